@@ -1,0 +1,49 @@
+"""Time-fractional diffusion on FEniCSx, for data as rough as a Dirac measure.
+
+The public interface is the names in `__all__`, here and in `dolfrac.verification`.
+"""
+
+from dolfrac import stack as _stack  # noqa: F401 - must come first
+from dolfrac import verification
+from dolfrac.driver import solve
+from dolfrac.errors import ConvergenceError
+from dolfrac.geometry.points import evaluate
+from dolfrac.methods.bdf import BDF
+from dolfrac.methods.eigen import Eigen
+from dolfrac.methods.krylov import Krylov
+from dolfrac.methods.l1 import L1
+from dolfrac.model.boundary import dirichlet, zero_dirichlet
+from dolfrac.model.measures import CurveDelta, FacetDelta, PointDelta, SurfaceDelta
+from dolfrac.model.problem import Problem
+from dolfrac.output.plotting import plot
+from dolfrac.output.series import Writer, write, write_sensors
+from dolfrac.scalar.special import mittag_leffler
+from dolfrac.solution import Solution
+from dolfrac.stepper import Stepper
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BDF",
+    "L1",
+    "ConvergenceError",
+    "CurveDelta",
+    "Eigen",
+    "FacetDelta",
+    "Krylov",
+    "PointDelta",
+    "Problem",
+    "Solution",
+    "Stepper",
+    "SurfaceDelta",
+    "Writer",
+    "dirichlet",
+    "evaluate",
+    "mittag_leffler",
+    "plot",
+    "solve",
+    "verification",
+    "write",
+    "write_sensors",
+    "zero_dirichlet",
+]

@@ -1,0 +1,112 @@
+"""`solve`: choose a method, and run it."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfrac import checks
+from dolfrac.algebra.options import parse_options
+from dolfrac.algebra.system import System
+from dolfrac.methods.base import Method, SpectralMethod, SteppingMethod
+from dolfrac.methods.bdf import BDF
+from dolfrac.methods.krylov import Krylov
+from dolfrac.methods.l1 import L1
+from dolfrac.methods.marching import SingularDataError, data_at_start
+from dolfrac.methods.snapshots import march, step_error
+from dolfrac.model.problem import Problem, comm_of
+from dolfrac.parallel import collective, one_blas_thread, require_same
+from dolfrac.solution import Solution, checked_times
+
+
+def solve(
+    problem: Problem,
+    times: npt.ArrayLike,
+    method: Method | None = None,
+    *,
+    petsc_options: Mapping[str, Any] | None = None,
+    steps: int | None = None,
+    estimate_error: bool = False,
+    progress: bool = True,
+) -> Solution:
+    """Solve a problem at the given times. Collective.
+
+    The problem's `time` has its old value again afterwards.
+
+    Args:
+        problem: The problem.
+        times: One or more times ≥ 0, in any order.
+        method: `Krylov`, `Eigen`, `L1` or `BDF`. The default is `Krylov` where it applies. Any
+            other problem needs `steps`, and gets `BDF`, or graded `L1` if its source is singular
+            at t = 0.
+        petsc_options: KSP, PC and SNES options that override the automatic choice, such as
+            `{"ksp_type": "cg", "pc_type": "gamg"}`.
+        steps: The number of steps, in case the default method has to take any.
+        estimate_error: Whether a stepping method runs again with half the steps, to estimate its
+            error. `Krylov` and `Eigen` always estimate theirs.
+        progress: Whether long stepping shows a bar. It appears on rank 0, on a terminal only.
+
+    Raises:
+        ValueError: If the input is invalid, or the method does not fit the problem.
+        ConvergenceError: If a solver fails or a tolerance is not met.
+        MemoryError: If a history or a basis cannot fit in memory.
+    """
+    comm = comm_of(problem)
+    times = np.unique(checked_times(problem.V, "times", times))
+    with collective(comm):
+        if method is not None and not isinstance(method, Method):
+            raise TypeError(
+                f"method must be an instance such as Krylov() or L1(100), got {method!r}"
+            )
+        if steps is not None and method is not None:
+            raise ValueError(f"steps is for the default method only, but method is {method}")
+        steps = None if steps is None else checks.count("steps", steps)
+        options = parse_options(petsc_options)
+    require_same(comm, "method and steps", repr((method, steps, estimate_error)))
+
+    with one_blas_thread(), problem._given.clock.restored():
+        unknowns, system, assembly_seconds = problem._discretise()
+        started = time.perf_counter()
+        method = method or _default_method(system, steps, times[-1])
+        if isinstance(method, SpectralMethod):
+            if system.obstacle:
+                raise ValueError(
+                    f"{type(method).__name__} cannot solve this problem, because "
+                    f"{system.obstacle}; use L1(steps) or BDF(order, steps)"
+                )
+            trajectory = method._expand(system, times, options)
+            error = trajectory.error_estimate
+        else:
+            assert isinstance(method, SteppingMethod)
+            coarse = method._coarsened() if estimate_error else None
+            trajectory, error = march(system, method, times, options, progress), None
+            if coarse is not None:
+                error = step_error(
+                    system, trajectory, march(system, coarse, times, options, progress)
+                )
+    timings = {"assembly": assembly_seconds, "solve": time.perf_counter() - started}
+    return Solution(unknowns, trajectory, method, times, error, timings)
+
+
+def _default_method(system: System, steps: int | None, end: float) -> Method:
+    if system.obstacle is None:
+        return Krylov()
+    if steps is None:
+        raise ValueError(
+            f"this problem needs time steps, because {system.obstacle}; pass steps=..., or a "
+            "method such as BDF(2, steps) or L1(steps)"
+        )
+    try:
+        data_at_start(system, (end or 1.0) / steps)
+    except SingularDataError:
+        alpha = system.derivative.highest
+        return L1(steps, grading=min(4.0, max(2.0, (2 - alpha) / alpha)))
+    # Orders above 2 need a constant operator to pay off, and a real spectrum to be surely stable.
+    simple = (
+        system.constant_operator
+        and system.stiffness is not None
+        and system.stiffness.free.symmetric
+    )
+    return BDF(4 if simple else 2, steps)

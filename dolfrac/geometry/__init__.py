@@ -1,0 +1,1 @@
+"""Finding points, curves and surfaces in a distributed mesh."""

@@ -1,0 +1,151 @@
+"""Cutting segments and triangles into pieces that each lie in one cell."""
+
+from typing import NamedTuple
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfrac.checks import Array
+from dolfrac.geometry.cells import cell_nodes, coordinate_element, facet_neighbours
+from dolfrac.geometry.search import nearby_cells
+from dolfrac.parallel import anywhere, collective, largest, reduce
+
+
+class Pieces(NamedTuple):
+    """This rank's pieces."""
+
+    cells: Array
+    corners: Array
+    """Shape (piece, vertex, gdim)."""
+    sizes: Array
+    """Length or area, divided by the number of cells that share the piece."""
+
+
+def clip(mesh: Mesh, simplices: Array, name: str) -> Pieces:
+    """Cut simplices of shape (n, 2 or 3, gdim) along the cells, exactly. Collective."""
+    comm = mesh.comm
+    diameter = largest(comm, np.ptp(simplices.reshape(-1, simplices.shape[2]), axis=0))
+    tolerance = 1e-11 * diameter + 1e-14 * np.abs(simplices).max()
+    parents, cells = nearby_cells(mesh, simplices)
+    with collective(comm):
+        heights = _heights(mesh, cells, simplices[parents], tolerance, name)
+    # A facet does not cut a simplex that lies in its plane. The cells share it instead.
+    in_plane = (np.abs(heights) <= tolerance).all(axis=2)
+    heights[in_plane] = 1.0
+    touching = (heights > 0).any(axis=2).all(axis=1)
+    parents, cells, heights, in_plane = (a[touching] for a in (parents, cells, heights, in_plane))
+    if simplices.shape[1] == 2:
+        pairs, barycentric, shares = _clip_segments(mesh, parents, heights)
+    else:
+        pairs, barycentric = _clip_triangles(heights)
+        shares = np.abs(np.linalg.det(barycentric))
+        if anywhere(comm, in_plane.any()):
+            facets, neighbours = facet_neighbours(mesh)
+            shares /= np.where(in_plane, neighbours[facets[cells]], 1).max(axis=1)[pairs]
+    parents = parents[pairs]
+
+    edges = simplices[:, 1:] - simplices[:, :1]
+    longest = np.linalg.norm(edges, axis=2).max(axis=1)
+    areas = (
+        np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
+        if edges.shape[1] == 2
+        else None
+    )
+    sizes = longest if areas is None else areas
+    covered = reduce(comm, np.bincount(parents, shares, minlength=len(simplices)).astype(float))
+    allowed = 100 * tolerance * longest ** (edges.shape[1] - 1)
+    lost = np.flatnonzero((1 - covered) * sizes > allowed)
+    if len(lost):
+        raise ValueError(
+            f"{name} leaves the mesh: {100 * (1 - covered[lost[0]]):.3g}% of its part "
+            f"{simplices[lost[0]].tolist()} lies outside; trim it to the mesh"
+        )
+    return Pieces(cells[pairs], barycentric @ simplices[parents], shares * sizes[parents])
+
+
+def _heights(mesh: Mesh, cells: Array, simplices: Array, tolerance: float, name: str) -> Array:
+    """Distances from each facet's plane, positive inside: shape (pair, facet, vertex)."""
+    dim = mesh.topology.dim
+    cells, pair_cell = np.unique(cells, return_inverse=True)
+    facets = np.array(basix.topology(mesh.basix_cell())[dim - 1])
+    # Both cells at a facet take its vertices in the same order. Their distances then differ in
+    # sign alone, to the last bit, and they split a simplex with no gap and no overlap.
+    nodes = mesh.geometry.dofmaps[0][cells][:, facets]
+    order = np.argsort(mesh.geometry.input_global_indices[nodes], axis=2)
+    corners = mesh.geometry.x[:, :dim][np.take_along_axis(nodes, order, axis=2)]
+    anchors, sides = corners[:, :, 0], corners[:, :, 1:] - corners[:, :, :1]
+    normals = (
+        sides[:, :, 0, ::-1] * [1, -1] if dim == 2 else np.cross(sides[:, :, 0], sides[:, :, 1])
+    )
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    x = cell_nodes(mesh, cells)
+    inward = (normals * (x.mean(axis=1, keepdims=True) - anchors)).sum(axis=2, keepdims=True)
+    normals *= np.sign(inward)
+
+    warp = np.abs(np.einsum("cfvg,cfg->cfv", sides, normals)).max(initial=0.0)
+    if max(warp, _curvature(mesh, x)) > 10 * tolerance:
+        raise ValueError(
+            f"{name} passes cells with curved or warped facets, which cannot be clipped exactly; "
+            "use cells with flat facets there, or mesh it and use FacetDelta"
+        )
+    offsets = simplices[:, None] - anchors[pair_cell][:, :, None]
+    return (offsets * normals[pair_cell][:, :, None]).sum(axis=3)
+
+
+def _curvature(mesh: Mesh, nodes: Array) -> float:
+    """How far the nodes lie from where straight-sided cells would put them."""
+    element = coordinate_element(mesh)
+    linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
+    straight = linear.tabulate(0, element.points)[0, ..., 0] @ nodes[:, : linear.dim]
+    return float(np.abs(straight - nodes).max(initial=0.0))
+
+
+def _clip_segments(mesh: Mesh, parents: Array, heights: Array) -> tuple[Array, Array, Array]:
+    """Return each piece's pair, its barycentric ends, and its share of its segment."""
+    a, b = heights[..., 0], heights[..., 1]
+    crossing = a / np.where(a == b, 1.0, a - b)
+    start = np.where(a < 0, crossing, 0.0).max(axis=1)
+    stop = np.where(b < 0, crossing, 1.0).min(axis=1)
+    pairs = np.flatnonzero(stop > start)
+    # Any number of cells can share a stretch along an edge. So all ranks list the ends of their
+    # stretches, as complex numbers that sort by segment and then by parameter, and count.
+    mine = parents[pairs] + 1j * np.array([start[pairs], stop[pairs]])
+    everyones = np.concatenate(mesh.comm.allgather(mine), axis=1)
+    cuts = np.unique(everyones)
+    opened, closed = (np.bincount(np.searchsorted(cuts, e), minlength=len(cuts)) for e in everyones)
+    sharing = np.cumsum(opened - closed)
+    first, last = np.searchsorted(cuts, mine)
+    lengths = last - first
+    cut = np.arange(lengths.sum()) + np.repeat(last - np.cumsum(lengths), lengths)
+    ends = np.stack([cuts[cut].imag, cuts[cut + 1].imag], axis=1)
+    shares = (ends[:, 1] - ends[:, 0]) / sharing[cut]
+    return np.repeat(pairs, lengths), np.stack([1 - ends, ends], axis=2), shares
+
+
+def _clip_triangles(heights: Array) -> tuple[Array, Array]:
+    """Return each piece's pair and its barycentric corners, cutting by one facet at a time."""
+    pairs, corners = np.arange(len(heights)), np.tile(np.eye(3), (len(heights), 1, 1))
+    for facet in range(heights.shape[1]):
+        height = np.einsum("pcv,pv->pc", corners, heights[pairs, facet])
+        order = np.argsort(-height, axis=1)
+        height = np.take_along_axis(height, order, axis=1)
+        corners = np.take_along_axis(corners, order[..., None], axis=1)
+        whole = height[:, 2] >= 0
+        tip = (height[:, 0] > 0) & (height[:, 1] <= 0) & ~whole
+        base = (height[:, 1] > 0) & ~whole
+        t, b = (corners[tip], height[tip]), (corners[base], height[base])
+        parts = [
+            corners[whole],
+            np.stack([t[0][:, 0], _crossing(*t, 0, 1), _crossing(*t, 0, 2)], axis=1),
+            np.stack([b[0][:, 0], b[0][:, 1], _crossing(*b, 1, 2)], axis=1),
+            np.stack([b[0][:, 0], _crossing(*b, 1, 2), _crossing(*b, 0, 2)], axis=1),
+        ]
+        corners = np.concatenate(parts)
+        pairs = np.concatenate([pairs[whole], pairs[tip], pairs[base], pairs[base]])
+    return pairs, corners
+
+
+def _crossing(corners: Array, height: Array, inner: int, outer: int) -> Array:
+    fraction = height[:, inner] / (height[:, inner] - height[:, outer])
+    return corners[:, inner] + fraction[:, None] * (corners[:, outer] - corners[:, inner])

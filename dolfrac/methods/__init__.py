@@ -1,0 +1,1 @@
+"""The methods. They see the discrete system alone."""

@@ -1,0 +1,54 @@
+"""The corrected BDF convolution quadratures."""
+
+import warnings
+from dataclasses import dataclass
+
+from dolfrac import checks
+from dolfrac.algebra.system import System
+from dolfrac.methods.base import SteppingMethod, halved
+from dolfrac.scalar.bdf import BDFScheme
+from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.grid import Grid
+from dolfrac.scalar.scheme import Scheme
+
+# BDF3 and BDF4 are A(θ)-stable with θ = 86° and 73°. Their fractional powers are stable for every
+# spectrum in the right half plane only while α (180° - θ) ≤ 90°.
+_ALWAYS_STABLE_UP_TO = {3: 0.95, 4: 0.84}
+
+
+@dataclass(frozen=True)
+class BDF(SteppingMethod):
+    """Convolution quadrature on a uniform grid, corrected so that its order holds on rough data.
+
+    The order needs a source and boundary values that are smooth on (0, T] and have a limit at 0.
+    With coefficients that depend on time it is at most 2 + α, and with a nonlinear operator at
+    most 1 + 2α. Memory grows like log(steps).
+
+    Args:
+        order: 1, 2, 3 or 4.
+        steps: The number of steps to T = `max(times)`.
+    """
+
+    order: int
+    steps: int
+
+    def __post_init__(self) -> None:
+        if checks.count("order", self.order) > 4:
+            raise ValueError(f"order must be 1, 2, 3 or 4, got {self.order}")
+        checks.count("steps", self.steps)
+
+    def _order(self, derivative: Derivative) -> float:
+        return float(self.order)
+
+    def _coarsened(self) -> "BDF":
+        return BDF(self.order, halved(self.steps))
+
+    def _scheme(self, system: System, end: float | None) -> Scheme:
+        risky = system.derivative.highest > _ALWAYS_STABLE_UP_TO.get(self.order, 1)
+        if risky and system.stiffness is not None and not system.stiffness.free.symmetric:
+            warnings.warn(
+                f"BDF of order {self.order} can be unstable for strong advection when alpha > "
+                f"{_ALWAYS_STABLE_UP_TO[self.order]}; order 2 is always stable",
+                stacklevel=2,
+            )
+        return BDFScheme(system.derivative, Grid.up_to(end, int(self.steps)), int(self.order))

@@ -1,0 +1,74 @@
+"""The eigenfunction expansion."""
+
+from dataclasses import dataclass
+
+from dolfrac import checks
+from dolfrac.algebra.choice import Options
+from dolfrac.algebra.shifted import ShiftedSolver
+from dolfrac.algebra.system import System
+from dolfrac.checks import Array
+from dolfrac.errors import ConvergenceError
+from dolfrac.methods.base import SpectralMethod
+from dolfrac.methods.basis import Modes
+from dolfrac.methods.eigenpairs import lowest_modes
+from dolfrac.methods.expansion import Expansion
+
+_FIRST_MODES, _MOST_MODES = 16, 512
+
+
+@dataclass(frozen=True)
+class Eigen(SpectralMethod):
+    """The expansion Σ E_α(-λⱼtᵅ) (u_h(0), φⱼ) φⱼ in SLEPc's eigenpairs, with a tail correction.
+
+    E_α(-x) decays only like 1/x, so the truncated sum alone is poor. The tail is taken from
+    inverse powers of the operator, applied to what the modes leave of the data. It never has more
+    terms than there are modes. The method takes what `Krylov` takes, if the operator is symmetric.
+
+    Args:
+        modes: The number of eigenpairs. `None` takes as many as `rtol` needs. If a given number is
+            too small for `rtol`, that is an error.
+        rtol: As for `Krylov`.
+    """
+
+    modes: int | None = None
+    rtol: float = 1e-10
+
+    def __post_init__(self) -> None:
+        checks.tolerance("rtol", self.rtol)
+        if self.modes is not None:
+            checks.count("modes", self.modes)
+
+    def _expand(self, system: System, times: Array, options: Options) -> Expansion:
+        if system.stiffness is not None and not system.stiffness.free.symmetric:
+            raise ValueError("Eigen needs a symmetric operator, and this one is not; use Krylov")
+        if self.modes is not None and self.modes > system.layout.size:
+            raise ValueError(f"modes={self.modes} exceeds the {system.layout.size} free unknowns")
+        return EigenExpansion(system, times, float(self.rtol), options, self.modes)
+
+
+class EigenExpansion(Expansion):
+    """The `Trajectory` of `Eigen`: when a tail is too long, it doubles the modes."""
+
+    def __init__(
+        self, system: System, times: Array, rtol: float, options: Options, count: int | None
+    ) -> None:
+        self._count = count
+        super().__init__(system, times, rtol, options)
+
+    def _new_solver(self, expected: float = 12) -> ShiftedSolver:
+        return super()._new_solver(6 * (self._count or _FIRST_MODES))
+
+    def _first_modes(self) -> Modes:
+        count = self._count or min(_FIRST_MODES, self._pencil.layout.size)
+        return lowest_modes(self._pencil, super()._first_modes(), count, self._solver, self._rtol)
+
+    @property
+    def _longest(self) -> int:
+        return len(self.modes.values)
+
+    def _recover(self, failure: str) -> None:
+        count = min(2 * self._longest, self._pencil.layout.size, _MOST_MODES)
+        if self._count is not None or count <= self._longest:
+            advice = "use Krylov" if self._count is None else "raise modes, or pass modes=None"
+            raise ConvergenceError(f"Eigen with {self._longest} modes {failure}; {advice}")
+        self._use(lowest_modes(self._pencil, self.modes, count, self._solver, self._rtol))

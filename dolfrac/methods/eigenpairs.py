@@ -1,0 +1,85 @@
+"""The lowest eigenpairs of K φ = λ M φ, through SLEPc."""
+
+import numpy as np
+from slepc4py import SLEPc
+
+from dolfrac.algebra.delegate import Delegate
+from dolfrac.algebra.shifted import ShiftedSolver
+from dolfrac.algebra.system import Pencil
+from dolfrac.errors import ConvergenceError
+from dolfrac.methods.basis import Modes, orthogonalise
+from dolfrac.parallel import require_memory
+
+
+def lowest_modes(
+    pencil: Pencil, known: Modes, count: int, solver: ShiftedSolver, rtol: float
+) -> Modes:
+    """Extend `known` to the `count` eigenpairs nearest to zero, with multiplicity. Collective."""
+    size, shift = pencil.layout.size, 0.1 * pencil.bottom
+    require_memory(
+        pencil.layout.comm,
+        8.0 * 5 * count * pencil.mass.rows,
+        f"finding {count} modes",
+        "use Krylov",
+    )
+    # One Krylov space holds one vector of each eigenspace. So search again beside what is known,
+    # until nothing lower turns up.
+    complete = False
+    while len(known.values) < size and not complete:
+        wanted = max(count - len(known.values), 1)
+        new = _next_modes(pencil, known, wanted, shift, solver, min(rtol / 100, 1e-12))
+        if len(known.values) >= count:
+            last = np.sort(np.abs(known.values + shift))[count - 1]
+            complete = np.abs(new.values + shift).min() > last * (1 - 1e-9)
+        known = Modes(np.append(known.values, new.values), np.vstack([known.vectors, new.vectors]))
+    keep = np.argsort(np.abs(known.values + shift), kind="stable")[:count]
+    keep = keep[np.argsort(known.values[keep], kind="stable")]
+    return Modes(known.values[keep], known.vectors[keep])
+
+
+def _next_modes(
+    pencil: Pencil, known: Modes, wanted: int, shift: float, solver: ShiftedSolver, tolerance: float
+) -> Modes:
+    layout, stiffness = pencil.layout, pencil.stiffness.mat
+    room = layout.size - len(known.values)
+    columns = min(room, max(2 * wanted, wanted + 20))
+    deflated = [stiffness.createVecRight() for _ in known.values]
+    for vector, row in zip(deflated, known.vectors, strict=True):
+        vector.array_w[:] = row
+    work = stiffness.createVecRight()
+    eps = SLEPc.EPS().create(layout.comm)
+    try:
+        eps.setOperators(stiffness, pencil.mass.mat)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setDimensions(wanted, columns, columns)
+        eps.setTolerances(tolerance, 300)
+        eps.setTarget(-shift)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        # A start vector that repeated would have nothing left in a partly known eigenspace.
+        rng = np.random.default_rng([layout.comm.rank, len(known.values)])
+        work.array_w[:] = rng.standard_normal(pencil.mass.rows)
+        eps.setInitialSpace(work)
+        if deflated:
+            eps.setDeflationSpace(deflated)
+        transform = eps.getST()
+        transform.setType(SLEPc.ST.Type.SINVERT)
+        transform.setMatMode(SLEPc.ST.MatMode.SHELL)
+        delegate = Delegate(transform.getKSP(), lambda b: solver.solve(shift, b))
+        try:
+            eps.solve()
+        finally:
+            if delegate.error:
+                raise delegate.error
+        if eps.getConverged() < wanted:
+            raise ConvergenceError(
+                f"SLEPc found {eps.getConverged()} of {wanted} modes; use Krylov"
+            )
+        values, vectors = np.empty(wanted), np.empty((wanted, pencil.mass.rows))
+        for i in range(wanted):
+            values[i] = eps.getEigenpair(i, work).real
+            vectors[i] = work.array_r
+            vectors[i] /= orthogonalise(pencil, vectors[i], [known.vectors, vectors[:i]])[1]
+        return Modes(values, vectors)
+    finally:
+        for owned in (eps, work, *deflated):
+            owned.destroy()

@@ -1,0 +1,143 @@
+"""The memory term Σ_{j<n} w[n, j] δⱼ of a scheme, where δⱼ = uⱼ - uⱼ₋₁.
+
+Steps come in blocks. When a block begins, one matrix product gives the effect of all earlier
+increments on each of its steps. Row i of the block holds that effect until its step is taken, and
+the step's own increment afterwards.
+"""
+
+from abc import ABC, abstractmethod
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg.blas import dgemm
+
+from dolfrac.checks import Array
+from dolfrac.parallel import collective, require_memory
+from dolfrac.scalar.exponentials import CUTOFF
+from dolfrac.scalar.scheme import Scheme
+
+BLOCK = 32
+
+
+class History(ABC):
+    """The past of `size` local unknowns. Only building it is collective."""
+
+    def __init__(
+        self, scheme: Scheme, comm: MPI.Intracomm, rows: int, size: int, advice: str
+    ) -> None:
+        self._scheme = scheme
+        require_memory(comm, 8.0 * rows * size, f"a history of {rows} vectors", advice)
+        with collective(comm):
+            self.rows = np.zeros((rows, size))
+        self.rates = self.amplitudes = np.empty(0)
+        self.seek(0)
+
+    def seek(self, step: int) -> None:
+        """Take `rows` to hold the past after that many steps."""
+        self.step = step
+        start = step - step % BLOCK
+        n = np.arange(start + 1, min(start + BLOCK, self._scheme.grid.steps) + 1)
+        self._steps = n[:, None]
+        self._weights = self._scheme.weights(self._steps, np.minimum(n, self._steps))
+        self._leading = self._weights.diagonal().copy()
+        np.fill_diagonal(self._weights, 1.0)
+        self._block = self._rows_of_block(start)
+
+    def next_step(self) -> tuple[float, Array]:
+        """w[n, n] and the memory term, for the step n that comes next."""
+        i = self.step % BLOCK
+        return float(self._leading[i]), self._weights[i, : i + 1] @ self._block[: i + 1]
+
+    def push(self, u: Array, previous: Array) -> None:
+        """Record a step."""
+        np.subtract(u, previous, out=self._block[self.step % BLOCK])
+        self.step += 1
+        if self.step % BLOCK == 0 and self.step < self._scheme.grid.steps:
+            self.seek(self.step)
+            weights, past = self._past()
+            np.matmul(weights, past, out=self._block[: len(weights)])
+
+    @property
+    def used(self) -> Array:
+        """The rows that later steps depend on."""
+        return self.rows
+
+    @abstractmethod
+    def _rows_of_block(self, start: int) -> Array:
+        """The rows of the block that follows step `start`."""
+
+    @abstractmethod
+    def _past(self) -> tuple[Array, Array]:
+        """Close a block. Return weights and rows whose product is the past's effect on the next."""
+
+
+class FullHistory(History):
+    """Every increment: row j - 1 is δⱼ."""
+
+    def __init__(self, scheme: Scheme, comm: MPI.Intracomm, size: int) -> None:
+        super().__init__(scheme, comm, scheme.grid.steps, size, "use history='compressed'")
+
+    @property
+    def used(self) -> Array:
+        """The rows up to the end of the present block."""
+        return self.rows[: self.step - self.step % BLOCK + BLOCK]
+
+    def _rows_of_block(self, start: int) -> Array:
+        return self.rows[start : start + BLOCK]
+
+    def _past(self) -> tuple[Array, Array]:
+        return self._scheme.weights(self._steps, np.arange(1, self.step + 1)), self.rows[
+            : self.step
+        ]
+
+
+class CompressedHistory(History):
+    """A row for each exponential, then the last `scheme.lag` increments, then the block.
+
+    With m the last step that has left the lag, the row of rate s is
+    Σ_{j≤m} uptake(s, j) exp(-s (tₘ - tⱼ)) δⱼ.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        comm: MPI.Intracomm,
+        size: int,
+        exponentials: tuple[Array, Array] | None = None,
+    ) -> None:
+        if exponentials is None:
+            exponentials = np.empty(0), np.empty(0)
+            if scheme.grid.steps > BLOCK * (scheme.lag // BLOCK + 1):
+                exponentials = scheme.exponentials(_shortest_age(scheme, BLOCK))
+        rows = len(exponentials[0]) + scheme.lag + BLOCK
+        super().__init__(scheme, comm, rows, size, "use more nodes, or Krylov")
+        self.rates, self.amplitudes = exponentials
+
+    def _rows_of_block(self, start: int) -> Array:
+        return self.rows[-BLOCK:]
+
+    def _past(self) -> tuple[Array, Array]:
+        scheme, grid, count = self._scheme, self._scheme.grid, len(self.rates)
+        # As the steps of a graded grid lengthen, the fastest exponentials fall out for good.
+        first = int(np.count_nonzero(self.rates * _shortest_age(scheme, self.step) > CUTOFF))
+        rates, modes = self.rates[first:], self.rows[first:count]
+        m = self.step - scheme.lag
+        # Rows for steps before the first are zero, so any weight will do for them.
+        j = np.maximum(np.arange(m - BLOCK, self.step) + 1, 1)
+        leaving, staying, m = j[:BLOCK], j[BLOCK:], max(m, 1)
+        if modes.size:
+            uptake = scheme.uptake(rates, leaving) * np.exp(
+                -np.outer(rates, grid.elapsed(m, leaving))
+            )
+            modes *= np.exp(-rates * grid.elapsed(m, max(m - BLOCK, 0)))[:, None]
+            dgemm(1.0, self.rows[count : count + BLOCK].T, uptake.T, 1.0, modes.T, overwrite_c=True)
+        for row in range(count, count + scheme.lag):
+            self.rows[row] = self.rows[row + BLOCK]
+        old = self.amplitudes[first:] * np.exp(-grid.elapsed(self._steps, m) * rates)
+        return np.hstack([old, scheme.weights(self._steps, staying)]), self.rows[first:-BLOCK]
+
+
+def _shortest_age(scheme: Scheme, step: int) -> float:
+    """The least age that an increment in the exponentials can have after that step."""
+    return (scheme.lag + 1) * scheme.grid.shortest_step(step)

@@ -1,0 +1,83 @@
+"""The L1 method."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dolfrac import checks
+from dolfrac.algebra.system import System
+from dolfrac.methods.base import SteppingMethod, halved
+from dolfrac.methods.history import FullHistory, History
+from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.grid import Grid
+from dolfrac.scalar.l1 import L1Scheme
+from dolfrac.scalar.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class L1(SteppingMethod):
+    """The L1 scheme, which replaces u by its piecewise linear interpolant in time.
+
+    On the grid tₙ = T (n / steps)^grading its order is min(grading, 2 - α), for rough data too.
+    For α = 1 it is backward Euler. It never reads the source at t = 0.
+
+    Args:
+        steps: The number of steps to T = `max(times)`. Leave it out if `grid` is given.
+        grading: At least 1. The value (2 - α)/α gives order 2 - α at all times.
+        history: `"compressed"` keeps a sum of exponentials of size O(log steps), which gives each
+            weight to a relative 1e-12. `"full"` keeps every step.
+        grid: Your own times, increasing from 0, in place of `steps` and `grading`.
+    """
+
+    steps: int | None = None
+    grading: float = 1
+    history: str = "compressed"
+    _: KW_ONLY
+    grid: Any = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        checks.choice("history", self.history, ("compressed", "full"))
+        if checks.real_number("grading", self.grading) < 1:
+            raise ValueError(f"grading must be at least 1, got {self.grading}")
+        steps = self.steps
+        if self.grid is not None:
+            grid = checks.time_array("grid", self.grid)
+            if len(grid) < 2 or grid[0] != 0:
+                raise ValueError(f"grid must start at 0 and have a step, got {grid[:3]}")
+            if (np.diff(grid) <= 0).any():
+                n = int(np.argmax(np.diff(grid) <= 0))
+                raise ValueError(f"grid must increase, but {grid[n + 1]} follows {grid[n]}")
+            if steps not in (None, len(grid) - 1) or self.grading != 1:
+                raise ValueError("give either grid, or steps and grading")
+            object.__setattr__(self, "grid", tuple(grid.tolist()))
+            steps = len(grid) - 1
+        object.__setattr__(self, "steps", checks.count("steps", steps))
+
+    def _order(self, derivative: Derivative) -> float:
+        grading = self.grading
+        if self.grid is not None and len(self.grid) > 2:
+            # The grading of a power-law grid that has the same first step.
+            grading = np.log(self.grid[-1] / self.grid[1]) / np.log(len(self.grid) - 1)
+        return float(min(grading, 2 - derivative.highest))
+
+    def _coarsened(self) -> "L1":
+        steps = halved(self.steps or 0)
+        if self.grid is None:
+            return L1(steps, self.grading, self.history)
+        return L1(history=self.history, grid=(*self.grid[: 2 * steps : 2], self.grid[-1]))
+
+    def _scheme(self, system: System, end: float | None) -> Scheme:
+        assert self.steps is not None
+        if self.grid is None:
+            return L1Scheme(system.derivative, Grid.up_to(end, self.steps, self.grading))
+        if end is not None and end > self.grid[-1] * (1 + 1e-13):
+            raise ValueError(f"the grid ends at {self.grid[-1]:g}, before the time {end:g}")
+        return L1Scheme(
+            system.derivative, Grid(self.steps, self.grid[-1], table=np.array(self.grid))
+        )
+
+    def _history(self, scheme: Scheme, system: System) -> History:
+        if self.history == "full":
+            return FullHistory(scheme, system.layout.comm, len(system.initial))
+        return super()._history(scheme, system)

@@ -1,0 +1,96 @@
+"""Running a stepping method, and keeping the states at the requested times."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from dolfrac.algebra.choice import Options
+from dolfrac.algebra.system import System
+from dolfrac.checks import Array
+from dolfrac.methods.base import SteppingMethod
+from dolfrac.methods.marching import Marching
+from dolfrac.parallel import reduce, require_memory
+
+# Seconds before the progress bar appears.
+_PATIENCE = 2.0
+
+
+@dataclass
+class Snapshots:
+    """The `Trajectory` of a stepping method: `states[i]` belongs to `times[i]`."""
+
+    times: Array
+    states: list[Array]
+    solves: int = 0
+    factorisations: int = 0
+
+    def observe(self, times: Array, probe: Any = None) -> Array:
+        """A row for each time: the state, or `probe @ state`."""
+        rows = []
+        for t in times:
+            nearest = int(np.abs(self.times - t).argmin())
+            if abs(self.times[nearest] - t) > 1e-12 * t:
+                raise ValueError(
+                    f"t = {t:g} was not stored: a stepping method keeps only t = 0 and the times "
+                    "given to solve; add it to times"
+                )
+            rows.append(self.states[nearest] if probe is None else probe @ self.states[nearest])
+        return np.array(rows)
+
+
+def march(
+    system: System, method: SteppingMethod, times: Array, options: Options, progress: bool
+) -> Snapshots:
+    """Step up to the last of the sorted `times`. Collective."""
+    result = Snapshots(np.union1d(0.0, times), [system.initial])
+    if times[-1] == 0:
+        return result
+    comm = system.layout.comm
+    size = 8.0 * len(times) * len(system.initial)
+    require_memory(comm, size, f"storing {len(times)} times", "ask for fewer, or use a Stepper")
+    marching = Marching(system, method, float(times[-1]), options)
+    grid = marching.scheme.grid
+    if result.times[1] < grid.time(1) * (1 - 1e-12):
+        warnings.warn(
+            f"t = {result.times[1]:g} lies inside the first step, which ends at {grid.time(1):g}, "
+            "and is not resolved; take more steps, or grade the grid",
+            stacklevel=3,
+        )
+    # `disable=None` leaves it to tqdm to see whether there is a terminal.
+    hidden = None if progress and comm.rank == 0 else True
+    bar = tqdm(
+        total=grid.steps,
+        desc=type(method).__name__,
+        unit="step",
+        delay=_PATIENCE,
+        leave=False,
+        disable=hidden,
+    )
+    try:
+        for t in result.times[1:]:
+            while marching.step < grid.steps and grid.time(marching.step) < t * (1 - 1e-13):
+                marching.advance()
+                bar.update()
+            result.states.append(marching.state_at(t))
+    finally:
+        bar.close()
+        marching.solver.release()
+    result.solves, result.factorisations = marching.solver.solves, marching.solver.factorisations
+    return result
+
+
+def step_error(system: System, fine: Snapshots, coarse: Snapshots) -> float:
+    """The largest relative L2 difference between two runs. Collective.
+
+    If one has half the steps of the other and the order is 1, this is the error of the finer. At
+    a higher order it exceeds the error, whatever order the problem really allows.
+    """
+    mass, worst = system.mass.free, 0.0
+    for u, other in zip(fine.states, coarse.states, strict=True):
+        vectors = (u[: mass.rows] - other[: mass.rows], u[: mass.rows])
+        difference, whole = reduce(system.layout.comm, [v @ (mass @ v) for v in vectors])
+        worst = max(worst, float(np.sqrt(difference / whole)) if whole else 0.0)
+    return worst

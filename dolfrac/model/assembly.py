@@ -1,0 +1,145 @@
+"""Joining the parts of a problem into one discrete system."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfrac.algebra.system import Instant, System
+from dolfrac.checks import Array
+from dolfrac.model import projection
+from dolfrac.model.boundary import Boundary
+from dolfrac.model.cached import Cached, inputs_of
+from dolfrac.model.clock import Clock
+from dolfrac.model.factors import Factor
+from dolfrac.model.fields import as_expression
+from dolfrac.model.loads import Loads
+from dolfrac.model.operators import Matrices, NonlinearOperator, parse_operator
+from dolfrac.model.separation import ONE
+from dolfrac.parallel import collective
+from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.laplace import Signal
+
+
+class Description(NamedTuple):
+    """The arguments of `Problem`."""
+
+    V: fem.FunctionSpace
+    derivative: Derivative
+    bcs: Any
+    operator: Any
+    initial: Any
+    source: Any
+    clock: Clock
+    mass: str
+    projection: str
+    storage: Any
+
+
+class Assembly:
+    """The compiled parts of a problem, each assembled again when its inputs change. Collective."""
+
+    def __init__(self, given: Description) -> None:
+        V, clock = given.V, given.clock
+        self._given, self._boundary = given, Boundary(V, given.bcs, clock)
+        self.unknowns = unknowns = self._boundary.unknowns
+        storage = (
+            ONE if given.storage is None else as_expression(V.mesh, "storage", given.storage, ())
+        )
+        form, u, affine_part = parse_operator(V, given.operator)
+        if given.projection == "ritz" and u is not None:
+            raise ValueError("projection='ritz' needs a linear operator; use projection='l2'")
+
+        terms = Loads(unknowns, clock, "source").terms([given.source, affine_part])
+        self._terms = [(Factor(term.g, clock, term.functions), term) for term in terms]
+        matrices = Matrices(unknowns, form if u is None else ufl.derivative(form, u), storage)
+        self._mass = matrices.mass(given.mass)
+        self._stiffness = Cached(unknowns.comm, inputs_of(form), matrices.operator)
+        self._nonlinear = None if u is None else NonlinearOperator(form, u, matrices)
+        self._initial = self._projection(matrices, form, storage)
+
+        reasons = {
+            "the operator is nonlinear": u is not None,
+            "the operator depends on time": clock.appears_in(form),
+            "storage depends on time": clock.appears_in(storage),
+        }
+        self._constant_operator = not any(reasons.values())
+        reasons["the Dirichlet values depend on time"] = self._boundary.depends_on_time
+        reasons[
+            "the source is not a sum of terms g(t) × load (a Python callable counts as depending "
+            "on time, unless it is the load of a pair (g, load))"
+        ] = any(term.moving for term in terms)
+        self._obstacle = next((reason for reason, holds in reasons.items() if holds), None)
+
+    def _projection(
+        self, matrices: Matrices, form: ufl.Form, storage: Any
+    ) -> projection.Projection:
+        given, unknowns, boundary = self._given, self.unknowns, self._boundary.values
+        if isinstance(given.initial, tuple) and any(map(callable, given.initial)):
+            raise TypeError("initial must not be a pair (g, load); to add data, pass a list")
+        if given.projection in ("interpolate", "ritz"):
+            data = projection.pointwise_data(given.V, given.initial, given.projection)
+            if given.projection == "interpolate":
+                return projection.interpolation(unknowns, data)
+        kind = "lumped" if given.projection == "lumped" else "consistent"
+        mass = self._mass if kind == given.mass else matrices.mass(kind)
+        terms = Loads(unknowns, given.clock.at_rest(), "initial", storage).terms(given.initial)
+        by_mass = projection.mass_projection(unknowns, terms, mass, boundary)
+        if given.projection != "ritz":
+            return by_mass
+        return projection.RitzProjection(
+            unknowns, data, form, self._stiffness, mass, boundary, by_mass
+        )
+
+    def system(self) -> System:
+        """The system for the current values of all Constants and coefficients."""
+        clock = self._given.clock
+        clock.new_solve()
+        with clock.restored():
+            clock.set(0.0)
+            for _, term in self._terms:
+                if not term.moving:
+                    term.load()
+            mass = self._mass()
+            stiffness = None if self._nonlinear else self._stiffness()
+            boundary = self._boundary.values()
+            initial = np.concatenate([self._initial(), boundary])
+
+        def separated(first: float, last: float, rtol: float) -> list[tuple[Signal, Array]]:
+            assert stiffness is not None
+            return self._separated(-(stiffness.fixed @ boundary), first, last, rtol)
+
+        return System(
+            self.unknowns.layout,
+            self._given.derivative,
+            mass,
+            stiffness,
+            initial,
+            self._at,
+            separated,
+            self._constant_operator,
+            self._obstacle,
+        )
+
+    def _at(self, t: float) -> Instant:
+        self._given.clock.set(t)
+        load: Any = None
+        if self._terms:
+            with collective(self.unknowns.comm):
+                values = [factor(t) for factor, _ in self._terms]
+            load = sum(g * term.load() for g, (_, term) in zip(values, self._terms, strict=True))
+        return Instant(
+            self._mass(), self._nonlinear or self._stiffness(), load, self._boundary.values()
+        )
+
+    def _separated(
+        self, steady: Array, first: float, last: float, rtol: float
+    ) -> list[tuple[Signal, Array]]:
+        parts = []
+        for factor, term in self._terms:
+            if factor.varies:
+                parts.append((factor.signal(self.unknowns.comm, first, last, rtol), term.load()))
+            else:
+                steady = steady + factor(last) * term.load()
+        return [(Signal(), steady), *parts]

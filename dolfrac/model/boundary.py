@@ -1,0 +1,116 @@
+"""Dirichlet conditions."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem, mesh
+
+from dolfrac.checks import Array
+from dolfrac.geometry.cells import sum_over_ranks
+from dolfrac.model.cached import Cached, Input, inputs_of, reader
+from dolfrac.model.clock import Clock
+from dolfrac.model.fields import as_expression, interpolator, is_python_callable
+from dolfrac.model.unknowns import Unknowns
+from dolfrac.parallel import anywhere, collective, require_finite
+
+
+class _InterpolatedBC(fem.DirichletBC):
+    """A condition that can interpolate its expression again."""
+
+    def __init__(self, V: fem.FunctionSpace, value: Any, facets: Array) -> None:
+        space = V.collapse()[0] if len(V.component()) else V
+        g, dim = fem.Function(space), V.mesh.topology.dim - 1
+        if space is V:
+            nodes = fem.locate_dofs_topological(V, dim, facets)
+            bc = fem.dirichletbc(g, nodes)
+        else:
+            pairs = fem.locate_dofs_topological((V, space), dim, facets)
+            bc, nodes = fem.dirichletbc(g, pairs, V), pairs[1] // space.dofmap.index_map_bs
+        super().__init__(bc._cpp_object)
+        self.value = value
+        cells = np.flatnonzero(np.isin(space.dofmap.list, nodes).any(axis=1))
+        self.refresh = interpolator("the boundary value", value, g, cells.astype(np.int32))
+
+
+def _facets(V: fem.FunctionSpace, facets: npt.ArrayLike | None) -> Array:
+    topology = V.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    if facets is None:
+        facets = mesh.exterior_facet_indices(topology)
+    chosen = np.asarray(facets, dtype=np.int32)
+    if not anywhere(V.mesh.comm, chosen.size):
+        raise ValueError("facets is empty on every rank; check the tag or the marker")
+    return chosen
+
+
+def zero_dirichlet(V: fem.FunctionSpace) -> fem.DirichletBC:
+    """The condition u = 0 on the whole boundary, for a space or a `V.sub(i)`. Collective."""
+    dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, _facets(V, None))
+    return fem.dirichletbc(np.zeros(V.value_shape, dtype=V.mesh.geometry.x.dtype), dofs, V)
+
+
+def dirichlet(
+    V: fem.FunctionSpace, value: Any, facets: npt.ArrayLike | None = None
+) -> fem.DirichletBC:
+    """A Dirichlet condition that follows `time` and the other inputs of its value. Collective.
+
+    Args:
+        V: The problem's space, or a `V.sub(i)` of it.
+        value: A number, UFL expression, `Function` or callable of `x`.
+        facets: Local facet numbers, as from `facet_tags.find(tag)`. Default: the whole boundary.
+    """
+    if not is_python_callable(value):
+        value = as_expression(V.mesh, "value", value, tuple(V.value_shape))
+    bc = _InterpolatedBC(V, value, _facets(V, facets))
+    bc.refresh()
+    return bc
+
+
+class Boundary:
+    """A list of conditions: the unknowns that they leave, and their current values."""
+
+    def __init__(self, V: fem.FunctionSpace, bcs: Any, clock: Clock) -> None:
+        with collective(V.mesh.comm):
+            if not isinstance(bcs, list | tuple) or not all(
+                isinstance(bc, fem.DirichletBC) for bc in bcs
+            ):
+                raise TypeError(f"bcs must be a list of DirichletBC, or [] for none, got {bcs!r}")
+            if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
+                raise ValueError("bcs has a condition from another space or mesh; build it on V")
+        self._bcs, index_map = list(bcs), V.dofmap.index_map
+        self._known = np.zeros(
+            (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs
+        )
+        inputs: list[Input] = []
+        self.depends_on_time = False
+        for number, bc in enumerate(bcs):
+            dofs = bc.dof_indices()[0]
+            if not anywhere(V.mesh.comm, len(dofs)):
+                raise ValueError(f"bcs[{number}] marks no unknown; check its tag or marker")
+            self._known[dofs] = 1
+            if not isinstance(bc, _InterpolatedBC):
+                inputs.append(reader(bc.g))
+                self.depends_on_time |= clock.time is not None and bc.g is clock.time._cpp_object
+            elif is_python_callable(bc.value):
+                inputs += clock.callable_inputs
+                self.depends_on_time |= clock.moves_callables
+            else:
+                inputs += inputs_of(bc.value)
+                self.depends_on_time |= clock.appears_in(bc.value)
+        # A rank can know of a condition on an unknown that another rank owns.
+        self._votes = sum_over_ranks(index_map, self._known, V.dofmap.index_map_bs)
+        self.unknowns = Unknowns(V, self._votes > 0)
+        self.values = Cached(self.unknowns.comm, inputs, self._values)
+
+    def _values(self) -> Array:
+        unknowns, values = self.unknowns, np.zeros(len(self._known))
+        for bc in self._bcs:
+            if isinstance(bc, _InterpolatedBC):
+                bc.refresh()
+            bc.set(values)
+        fixed = unknowns.fixed
+        total = sum_over_ranks(unknowns.V.dofmap.index_map, values, unknowns.block)[fixed]
+        result = np.where(self._known[fixed], values[fixed], total / self._votes[fixed])
+        require_finite(unknowns.comm, "a value in bcs", result)
+        return result

@@ -1,0 +1,42 @@
+"""A UFL measure over tagged facets that works for interior and exterior ones alike."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from dolfrac.geometry.cells import facet_neighbours, sum_over_ranks
+from dolfrac.model.forms import require_tags
+from dolfrac.model.measures import Facets
+from dolfrac.parallel import anywhere
+
+
+class FacetIntegral:
+    """Integrates from each owned cell at a facet, and halves where there are two. Collective.
+
+    One-sided integrals need no ghost cells, and no choice between "+" and "-".
+    """
+
+    def __init__(self, mesh: Mesh, support: Facets) -> None:
+        dim = mesh.topology.dim - 1
+        require_tags(mesh, "FacetDelta", support.tags, dim)
+        for tag in support.values:
+            if not anywhere(mesh.comm, (support.tags.values == tag).any()):
+                present = np.unique(
+                    np.concatenate(mesh.comm.allgather(np.unique(support.tags.values)))
+                )
+                raise ValueError(f"tag {tag} marks no facet; the tags are {present.tolist()}")
+        facets, neighbours = facet_neighbours(mesh)
+        marked = np.zeros(len(neighbours))
+        marked[support.tags.indices[np.isin(support.tags.values, support.values)]] = 1
+        votes = sum_over_ranks(mesh.topology.index_map(dim), marked)
+        sides = np.argwhere(votes[facets]).astype(np.int32)
+        shared = neighbours[facets[sides[:, 0], sides[:, 1]]] > 1
+        self.cells = np.unique(sides[:, 0])
+        domains = [(1, sides[~shared].ravel()), (2, sides[shared].ravel())]
+        self._ds = ufl.Measure("ds", domain=mesh, subdomain_data=domains)
+
+    def __call__(self, integrand: Any) -> ufl.Form:
+        """The integral over the facets."""
+        return integrand * self._ds(1) + 0.5 * integrand * self._ds(2)

@@ -1,0 +1,75 @@
+"""Fields as users give them: numbers, UFL expressions, Functions, or callables of x."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_type
+
+from dolfrac import checks
+from dolfrac.checks import Array
+from dolfrac.model.forms import refresh_ghosts, require_mesh
+from dolfrac.parallel import collective
+
+
+def is_python_callable(value: Any) -> bool:
+    """Whether `value` is a plain function. UFL objects are callable too."""
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr | ufl.Form)
+
+
+def as_expression(mesh: Mesh, name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """A number, array or UFL expression as a checked UFL expression of this shape. Collective."""
+    with collective(mesh.comm):
+        if not isinstance(value, ufl.core.expr.Expr):
+            array = checks.real_array(name, value)
+            # As a Constant, every number shares one compiled form.
+            value = fem.Constant(mesh, array if array.ndim or array.any() else np.zeros(shape))
+        elif isinstance(value, ufl.classes.Zero):
+            value = fem.Constant(mesh, np.zeros(shape))
+        require_mesh(mesh, name, value)
+        if extract_type(value, ufl.Argument):
+            raise TypeError(f"{name} holds a test or trial function; multiply it by a measure")
+        if value.ufl_shape != shape:
+            raise ValueError(f"{name} must have shape {shape}, got {value.ufl_shape}")
+    return value
+
+
+def call(name: str, function: Callable[[Array], Any], x: Array, shape: tuple[int, ...]) -> Array:
+    """Values of shape (component, point) from a callable of x, which has shape (3, point)."""
+    size, values = int(np.prod(shape)), np.asarray(function(x))
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must return real numbers, got an array of {values.dtype}")
+    if values.ndim == 0:
+        values = np.full((size, x.shape[1]), values)
+    if values.size != size * x.shape[1] or values.shape[-1] != x.shape[1]:
+        raise ValueError(
+            f"{name} must return shape {(*shape, x.shape[1])} for x of shape {x.shape}, got "
+            f"{values.shape}"
+        )
+    return np.ascontiguousarray(values.reshape(size, -1), dtype=float)
+
+
+def interpolator(
+    name: str, value: Any, u: fem.Function, cells: Array | None = None
+) -> Callable[[], None]:
+    """A collective call that interpolates a callable, or a checked expression, into `u`."""
+    V = u.function_space
+    chosen = np.arange(len(V.dofmap.list), dtype=np.int32) if cells is None else cells
+    if is_python_callable(value):
+        source: Any = lambda x: call(name, value, x, tuple(V.value_shape))  # noqa: E731
+    else:
+        source = fem.Expression(value, V.element.interpolation_points, comm=V.mesh.comm)
+
+    def interpolate() -> None:
+        if not is_python_callable(value):
+            refresh_ghosts(value)
+        with collective(V.mesh.comm):
+            # In parts, since the points of a whole mesh can outweigh its matrices.
+            for start in range(0, len(chosen), 2**16):
+                u.interpolate(source, chosen[start : start + 2**16])
+        u.x.scatter_forward()
+
+    return interpolate

@@ -1,0 +1,93 @@
+"""Compiling the user's UFL, with the checks that DOLFINx leaves out."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.forms import get_integration_domains
+from dolfinx.mesh import Mesh
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import unique_pre_traversal
+
+from dolfrac.model.cached import terminals
+from dolfrac.parallel import anywhere
+
+VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+
+def require_mesh(mesh: Mesh, name: str, expression: Any) -> None:
+    """Refuse a form or expression of which any part lives on another mesh."""
+    domains = {q.ufl_domain() for q in terminals(expression, fem.Function)}
+    domains |= {q._domain for q in extract_type(expression, ufl.classes.GeometricQuantity)}
+    if isinstance(expression, ufl.Form):
+        domains |= {integral.ufl_domain() for integral in expression.integrals()}
+    if domains - {mesh.ufl_domain()}:
+        raise ValueError(
+            f"{name} belongs to another mesh than V; rebuild it on V.mesh, or transfer it with "
+            "Function.interpolate_nonmatching"
+        )
+
+
+def require_form(V: fem.FunctionSpace, name: str, form: ufl.Form, rank: int) -> None:
+    """Refuse a form that is not of this rank on V, or that would skip its tags. Collective."""
+    require_mesh(V.mesh, name, form)
+    arguments = form.arguments()
+    if [argument.number() for argument in arguments] != list(range(rank)):
+        wanted = "a linear form in a TestFunction" if rank == 1 else "a bilinear form"
+        raise ValueError(f"{name} must be {wanted}, but it has {len(arguments)} arguments")
+    if any(argument.ufl_function_space() != V for argument in arguments):
+        raise ValueError(f"{name} has a test or trial function from another space or mesh than V")
+    for integral in form.integrals():
+        _require_domain(V.mesh, name, integral)
+
+
+def _require_domain(mesh: Mesh, name: str, integral: ufl.Integral) -> None:
+    kind, tags, topology = integral.integral_type(), integral.subdomain_data(), mesh.topology
+    if kind == "interior_facet":
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        cells = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+        if anywhere(mesh.comm, (cells[topology.interprocess_facets()] < 2).any()):
+            raise ValueError(
+                f"{name} uses dS, which needs ghost cells under MPI; build the mesh with "
+                "GhostMode.shared_facet, or use FacetDelta, which needs none"
+            )
+    if hasattr(tags, "topology"):
+        require_tags(mesh, f"the measure in {name}", tags, topology.dim if kind == "cell" else None)
+    ids = integral.subdomain_id()
+    for tag in ids if isinstance(ids, tuple) else (ids,):
+        if isinstance(tag, str):
+            continue
+        domains = get_integration_domains(fem.IntegralType[kind], tags, [tag])
+        if not anywhere(mesh.comm, any(len(found) for label, found in domains if label == tag)):
+            raise ValueError(
+                f"{name} integrates over tag {tag}, which marks no {kind.replace('_', ' ')}; "
+                "check the tag and the measure's subdomain_data"
+            )
+
+
+def require_tags(mesh: Mesh, name: str, tags: Any, dim: int | None) -> None:
+    """Refuse mesh tags from another mesh, or on entities of another dimension."""
+    if tags._cpp_object.topology is not mesh.topology._cpp_object:
+        raise ValueError(f"{name} has tags from another mesh than V")
+    if dim is not None and tags.dim != dim:
+        raise ValueError(f"{name} needs tags on entities of dimension {dim}, got {tags.dim}")
+
+
+def refresh_ghosts(expression: Any) -> None:
+    """Bring the ghost values of all coefficients up to date. Collective."""
+    for function in terminals(expression, fem.Function):
+        function.x.scatter_forward()
+
+
+def is_rough(expression: Any) -> bool:
+    """Whether an expression may have a jump or a kink inside a cell."""
+    rough = (ufl.classes.Conditional, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue)
+    return any(isinstance(node, rough) for node in unique_pre_traversal(expression))
+
+
+def estimated_degree(expression: Any) -> int:
+    """UFL's estimate of the polynomial degree."""
+    degree = ufl.algorithms.estimate_total_polynomial_degree(expand_derivatives(expression))
+    return int(np.max(degree))

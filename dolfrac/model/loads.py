@@ -1,0 +1,171 @@
+"""Turning `initial` and `source`, in any of their forms, into terms g(t) · load."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfrac.checks import Array
+from dolfrac.model.cached import Cached, Input, inputs_of
+from dolfrac.model.clock import Clock
+from dolfrac.model.facets import FacetIntegral
+from dolfrac.model.fields import as_expression, call, interpolator, is_python_callable
+from dolfrac.model.forms import estimated_degree, is_rough, require_form
+from dolfrac.model.measures import Atom, Facets, Measure, Points, Simplices
+from dolfrac.model.quadrature import Quadrature, density_degree
+from dolfrac.model.separation import ONE, separate, separate_form, space_free
+from dolfrac.model.unknowns import Unknowns
+from dolfrac.parallel import collective, require_finite
+
+
+class Term(NamedTuple):
+    """g · Π functions(t) · load."""
+
+    g: Any
+    """A scalar UFL expression in Constants."""
+    load: Cached[Array]
+    moving: bool
+    """Whether the load itself may depend on time."""
+    functions: tuple[Callable[[float], Any], ...] = ()
+
+
+def is_sum(data: Any) -> bool:
+    """Whether `data` is a list of terms, and not the components of a vector."""
+    return isinstance(data, list) and not (data and all(isinstance(d, numbers.Real) for d in data))
+
+
+class Loads:
+    """Builds the terms of one argument, tested against `weight` · χ. All calls are collective."""
+
+    def __init__(self, unknowns: Unknowns, clock: Clock, name: str, weight: Any = ONE) -> None:
+        self._unknowns, self._clock, self._name, self._weight = unknowns, clock, name, weight
+        self._V = V = unknowns.V
+        self._shape, self._degree = tuple(V.value_shape), V.element.basix_element.degree
+        self._test = weight * ufl.TestFunction(V)
+
+    def terms(self, data: Any) -> list[Term]:
+        """The terms of anything that `source` takes."""
+        if data is None or isinstance(data, ufl.ZeroBaseForm):
+            return []
+        if is_sum(data) or (isinstance(data, list) and not self._shape):
+            return [term for part in data for term in self.terms(part)]
+        if isinstance(data, tuple) and len(data) == 2 and callable(data[0]):
+            return self._product(*data)
+        if isinstance(data, Measure):
+            return [term for atom in data._atoms for term in self._atom(atom)]
+        if isinstance(data, ufl.Form):
+            if data.empty():
+                return []
+            require_form(self._V, self._name, data, 1)
+            if self._weight is not ONE:
+                data = ufl.replace(data, {data.arguments()[0]: self._test})
+            return self._form(data)
+        if is_python_callable(data):
+            return self._callable(data)
+        return self._expression(as_expression(self._V.mesh, self._name, data, self._shape))
+
+    def _product(self, g: Any, data: Any) -> list[Term]:
+        terms = Loads(self._unknowns, self._clock.for_callables_at_rest(), self._name).terms(data)
+        if is_python_callable(g):
+            return [term._replace(functions=(g, *term.functions)) for term in terms]
+        if isinstance(g, ufl.Form) or g.ufl_shape or not space_free(g):
+            raise ValueError(
+                f"g in a pair (g, load) of {self._name} must be a scalar that depends on time "
+                "alone; to add two terms, pass a list [a, b]"
+            )
+        return [term._replace(g=g * term.g) for term in terms]
+
+    def _expression(self, f: Any) -> list[Term]:
+        integrand, p = ufl.inner(f, self._test), self._degree
+        # UFL takes a conditional for a constant, and overrates long smooth formulas.
+        degree = min(max(estimated_degree(integrand), 2 * p + 6 if is_rough(f) else 0), 2 * p + 12)
+        return self._form(integrand * ufl.dx(self._V.mesh, degree=degree))
+
+    def _callable(self, function: Callable[[Array], Any]) -> list[Term]:
+        mesh, degree = self._V.mesh, 2 * self._degree + 4
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), self._shape, degree=degree)
+        f = fem.Function(fem.functionspace(mesh, element))
+        form = ufl.inner(f, self._test) * ufl.dx(mesh, degree=degree)
+        return self._form(form, (f, interpolator(self._name, function, f)))
+
+    def _form(
+        self, form: ufl.Form, sampled: tuple[Any, Callable[[], None]] | None = None
+    ) -> list[Term]:
+        """`sampled` is a coefficient of the form and the call that fills it from a callable."""
+
+        def term(g: Any, part: ufl.Form) -> Term:
+            compiled = fem.form(part)
+
+            def assemble() -> Array:
+                if sampled:
+                    sampled[1]()
+                return self._unknowns.assemble_vector(part, compiled)
+
+            inputs = inputs_of(part, sampled[0] if sampled else None)
+            return self._term(g, part, inputs, assemble, sampled is not None)
+
+        return [term(g, part) for g, part in separate_form(form, self._clock)]
+
+    def _term(
+        self,
+        g: Any,
+        rest: Any,
+        inputs: Sequence[Input],
+        assemble: Callable[[], Array],
+        opaque: bool,
+    ) -> Term:
+        """`opaque` tells whether a Python callable takes part."""
+        clock, comm, name = self._clock, self._unknowns.comm, self._name
+        moving = clock.appears_in(rest) or (opaque and clock.moves_callables)
+
+        def checked() -> Array:
+            load = assemble()
+            require_finite(comm, f"{name} at t = {float(clock.time):g}" if moving else name, load)
+            return load
+
+        hidden = clock.callable_inputs if opaque else []
+        return Term(g, Cached(comm, [*inputs, *hidden], checked), moving)
+
+    def _atom(self, atom: Atom) -> list[Term]:
+        mesh, support = self._V.mesh, atom.support
+        function = atom.density if is_python_callable(atom.density) else None
+        density = as_expression(mesh, f"the factor of a measure in {self._name}", atom.scale, ())
+        if function is None and atom.density is not None:
+            density *= as_expression(
+                mesh, f"the density in {self._name}", atom.density, self._shape
+            )
+        elif function is None and self._shape and not support[1].ndim:
+            raise ValueError(f"weights must have shape {self._shape} on this space, got a number")
+        if not isinstance(support, Facets):
+            return self._off_mesh(support, density * self._weight, function)
+        integral = FacetIntegral(mesh, support)
+        if function is None:
+            return self._form(integral(ufl.inner(density, self._test)))
+        f = fem.Function(fem.functionspace(mesh, ("DG", self._degree + 2, self._shape or None)))
+        fill = interpolator("density", function, f, integral.cells)
+        return self._form(integral(ufl.inner(density * f, self._test)), (f, fill))
+
+    def _off_mesh(self, support: Points | Simplices, density: Any, function: Any) -> list[Term]:
+        degree = density_degree(density) + (6 if function else 0)
+        rule = Quadrature(self._V, support, degree)
+
+        def term(g: Any, part: Any) -> Term:
+            sample = rule.sampler(part)
+
+            def assemble() -> Array:
+                values = sample()
+                with collective(self._unknowns.comm):
+                    if function and len(values):
+                        values = values * call("density", function, rule.x, self._shape).T
+                    elif function:
+                        values = np.empty((0, self._unknowns.block))
+                return self._unknowns.load(rule.contributions(values))
+
+            return self._term(g, part, inputs_of(part), assemble, function is not None)
+
+        parts = separate(density, self._clock)
+        return [term(g, part) for g, part in ([(ONE, density)] if parts is None else parts)]

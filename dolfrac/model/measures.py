@@ -1,0 +1,183 @@
+"""Dirac measures on points, facets, curves and surfaces."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx.mesh import MeshTags
+
+from dolfrac import checks
+from dolfrac.checks import Array
+from dolfrac.model.fields import is_python_callable
+
+
+class Points(NamedTuple):
+    """Points with a number, or a vector, for each."""
+
+    points: Array
+    weights: Array
+
+
+class Facets(NamedTuple):
+    """Tagged facets."""
+
+    tags: MeshTags
+    values: Array
+
+
+class Simplices(NamedTuple):
+    """Segments or triangles."""
+
+    name: str
+    vertices: Array
+    corners: Array
+
+
+class Atom(NamedTuple):
+    """scale · density on one support."""
+
+    support: Points | Facets | Simplices
+    density: Any
+    scale: Any = 1.0
+
+
+class Measure:
+    """A sum of Dirac measures.
+
+    Measures add, subtract, and scale by numbers or scalar UFL expressions, as in
+    `2 * a + ufl.sin(t) * b`. Building one is not collective. Coordinates must be the same on every
+    rank, and count once.
+    """
+
+    # NumPy numbers must leave the product to `__rmul__`.
+    __array_ufunc__ = None
+
+    def __init__(self, *atoms: Atom) -> None:
+        self._atoms = atoms
+
+    def __add__(self, other: Any) -> "Measure":
+        if isinstance(other, Measure):
+            return Measure(*self._atoms, *other._atoms)
+        if isinstance(other, numbers.Real) and other == 0:
+            return self
+        raise TypeError(f"a measure adds only to measures, got {other!r}; pass a list [a, b]")
+
+    __radd__ = __add__
+
+    def __mul__(self, scale: Any) -> "Measure":
+        if not isinstance(scale, ufl.core.expr.Expr):
+            scale = checks.real_number("the factor of a measure", scale)
+        return Measure(*(atom._replace(scale=scale * atom.scale) for atom in self._atoms))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Measure":
+        return self * (1 / divisor)
+
+    def __neg__(self) -> "Measure":
+        return self * -1
+
+    def __sub__(self, other: "Measure") -> "Measure":
+        return self + -other
+
+
+def _density(value: Any) -> Any:
+    if isinstance(value, ufl.core.expr.Expr) or is_python_callable(value):
+        return value
+    return checks.real_array("density", value)
+
+
+def _vertices(name: str, value: npt.ArrayLike, least: int) -> Array:
+    vertices = checks.real_array(name, value)
+    if vertices.ndim != 2 or len(vertices) < least or not 1 <= vertices.shape[1] <= 3:
+        raise ValueError(
+            f"{name} must have shape (n, gdim) or (n, 3) with n ≥ {least}, got {vertices.shape}"
+        )
+    return vertices
+
+
+class PointDelta(Measure):
+    """The measure χ ↦ Σ wᵢ χ(xᵢ).
+
+    Args:
+        points: Shape (n, gdim) or (n, 3). Each must lie in the mesh.
+        weights: A number or UFL expression for all points, or a sequence with one for each. On a
+            vector-valued space each weight is a vector: shape (components,) or (n, components).
+    """
+
+    def __init__(self, points: npt.ArrayLike, weights: Any = 1) -> None:
+        points = _vertices("points", points, 1)
+        if isinstance(weights, ufl.core.expr.Expr) or is_python_callable(weights):
+            atoms = [Atom(Points(points, np.ones(())), weights)]
+        elif isinstance(weights, list | tuple) and any(
+            isinstance(w, ufl.core.expr.Expr) for w in weights
+        ):
+            if len(weights) != len(points):
+                raise ValueError(f"weights has {len(weights)} entries for {len(points)} points")
+            atoms = [
+                Atom(Points(point[None], np.ones(())), _density(weight))
+                for point, weight in zip(points, weights, strict=True)
+            ]
+        else:
+            atoms = [Atom(Points(points, checks.real_array("weights", weights)), None)]
+        super().__init__(*atoms)
+
+
+class FacetDelta(Measure):
+    """The measure χ ↦ ∫_Γ ρ χ over tagged facets, interior or exterior.
+
+    The mesh needs no ghost cells. Where ρ jumps across Γ, its mean counts.
+
+    Args:
+        facet_tags: Mesh tags on facets.
+        tag: The value, or values, that mark Γ. Each must mark something.
+        density: ρ, as a number, vector, UFL expression, `Function` or callable of `x`.
+    """
+
+    def __init__(self, facet_tags: MeshTags, tag: int | npt.ArrayLike, density: Any = 1) -> None:
+        if not isinstance(facet_tags, MeshTags):
+            raise TypeError(f"facet_tags must be dolfinx.mesh.MeshTags, got {facet_tags!r}")
+        values = np.atleast_1d(tag)
+        if values.dtype.kind not in "iu" or values.size == 0:
+            raise TypeError(f"tag must be an integer or a sequence of them, got {tag!r}")
+        super().__init__(Atom(Facets(facet_tags, values), _density(density)))
+
+
+class CurveDelta(Measure):
+    """The measure χ ↦ ∫_Γ ρ χ over a polyline that cuts cells freely, in 2D or 3D.
+
+    Args:
+        vertices: Shape (n, gdim) or (n, 3). The polyline must stay in the mesh.
+        closed: Whether to join the last vertex to the first.
+        density: ρ, as a number, vector, UFL expression, `Function` or callable of `x`.
+    """
+
+    def __init__(self, vertices: npt.ArrayLike, closed: bool = False, density: Any = 1) -> None:
+        vertices = _vertices("vertices", vertices, 2)
+        starts = np.arange(len(vertices) - (not closed))
+        segments = np.stack([starts, (starts + 1) % len(vertices)], axis=1)
+        super().__init__(Atom(Simplices("CurveDelta", vertices, segments), _density(density)))
+
+
+class SurfaceDelta(Measure):
+    """The measure χ ↦ ∫_Γ ρ χ over a triangulated surface that cuts cells freely, in 3D.
+
+    Args:
+        vertices: Shape (n, 3). The surface must stay in the mesh.
+        triangles: Shape (m, 3), with row numbers of `vertices`.
+        density: ρ, as a number, vector, UFL expression, `Function` or callable of `x`.
+    """
+
+    def __init__(self, vertices: npt.ArrayLike, triangles: npt.ArrayLike, density: Any = 1) -> None:
+        vertices, corners = _vertices("vertices", vertices, 3), np.array(triangles)
+        if corners.dtype.kind not in "iu" or corners.shape[1:] != (3,) or not len(corners):
+            raise ValueError(f"triangles must be integers of shape (m, 3), got {corners.shape}")
+        if corners.min() < 0 or corners.max() >= len(vertices):
+            raise ValueError(
+                f"triangles must number vertices from 0 to {len(vertices) - 1}, got "
+                f"{corners.min()} to {corners.max()}"
+            )
+        support = Simplices("SurfaceDelta", vertices, corners.astype(np.int64))
+        super().__init__(Atom(support, _density(density)))

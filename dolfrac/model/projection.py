@@ -1,0 +1,154 @@
+"""How `initial` becomes u_h(0). Every projection keeps the Dirichlet values at t = 0."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfrac.algebra.choice import MASS_OPTIONS
+from dolfrac.algebra.linear import LinearSolver
+from dolfrac.algebra.matrix import Blocks
+from dolfrac.algebra.system import Pencil
+from dolfrac.checks import Array
+from dolfrac.errors import ConvergenceError
+from dolfrac.model.cached import Cached, Input, terminals
+from dolfrac.model.fields import as_expression, interpolator, is_python_callable
+from dolfrac.model.forms import is_rough
+from dolfrac.model.loads import Term, is_sum
+from dolfrac.model.measures import Measure
+from dolfrac.model.unknowns import Unknowns
+from dolfrac.parallel import largest, require_finite
+
+Projection = Callable[[], Array]
+"""A collective call that returns the free values of u_h(0)."""
+
+
+def mass_projection(
+    unknowns: Unknowns, terms: list[Term], mass: Cached[Blocks], boundary: Cached[Array]
+) -> Projection:
+    """(u_h, χ) = ⟨v, χ⟩ for all χ that vanish on the Dirichlet boundary."""
+
+    def project() -> Array:
+        matrix = mass()
+        load = sum((term.load() for term in terms), -(matrix.fixed @ boundary()))
+        scale = largest(unknowns.comm, load) or 1.0
+        solver = LinearSolver(unknowns.layout, MASS_OPTIONS, 1e-14, 1)
+        values = scale * solver.solve(matrix.free, load / scale)
+        solver.release()
+        return values
+
+    inputs: list[Input] = [*(term.load for term in terms), *mass.inputs, boundary]
+    return Cached(unknowns.comm, inputs, project)
+
+
+def pointwise_data(V: fem.FunctionSpace, initial: Any, projection: str) -> Any:
+    """`initial` as a callable or a UFL expression; data without point values are refused."""
+    if isinstance(initial, Measure | ufl.Form) or is_sum(initial):
+        raise ValueError(
+            f"projection={projection!r} needs initial data with point values, which a measure, a "
+            "linear form or a list lacks; use projection='l2' or 'lumped'"
+        )
+    if is_python_callable(initial):
+        return initial
+    return as_expression(V.mesh, "initial", 0 if initial is None else initial, tuple(V.value_shape))
+
+
+def _interpolant(V: fem.FunctionSpace, data: Any) -> Callable[[], fem.Function]:
+    u = fem.Function(V)
+    fill = interpolator("initial", data, u)
+
+    def interpolate() -> fem.Function:
+        fill()
+        require_finite(V.mesh.comm, "initial", u.x.array)
+        return u
+
+    return interpolate
+
+
+def interpolation(unknowns: Unknowns, data: Any) -> Projection:
+    """u_h = v at the nodes."""
+    nodal = _interpolant(unknowns.V, data)
+    return lambda: nodal().x.array[unknowns.free]
+
+
+class RitzProjection:
+    """a(u_h, χ) = a(v, χ). In the null space of a, such as the mean, u_h is the L2 projection."""
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        data: Any,
+        form: ufl.Form,
+        stiffness: Cached[Blocks],
+        mass: Cached[Blocks],
+        boundary: Cached[Array],
+        l2_projection: Projection,
+    ) -> None:
+        self._unknowns, self._stiffness, self._mass = unknowns, stiffness, mass
+        self._boundary, self._l2_projection = boundary, l2_projection
+        V = unknowns.V
+        self._nodal, self._fine = _interpolant(V, data), []
+        opaque = is_python_callable(data)
+        if not opaque and not all(f.ufl_element() in ufl.H1 for f in terminals(data, fem.Function)):
+            raise _not_in_h1()
+        if opaque or is_rough(data):
+            # A callable has no gradient, and UFL's gradient of a conditional ignores its jump.
+            degree, shape = V.element.basix_element.degree, tuple(V.value_shape) or None
+            spaces = [fem.functionspace(V.mesh, ("Lagrange", degree + k, shape)) for k in (2, 3)]
+            self._fine = [_interpolant(space, data) for space in spaces]
+            coarse, data = (interpolate() for interpolate in self._fine)
+            self._energies = [
+                fem.form(ufl.inner(ufl.grad(e), ufl.grad(e)) * ufl.dx)
+                for e in (data - coarse, data)
+            ]
+        self._form = ufl.replace(form, {form.arguments()[1]: data})
+        self._compiled = fem.form(self._form)
+
+    def __call__(self) -> Array:
+        """The free values."""
+        unknowns, comm, boundary = self._unknowns, self._unknowns.comm, self._boundary()
+        nodal = self._nodal().x.array
+        size = largest(comm, nodal)
+        if largest(comm, nodal[unknowns.fixed] - boundary) > 1e-8 * size:
+            raise ValueError(
+                "projection='ritz' needs initial data that satisfy bcs; use projection='l2'"
+            )
+        if self._fine:
+            spread = max(largest(comm, interpolate().x.array - size) for interpolate in self._fine)
+            change, whole = (comm.allreduce(fem.assemble_scalar(e)) for e in self._energies)
+            if change > 0.1 * whole and spread > 1e-10 * size:
+                raise _not_in_h1()
+        stiffness = self._stiffness()
+        load = unknowns.assemble_vector(self._form, self._compiled) - stiffness.fixed @ boundary
+        require_finite(comm, "the gradient of initial", load)
+
+        # Corrections by K + σM converge to the answer and leave the null space of K alone.
+        pencil = Pencil(unknowns.layout, stiffness.free, self._mass().free)
+        solver, u, previous = (
+            LinearSolver(pencil.layout, {}, 1e-8, 8),
+            self._l2_projection(),
+            np.inf,
+        )
+        shift = 1e-2 * pencil.bottom
+        matrix = pencil.stiffness.shifted(shift, pencil.mass)
+        for _ in range(40):
+            correction = solver.solve(matrix, load - pencil.stiffness @ u)
+            u, change = u + correction, largest(comm, correction)
+            stalled = change > 0.3 * previous
+            if change <= (1e-8 if stalled else 1e-13) * largest(comm, u):
+                solver.release()
+                return u
+            if stalled:
+                shift /= 100
+                matrix = pencil.stiffness.shifted(shift, pencil.mass)
+            previous = np.inf if stalled else change
+        raise ConvergenceError("projection='ritz' does not converge here; use projection='l2'")
+
+
+def _not_in_h1() -> ValueError:
+    return ValueError(
+        "projection='ritz' needs initial data in H1, and these are discontinuous or not resolved "
+        "by the mesh; use projection='l2' or 'lumped'"
+    )

@@ -1,0 +1,120 @@
+"""Points, curves and surfaces as weighted points in cells."""
+
+from collections.abc import Callable
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfrac.checks import Array
+from dolfrac.geometry.cells import is_simplex, pull_back
+from dolfrac.geometry.clipping import clip
+from dolfrac.geometry.points import Located, coordinates, locate, padded
+from dolfrac.model.factors import constant_value
+from dolfrac.model.forms import estimated_degree, refresh_ghosts
+from dolfrac.model.measures import Points, Simplices
+from dolfrac.model.separation import space_free
+from dolfrac.parallel import require_same
+
+# A UFL density is replaced in each cell by its L2 projection, of at most this degree.
+_DENSITY_DEGREE = 6
+
+
+def density_degree(density: Any) -> int:
+    """The polynomial degree with which a UFL density is represented."""
+    return min(estimated_degree(density), _DENSITY_DEGREE)
+
+
+class Quadrature:
+    """This rank's share of a rule for χ ↦ ∫ ρ χ. Building it is collective.
+
+    On straight simplices, parallelograms and parallelepipeds it is exact if ρ has degree `degree`.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, support: Points | Simplices, degree: int) -> None:
+        self._V, mesh = V, V.mesh
+        if isinstance(support, Points):
+            points = coordinates(mesh, "points", support.points)
+            require_same(mesh.comm, "weights", support.weights)
+            self._found = locate(mesh, points)
+            x, weights = points[self._found.rows], _point_weights(V, support)[self._found.rows]
+        else:
+            degree += V.element.basix_element.degree
+            # Along a line through a box the coordinates multiply. In other quadrilaterals the
+            # basis is no polynomial at all, and needs the further margin.
+            degree = degree if is_simplex(mesh) else degree * mesh.topology.dim + 6
+            self._found, x, weights = _cut_rule(mesh, support, min(degree, 30))
+        self.x = np.ascontiguousarray(padded(x).T)
+        """The points, with shape (3, n)."""
+        self._weights = weights
+        self._nodes, self._basis = self._found.basis(V)
+
+    def contributions(self, values: Array) -> Array:
+        """The local load, ghosts included, for values of ρ with shape (n, 1 or components)."""
+        index_map, block = self._V.dofmap.index_map, self._V.dofmap.index_map_bs
+        terms = self._basis[..., None] * (self._weights * values)[:, None]
+        entries = self._nodes[..., None] * block + np.arange(block)
+        size = (index_map.size_local + index_map.num_ghosts) * block
+        return np.bincount(entries.ravel(), terms.ravel(), minlength=size)
+
+    def sampler(self, density: Any) -> Callable[[], Array]:
+        """A collective call that returns a UFL density at the points."""
+        if space_free(density):
+            return lambda: np.tile(constant_value(density), (self.x.shape[1], 1))
+        mesh, degree = self._V.mesh, density_degree(density)
+        cell, legendre = mesh.basix_cell(), basix.PolynomialType.legendre
+        # FFCx evaluates at the same reference points in all cells, and ours differ by cell.
+        points, weights = basix.make_quadrature(cell, 2 * degree, basix.QuadratureType.gauss_jacobi)
+        project = basix.tabulate_polynomials(legendre, cell, degree, points) * weights
+        compiled = fem.Expression(density, points, comm=mesh.comm)
+        cells, index = np.unique(self._found.cells, return_inverse=True)
+        size = int(np.prod(density.ufl_shape))
+
+        def sample() -> Array:
+            refresh_ghosts(density)
+            values = np.empty((len(index), size))
+            if len(cells):
+                series = project @ compiled.eval(mesh, cells).reshape(len(cells), len(points), size)
+                for start in range(0, len(index), 2**14):
+                    part = slice(start, start + 2**14)
+                    table = basix.tabulate_polynomials(
+                        legendre, cell, degree, self._found.reference[part]
+                    )
+                    values[part] = np.einsum("kp,pkc->pc", table, series[index[part]])
+            return values
+
+        return sample
+
+
+def _point_weights(V: fem.FunctionSpace, support: Points) -> Array:
+    """The weights with shape (n, 1 or components)."""
+    count, shape, weights = len(support.points), tuple(V.value_shape), support.weights
+    if weights.ndim == 0:
+        return np.full((count, 1), weights)
+    if weights.shape not in (shape, (count, *shape)):
+        raise ValueError(
+            f"weights must have shape {shape} or {(count, *shape)} for {count} points on this "
+            f"space, got {weights.shape}"
+        )
+    return np.broadcast_to(weights, (count, *shape)).reshape(count, -1)
+
+
+def _cut_rule(mesh: Mesh, support: Simplices, degree: int) -> tuple[Located, Array, Array]:
+    dim, corners = mesh.topology.dim, support.corners.shape[1]
+    if dim != mesh.geometry.dim or dim < corners:
+        needed = "2D or 3D" if corners == 2 else "3D"
+        raise ValueError(
+            f"{support.name} needs a flat {needed} mesh, got {dim}D cells in "
+            f"{mesh.geometry.dim}D; use PointDelta or FacetDelta"
+        )
+    vertices = coordinates(mesh, "vertices", support.vertices)
+    require_same(mesh.comm, f"the connectivity of {support.name}", support.corners)
+    pieces = clip(mesh, vertices[support.corners], support.name)
+    shape = basix.CellType.interval if corners == 2 else basix.CellType.triangle
+    points, weights = basix.make_quadrature(shape, degree)
+    x = (np.column_stack([1 - points.sum(axis=1), points]) @ pieces.corners).reshape(-1, dim)
+    cells = np.repeat(pieces.cells, len(weights))
+    found = Located(np.arange(len(x)), cells, pull_back(mesh, cells, x)[0])
+    return found, x, np.outer(pieces.sizes, weights / weights.sum()).reshape(-1, 1)

@@ -1,0 +1,124 @@
+"""The numbering of free and Dirichlet unknowns, and assembly into it."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from dolfrac.algebra.matrix import Blocks, Matrix
+from dolfrac.algebra.system import Layout
+from dolfrac.checks import Array
+from dolfrac.geometry.cells import sum_over_ranks
+from dolfrac.model.forms import refresh_ghosts
+from dolfrac.parallel import anywhere, collective, reduce, require_finite, shared_comm
+
+
+class Unknowns:
+    """Translates between DOLFINx's local arrays and states. All calls are collective."""
+
+    def __init__(self, V: fem.FunctionSpace, constrained: Array) -> None:
+        """`constrained` marks the local entries of V that are Dirichlet, on any rank."""
+        self.V, self.comm = V, shared_comm(V.mesh.comm)
+        self.block = V.dofmap.index_map_bs
+        self._constrained = constrained[: V.dofmap.index_map.size_local * self.block]
+        self.free = np.flatnonzero(~self._constrained)
+        self.fixed = np.flatnonzero(self._constrained)
+        self.order = np.concatenate([self.free, self.fixed])
+        """The local entry of each position in a state."""
+        self.size = self.comm.allreduce(len(self.free))
+        if self.size == 0:
+            raise ValueError("bcs fix every unknown, so there is nothing to solve; refine the mesh")
+        nodes = self._constrained.reshape(-1, self.block)
+        mixed = anywhere(self.comm, (nodes.any(axis=1) != nodes.all(axis=1)).any())
+        self._matrix_block = 1 if mixed else self.block
+
+    @property
+    def layout(self) -> Layout:
+        """What solvers may know of the unknowns."""
+        return Layout(self.comm, self.size, self.V.mesh.topology.dim, self._rigid_modes)
+
+    def function(self, state: Array) -> fem.Function:
+        """A new Function that holds a state."""
+        u = fem.Function(self.V, name="u")
+        self.fill(u, state)
+        return u
+
+    def fill(self, u: fem.Function, state: Array) -> None:
+        """Write a state into a Function, ghosts included."""
+        u.x.array[self.order] = state
+        u.x.scatter_forward()
+
+    def load(self, contributions: Array) -> Array:
+        """The free entries of a load, from this rank's owned and ghost contributions."""
+        return sum_over_ranks(self.V.dofmap.index_map, contributions, self.block)[self.free]
+
+    def assemble_vector(self, form: ufl.Form, compiled: fem.Form) -> Array:
+        """The free entries of a linear form."""
+        refresh_ghosts(form)
+        vector = fem.assemble_vector(compiled)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[self.free]
+
+    def assemble_matrix(
+        self, form: ufl.Form, compiled: fem.Form, pattern: Any, name: str
+    ) -> Blocks:
+        """The free rows of a bilinear form, on a finalised sparsity pattern."""
+        refresh_ghosts(form)
+        matrix = la.matrix_csr(pattern, la.BlockMode.compact)
+        with collective(self.comm):
+            fem.assemble_matrix(matrix, compiled)
+        matrix.scatter_reverse()
+        whole = matrix.to_scipy().tocsr()
+        rows = whole[self.free]
+        require_finite(self.comm, name, rows.data)
+        numbers = self._column_numbers(matrix.index_map(1))[rows.indices]
+        fixed = np.flatnonzero(numbers < 0)
+        before = np.searchsorted(fixed, rows.indptr).astype(PETSc.IntType)
+        keep = numbers >= 0
+        return self._blocks(
+            ((rows.indptr - before).astype(PETSc.IntType), numbers[keep], rows.data[keep]),
+            (before, ~numbers[fixed], rows.data[fixed]),
+        )
+
+    def diagonal_matrix(self, diagonal: Array) -> Blocks:
+        """The matrix with these free diagonal entries."""
+        pointers = np.arange(len(diagonal) + 1, dtype=PETSc.IntType)
+        columns = (pointers[:-1] + self._offset(len(self.free))).astype(PETSc.IntType)
+        return self._blocks(
+            (pointers, columns, diagonal), (0 * pointers, columns[:0], diagonal[:0])
+        )
+
+    def _blocks(
+        self, free: tuple[Array, Array, Array], fixed: tuple[Array, Array, Array]
+    ) -> Blocks:
+        return Blocks(
+            Matrix.from_csr(self.comm, free, len(self.free), self._matrix_block),
+            Matrix.from_csr(self.comm, fixed, len(self.fixed)),
+        )
+
+    def _offset(self, count: int) -> int:
+        return self.comm.exscan(count) or 0
+
+    def _column_numbers(self, column_map: Any) -> Array:
+        """For each local column, its global free number n, or ~n for Dirichlet number n."""
+        numbers = la.vector(column_map, self.block, dtype=np.int64)
+        numbers.array[self.free] = self._offset(len(self.free)) + np.arange(len(self.free))
+        numbers.array[self.fixed] = ~(self._offset(len(self.fixed)) + np.arange(len(self.fixed)))
+        numbers.scatter_forward()
+        return numbers.array.astype(PETSc.IntType)
+
+    def _rigid_modes(self) -> Array:
+        nodes, gdim = len(self._constrained) // self.block, self.V.mesh.geometry.dim
+        modes = [np.tile(unit, nodes) for unit in np.eye(self.block)]
+        if self.block == gdim > 1:
+            x = self.V.tabulate_dof_coordinates()[:nodes, :gdim]
+            x = x - reduce(self.comm, x.sum(axis=0)) / self.comm.allreduce(nodes, MPI.SUM)
+            for i, j in zip(*np.triu_indices(gdim, 1), strict=True):
+                rotation = np.zeros_like(x)
+                rotation[:, i], rotation[:, j] = -x[:, j], x[:, i]
+                modes.append(rotation.ravel())
+        return np.array([mode[self.free] for mode in modes])

@@ -1,0 +1,122 @@
+"""What a checkpoint holds, and whether it fits the stepper that loads it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dolfrac.methods.history import CompressedHistory, FullHistory, History
+from dolfrac.methods.marching import Marching, Memory
+from dolfrac.model.unknowns import Unknowns
+from dolfrac.output import container
+from dolfrac.output.ordering import FileOrder
+from dolfrac.parallel import require_same
+from dolfrac.scalar.bdf import BDFScheme
+
+_MISMATCH = {
+    "mesh": "another mesh",
+    "space": "another function space",
+    "dirichlet": "other Dirichlet unknowns",
+    "alpha": "another order alpha",
+    "method": "another method",
+    "grid": "another time grid",
+}
+
+
+def _identity(unknowns: Unknowns, order: FileOrder, marching: Marching) -> dict[str, Any]:
+    """What must agree between the stepper that saves and the one that loads."""
+    mesh, scheme, grid = unknowns.V.mesh, marching.scheme, marching.scheme.grid
+    element = unknowns.V.element.basix_element
+    full = isinstance(marching.memory.history, FullHistory)
+    return {
+        "mesh": {
+            "cell": mesh.topology.cell_name(),
+            "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
+            "moments": order.mesh_moments(),
+        },
+        "space": {
+            "degree": element.degree,
+            "shape": [int(n) for n in unknowns.V.value_shape],
+            "variant": element.lagrange_variant.name if element.degree > 2 else "",
+            "unknowns": order.size,
+        },
+        "dirichlet": order.dirichlet_hash(),
+        "alpha": [list(term) for term in scheme.derivative.terms],
+        "method": f"BDF{scheme.order}"
+        if isinstance(scheme, BDFScheme)
+        else "L1 full"
+        if full
+        else "L1",
+        "grid": {
+            "steps": grid.steps,
+            "end": grid.end,
+            "grading": grid.grading,
+            "table": None if grid.table is None else grid.table.tolist(),
+        },
+    }
+
+
+def _agree(name: str, stored: Any, present: Any) -> bool:
+    """Equality, up to the rounding by which two machines or partitions can differ."""
+    if name == "mesh":
+        (a, scale), (b, _) = stored["moments"], present["moments"]
+        return abs(a - b) <= 1e-14 * scale and _without(stored, "moments") == _without(
+            present, "moments"
+        )
+    if (
+        name == "grid"
+        and stored["table"]
+        and present["table"]
+        and stored["steps"] == present["steps"]
+    ):
+        return np.allclose(stored["table"], present["table"], rtol=1e-14, atol=0)
+    return stored == present
+
+
+def _without(value: Any, *keys: str) -> Any:
+    return {k: v for k, v in value.items() if k not in keys} if isinstance(value, dict) else value
+
+
+def _vectors(memory: Memory) -> list[Any]:
+    return [memory.start, memory.carried, *memory.recent, *memory.early, *memory.history.used]
+
+
+def save(path: str | os.PathLike[str], unknowns: Unknowns, marching: Marching) -> None:
+    """Write the state of a run. Collective."""
+    require_same(unknowns.comm, "path", os.fspath(path))
+    order, memory = FileOrder(unknowns), marching.memory
+    header = _identity(unknowns, order, marching) | {
+        "step": marching.step,
+        "recent": len(memory.recent),
+        "early": len(memory.early),
+        "rates": memory.history.rates.tolist(),
+        "amplitudes": memory.history.amplitudes.tolist(),
+    }
+    container.write(Path(path), order, unknowns.comm.bcast(header), _vectors(memory))
+
+
+def load(path: str | os.PathLike[str], unknowns: Unknowns, marching: Marching) -> None:
+    """Replace the state of a run, once all of the file has proved sound. Collective."""
+    comm, size = unknowns.comm, len(unknowns.order)
+    require_same(comm, "path", os.fspath(path))
+    reader, order = container.Reader(Path(path), comm), FileOrder(unknowns)
+    header, present = reader.header, comm.bcast(_identity(unknowns, order, marching))
+    for name, fault in _MISMATCH.items():
+        if not _agree(name, header[name], present[name]):
+            stored, mine = (_without(side[name], "table") for side in (header, present))
+            raise ValueError(
+                f"{path} was saved with {fault}: {stored}, and this stepper has {mine}"
+            )
+
+    history: History
+    if isinstance(marching.memory.history, FullHistory):
+        history = FullHistory(marching.scheme, comm, size)
+    else:
+        exponentials = np.array(header["rates"]), np.array(header["amplitudes"])
+        history = CompressedHistory(marching.scheme, comm, size, exponentials)
+    history.seek(header["step"])
+    recent, early = ([np.empty(size) for _ in range(header[name])] for name in ("recent", "early"))
+    memory = Memory(history, np.empty(size), recent, np.empty(size), early)
+    reader.read_into(order, _vectors(memory))
+    marching.memory = memory

@@ -1,0 +1,112 @@
+"""Pictures of 1D and 2D solutions."""
+
+import os
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from dolfrac.checks import Array
+from dolfrac.geometry.points import values_at
+from dolfrac.output.paths import prepare
+from dolfrac.parallel import collective, reduce
+from dolfrac.solution import Solution, checked_times
+
+# Samples along the longest side. One more than a power of two hits the nodes of dyadic meshes.
+_SAMPLES = {1: 2049, 2: 385}
+_MOST_TIMES = 6
+
+
+def plot(
+    what: Solution | fem.Function,
+    path: str | os.PathLike[str] | None = None,
+    times: npt.ArrayLike | None = None,
+) -> Any:
+    """Draw a 1D or 2D solution with matplotlib. It needs no display. Collective.
+
+    The ranks evaluate the field on a raster, so any cell type and degree works and the mesh is
+    never gathered. A vector field is drawn by its magnitude.
+
+    Args:
+        what: A solution, or one function.
+        path: Where to save the picture, in the format that its suffix names.
+        times: The times of a solution to draw. Default: up to six of `solution.times`.
+
+    Returns:
+        The `matplotlib.figure.Figure` on rank 0, and None on the other ranks.
+    """
+    if not isinstance(what, Solution | fem.Function):
+        raise TypeError(f"plot draws a Solution or a Function, got {what!r}")
+    mesh = (what.V if isinstance(what, Solution) else what.function_space).mesh
+    comm, dim, result = mesh.comm, mesh.geometry.dim, None
+    if dim > 2 or mesh.topology.dim != dim:
+        raise ValueError("plot draws flat 1D and 2D meshes only; use dolfrac.write and ParaView")
+    with collective(comm):
+        try:
+            from matplotlib.figure import Figure
+        except ImportError as error:
+            raise ImportError("plot needs matplotlib; install the extra dolfrac[plot]") from error
+    target = None if path is None else prepare(comm, path)
+
+    x = mesh.geometry.x[:, :dim]
+    lower = reduce(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    upper = reduce(comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+    counts = np.maximum(_SAMPLES[dim] * (upper - lower) / (upper - lower).max(), 129).astype(int)
+    axes = [np.linspace(*span) for span in zip(lower, upper, counts, strict=True)]
+    points = np.stack([along.ravel() for along in np.meshgrid(*axes)], axis=1)
+    functions = _labelled(what, times)
+    rasters = values_at(list(functions.values()), points, strict=False)
+    fields = {
+        label: values
+        if values.ndim == 1
+        else np.linalg.norm(values.reshape(len(points), -1), axis=1)
+        for label, values in zip(functions, rasters, strict=True)
+    }
+    with collective(comm):
+        if comm.rank == 0:
+            result = Figure(layout="constrained")
+            (_draw_curves if dim == 1 else _draw_maps)(result, axes, fields)
+            if target is not None:
+                result.savefig(target, dpi=110)
+    return result
+
+
+def _labelled(
+    what: Solution | fem.Function, times: npt.ArrayLike | None
+) -> dict[str, fem.Function]:
+    if not isinstance(what, Solution):
+        return {what.name: what}
+    if times is None:
+        chosen = np.linspace(0, len(what.times) - 1, _MOST_TIMES).round().astype(int)
+        times = what.times[np.unique(chosen)]
+    return {f"t = {t:.8g}": what(t) for t in checked_times(what.V, "times", times)}
+
+
+def _draw_curves(figure: Any, axes: list[Array], fields: dict[str, Array]) -> None:
+    panel = figure.subplots()
+    for label, values in fields.items():
+        panel.plot(axes[0], values, label=label)
+    panel.set(xlabel="x", ylabel="u")
+    panel.legend()
+
+
+def _draw_maps(figure: Any, axes: list[Array], fields: dict[str, Array]) -> None:
+    x, y = axes
+    shape = float(np.ptp(y) / np.ptp(x))
+    columns = min(len(fields), 3 if shape > 0.6 else 2)
+    rows, drawn = -(-len(fields) // columns), np.clip(shape, 0.2, 2)
+    width = 2.8 if shape > 0.6 else 4.4
+    figure.set_size_inches((width + 1.2) * columns, (width * drawn + 0.8) * rows)
+    for number, (label, values) in enumerate(fields.items()):
+        panel = figure.add_subplot(rows, columns, number + 1)
+        image = panel.imshow(
+            values.reshape(len(y), len(x)),
+            origin="lower",
+            extent=(x[0], x[-1], y[0], y[-1]),
+            aspect=drawn / shape,
+        )
+        panel.set(title=label, xlabel="x", ylabel="y")
+        figure.colorbar(image, ax=panel, shrink=0.9)

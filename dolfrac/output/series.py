@@ -1,0 +1,121 @@
+"""Time series for ParaView, and sensor curves for spreadsheets."""
+
+import os
+from types import TracebackType
+from typing import Any, Self
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem, io
+
+from dolfrac import checks
+from dolfrac.geometry.cells import coordinate_element
+from dolfrac.geometry.points import coordinates
+from dolfrac.output.paths import prepare
+from dolfrac.parallel import collective
+from dolfrac.solution import Solution, checked_times
+
+
+class Writer:
+    """Writes a time series for ParaView, one function at a time. All calls are collective.
+
+    Use it in a `with` block, or call `close`. An existing file is replaced.
+
+    Args:
+        path: Ends in `.bp` for VTX, or in `.xdmf`. XDMF needs a continuous element with the degree
+            of the mesh geometry.
+        V: The space of the functions.
+        name: The name of the field in the file.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], V: fem.FunctionSpace, name: str = "u") -> None:
+        path = prepare(V.mesh.comm, path, (".bp", ".xdmf"))
+        self._u, self._last = fem.Function(V, name=name), -np.inf
+        self._file: Any
+        if path.suffix == ".bp":
+            self._file = io.VTXWriter(V.mesh.comm, path, [self._u], "BP4", io.VTXMeshPolicy.reuse)
+            return
+        element, geometry = V.element.basix_element, coordinate_element(V.mesh)
+        if element.discontinuous or element.degree != geometry.degree:
+            raise ValueError(
+                f"XDMF holds only continuous elements of the mesh's degree {geometry.degree}, got "
+                f"{V.ufl_element()}; write a .bp file"
+            )
+        self._file = io.XDMFFile(V.mesh.comm, path, "w")
+        self._file.write_mesh(V.mesh)
+
+    def write(self, u: fem.Function, t: float) -> None:
+        """Append `u` at the time `t`, which must be later than the last."""
+        with collective(self._u.function_space.mesh.comm):
+            t = checks.real_number("t", t)
+            if self._file is None:
+                raise ValueError("the writer is closed")
+            if not isinstance(u, fem.Function) or u.function_space != self._u.function_space:
+                raise ValueError("u must be a Function in the space that the writer was made for")
+            if t <= self._last:
+                raise ValueError(f"t must increase, but {t:g} follows {self._last:g}")
+        self._u.x.array[:] = u.x.array
+        self._u.x.scatter_forward()
+        if isinstance(self._file, io.XDMFFile):
+            self._file.write_function(self._u, t)
+        else:
+            self._file.write(t)
+        self._last = t
+
+    def close(self) -> None:
+        """Finish the file."""
+        if self._file is not None:
+            self._file.close()
+        self._file = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self.close()
+
+
+def write(
+    solution: Solution, path: str | os.PathLike[str], times: npt.ArrayLike | None = None
+) -> None:
+    """Write a solution's time series for ParaView. Collective.
+
+    Args:
+        solution: The solution.
+        path: As for `Writer`.
+        times: Default: `solution.times`.
+    """
+    times = (
+        solution.times if times is None else np.unique(checked_times(solution.V, "times", times))
+    )
+    # Sampling no points proves that every time can be had, before an older file is replaced.
+    solution.sample(np.empty((0, 3)), times)
+    with Writer(path, solution.V) as writer:
+        for t in times:
+            writer.write(solution(t), t)
+
+
+def write_sensors(
+    solution: Solution,
+    path: str | os.PathLike[str],
+    points: npt.ArrayLike,
+    times: npt.ArrayLike | None = None,
+) -> None:
+    """Write `solution.sample(points, times)` as CSV, to full precision. Collective.
+
+    The first column is `t`. The others are named like `u(0.3 0.4)`, or `u0(0.3 0.4)` and
+    `u1(0.3 0.4)` for the components of a vector.
+    """
+    V = solution.V
+    times = solution.times if times is None else checked_times(V, "times", times)
+    x, values = coordinates(V.mesh, "points", points), solution.sample(points, times)
+    fields = [f"u{i}" for i in range(V.value_size)] if V.value_shape else ["u"]
+    names = [f"{field}({' '.join(map(repr, point))})" for point in x.tolist() for field in fields]
+    table = np.column_stack([times, values.reshape(len(times), -1)])
+    path = prepare(V.mesh.comm, path)
+    with collective(V.mesh.comm):
+        if V.mesh.comm.rank == 0:
+            rows = [["t", *names], *(map(repr, row) for row in table.tolist())]
+            path.write_text("".join(",".join(row) + "\n" for row in rows))

@@ -1,0 +1,123 @@
+"""MPI helpers: errors that reach every rank, and the resources that ranks share."""
+
+import contextlib
+import functools
+import hashlib
+import pickle
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import psutil
+import threadpoolctl
+
+from dolfrac.checks import Array
+
+_shared_comms: dict[tuple[int, ...], MPI.Intracomm] = {}
+
+
+@contextlib.contextmanager
+def collective(comm: MPI.Intracomm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(_portable(error), root=first)
+        raise shared if error is None or comm.rank != first else error
+
+
+def _portable(error: Exception | None) -> Any:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
+    """Whether `condition` holds on at least one rank. Collective."""
+    return bool(comm.allreduce(bool(condition), MPI.LOR))
+
+
+def reduce(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
+    """Combine an array entry by entry over the ranks. Collective."""
+    result = np.array(values, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def largest(comm: MPI.Intracomm, values: Array) -> float:
+    """The largest magnitude in a distributed array. Collective."""
+    return float(reduce(comm, np.abs(values).max(initial=0.0), MPI.MAX))
+
+
+def require_same(comm: MPI.Intracomm, name: str, *values: Any) -> None:
+    """Refuse arrays or strings that differ between ranks. Collective."""
+    digest = hashlib.sha256(b"".join(np.asarray(value).tobytes() for value in values)).digest()
+    if len(set(comm.allgather(digest))) > 1:
+        raise ValueError(f"{name} must be the same on every rank; broadcast from one rank first")
+
+
+def require_finite(comm: MPI.Intracomm, name: str, values: Array) -> None:
+    """Refuse a distributed array that holds NaN or infinity. Collective."""
+    if anywhere(comm, not np.isfinite(values).all()):
+        raise ValueError(f"{name} is not finite: it evaluates to NaN or infinity")
+
+
+def require_memory(comm: MPI.Intracomm, size: float, what: str, advice: str) -> None:
+    """Refuse to take `size` more bytes on this rank if some node lacks them. Collective."""
+    if not anywhere(comm, size > 2**26):
+        return
+    requests = comm.allgather((MPI.Get_processor_name(), size, _available_memory()))
+    for node, _, available in requests:
+        needed = sum(amount for name, amount, _ in requests if name == node)
+        if needed > available:
+            raise MemoryError(
+                f"{what} needs {needed / 1e9:.3g} GB of memory on one node, where "
+                f"{available / 1e9:.3g} GB is available; {advice}"
+            )
+
+
+def _available_memory() -> int:
+    available = psutil.virtual_memory().available
+    # Inside a container psutil sees the host, and the control group holds the real limit.
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limit = int(Path("/sys/fs/cgroup", name).read_text())
+            available = min(available, limit - psutil.Process().memory_info().rss)
+    return available
+
+
+def shared_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """One lasting communicator for all meshes on the ranks of `comm`. Collective.
+
+    petsc4py frees parallel objects only at a later collective call on their communicator. Objects
+    made on a mesh's own communicator would outlive the mesh, and keep the communicator for good.
+    """
+    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    ranks = tuple(MPI.Group.Translate_ranks(group, list(range(comm.size)), world))
+    group.Free()
+    world.Free()
+    if ranks not in _shared_comms:
+        _shared_comms[ranks] = comm.Dup()
+    return _shared_comms[ranks]
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """Keep BLAS to one thread while the block runs.
+
+    Under MPI more would compete with the other ranks. Even in serial, the idle threads of NumPy's
+    and SciPy's separate pools spin, and slow a time step down more than they speed it up.
+    """
+    return _thread_pools().limit(limits=1)

@@ -1,0 +1,1 @@
+"""Scalar mathematics. Nothing here imports DOLFINx, PETSc or MPI."""

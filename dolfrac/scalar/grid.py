@@ -1,0 +1,54 @@
+"""Time grids. Times come from integer step numbers, so they never drift."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfrac.checks import Array
+
+
+@dataclass(frozen=True)
+class Grid:
+    """tₙ = end · (n / steps)^grading for n = 0 … steps, or the entries of `table`."""
+
+    steps: int
+    end: float
+    grading: float = 1.0
+    table: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.shortest_step(0) < 1e-280:
+            raise ValueError(
+                f"the shortest step of the grid, {self.shortest_step(0):.3g}, is too small for "
+                "floating point; lower the grading"
+            )
+
+    @classmethod
+    def up_to(cls, end: float | None, steps: int, grading: float = 1.0) -> "Grid":
+        """The grid for the user's `end`."""
+        if end is None or end <= 0:
+            raise ValueError(f"end must be a positive time, got {end}")
+        return cls(steps, end, float(grading))
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all steps are equal by construction."""
+        return self.table is None and self.grading == 1
+
+    def time(self, n: Any) -> Any:
+        """tₙ, where numbers beyond the ends count as the ends."""
+        n = np.minimum(np.maximum(n, 0), self.steps)
+        return self.end * (n / self.steps) ** self.grading if self.table is None else self.table[n]
+
+    def elapsed(self, n: Any, j: Any) -> Any:
+        """tₙ - tⱼ. On a uniform grid, equal differences of step numbers give equal floats."""
+        if self.uniform:
+            return (n - j) * (self.end / self.steps)
+        return self.time(n) - self.time(j)
+
+    def shortest_step(self, n: int) -> float:
+        """The shortest step after tₙ, for n < steps."""
+        if self.table is None:
+            return float(self.elapsed(n + 1, n))
+        return float(np.diff(self.table[n:]).min())

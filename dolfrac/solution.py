@@ -1,0 +1,138 @@
+"""The result of `solve`."""
+
+import time
+from collections.abc import Mapping
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from dolfrac import checks
+from dolfrac.checks import Array
+from dolfrac.methods.base import Method, Trajectory
+from dolfrac.methods.basis import Modes
+from dolfrac.methods.eigen import EigenExpansion
+from dolfrac.methods.expansion import Expansion
+from dolfrac.model.sensors import sensor_matrix
+from dolfrac.model.unknowns import Unknowns
+from dolfrac.parallel import collective, one_blas_thread, reduce, require_same
+from dolfrac.scalar.derivative import Derivative
+
+
+def checked_times(V: fem.FunctionSpace, name: str, value: npt.ArrayLike) -> Array:
+    """One or more times, valid and equal on all ranks. Collective."""
+    with collective(V.mesh.comm):
+        times = checks.time_array(name, value)
+    require_same(V.mesh.comm, name, times)
+    return times
+
+
+class Solution:
+    """What `solve` returns. Later changes to the problem's Constants and Functions leave it alone.
+
+    After `Krylov` or `Eigen`, t = 0 and every time from the least to the greatest positive one in
+    `times` cost no linear solve. Other times, and times just after a jump in the source, extend
+    the basis if `rtol` needs that. After `L1` or `BDF`, t = 0 and `times` are all there is.
+
+    Attributes:
+        method: The method that was used.
+        times: The requested times, sorted and without repeats.
+        error_estimate: The largest estimated relative L2 error in time. For a stepping method it
+            is None unless `solve` was given `estimate_error=True`.
+        timings: Wall-clock seconds on this rank, under `"assembly"` and `"solve"`. Assembly
+            includes building the `Problem`, for the first solve that uses it.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        trajectory: Trajectory,
+        method: Method,
+        times: Array,
+        error_estimate: float | None,
+        timings: dict[str, float],
+    ) -> None:
+        self._unknowns, self._trajectory = unknowns, trajectory
+        self.method, self.times = method, times
+        self.error_estimate, self.timings = error_estimate, timings
+
+    def __call__(self, t: float) -> fem.Function:
+        """u(t) as a new Function with its ghosts up to date. Collective."""
+        if np.ndim(t):
+            raise TypeError(f"t must be one number, got {t!r}")
+        with one_blas_thread():
+            state = self._trajectory.observe(checked_times(self.V, "t", t))[0]
+        return self._unknowns.function(state)
+
+    def sample(self, points: npt.ArrayLike, times: npt.ArrayLike | None = None) -> Array:
+        """Values at sensor points over many times, without building any field. Collective.
+
+        Args:
+            points: Shape (n, gdim) or (n, 3), the same on every rank.
+            times: In any order. Default: `self.times`.
+
+        Returns:
+            On every rank, an array of shape (times, points) or (times, points, components).
+        """
+        times = self.times if times is None else checked_times(self.V, "times", times)
+        probe = sensor_matrix(self._unknowns, points)
+        with one_blas_thread():
+            values = reduce(self._unknowns.comm, self._trajectory.observe(times, probe))
+        return values.reshape(
+            len(times), probe.shape[0] // self._unknowns.block, *self.V.value_shape
+        )
+
+    def with_alpha(self, alpha: float | Mapping[float, float]) -> "Solution":
+        """The solution of the same problem with another order, or sum of orders. Collective.
+
+        It reuses the basis of a `Krylov` or `Eigen` solution, and extends it if `rtol` needs that.
+        """
+        if not isinstance(self._trajectory, Expansion):
+            raise ValueError(f"with_alpha needs a solution by Krylov or Eigen, not {self.method}")
+        started = time.perf_counter()
+        with collective(self._unknowns.comm):
+            derivative = Derivative.parse(alpha)
+        require_same(self._unknowns.comm, "alpha", derivative.terms)
+        with one_blas_thread():
+            other = self._trajectory.with_derivative(derivative)
+        timings = {"assembly": 0.0, "solve": time.perf_counter() - started}
+        return Solution(
+            self._unknowns, other, self.method, self.times, other.error_estimate, timings
+        )
+
+    @property
+    def V(self) -> fem.FunctionSpace:
+        """The function space."""
+        return self._unknowns.V
+
+    @property
+    def solves(self) -> int:
+        """The number of linear solves so far, apart from the projection of the initial data."""
+        return self._trajectory.solves
+
+    @property
+    def factorisations(self) -> int:
+        """The number of factorisations or multigrid set-ups so far."""
+        return self._trajectory.factorisations
+
+    @property
+    def eigenvalues(self) -> Array:
+        """After `Eigen`: the eigenvalues in ascending order, with multiplicity."""
+        return self._modes().values.copy()
+
+    def mode(self, index: int) -> fem.Function:
+        """After `Eigen`: the M-normalised eigenfunction of `eigenvalues[index]`. Collective."""
+        vector = self._modes().vectors[index]
+        return self._unknowns.function(np.pad(vector, (0, len(self._unknowns.fixed))))
+
+    def _modes(self) -> Modes:
+        if not isinstance(self._trajectory, EigenExpansion):
+            raise AttributeError(f"only Eigen computes eigenvalues and modes, not {self.method}")
+        return self._trajectory.modes
+
+    def __repr__(self) -> str:
+        error = "not estimated" if self.error_estimate is None else f"{self.error_estimate:.1e}"
+        return (
+            f"<Solution by {self.method} to t = {self.times[-1]:g}: {self.solves} linear solves, "
+            f"error {error}, {sum(self.timings.values()):.3g} s>"
+        )

@@ -1,0 +1,20 @@
+"""Loads the FEniCSx stack in the order that works everywhere, or says how to get it."""
+
+import importlib
+
+_ADVICE = (
+    "dolfrac needs DOLFINx 0.11 with PETSc and SLEPc. Get them in one of three ways:\n"
+    "  pip install '.[wheels]'   (in a dolfrac checkout; Linux x86-64, Python 3.12 or newer)\n"
+    "  conda install -c conda-forge fenics-dolfinx=0.11 slepc4py mpich\n"
+    "  docker run -it ghcr.io/fenics/dolfinx/dolfinx:v0.11.0"
+)
+
+# With the binary wheel, MPI must be loaded before anything that links against it.
+for _name in ("mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc", "dolfinx"):
+    try:
+        _module = importlib.import_module(_name)
+    except ImportError as error:
+        raise ImportError(f"{_name} cannot be imported ({error}). {_ADVICE}") from error
+
+if tuple(map(int, _module.__version__.split(".")[:2])) < (0, 11):
+    raise ImportError(f"DOLFINx {_module.__version__} is too old. {_ADVICE}")

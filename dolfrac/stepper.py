@@ -1,0 +1,126 @@
+"""Time stepping in the user's own loop."""
+
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from dolfinx import fem
+
+from dolfrac import checks
+from dolfrac.algebra.options import parse_options
+from dolfrac.methods.base import SteppingMethod
+from dolfrac.methods.marching import Marching
+from dolfrac.model.problem import Problem, comm_of
+from dolfrac.output import checkpoint
+from dolfrac.parallel import collective, one_blas_thread, require_same
+
+
+class Stepper:
+    """Takes the steps of `L1` or `BDF` one at a time. All calls are collective.
+
+    Each step reads the problem's Constants and Functions as they are then, so a loop may change
+    sources, coefficients and boundary values as it goes. The problem's `time` follows `t`. A call
+    that raises leaves the stepper where it was.
+
+    Iterating takes the remaining steps, and yields `t` after each.
+
+    Args:
+        problem: The problem.
+        method: `L1` or `BDF`.
+        end: The final time. With `L1(grid=...)` the grid decides, and it can be left out.
+        petsc_options: As for `solve`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: SteppingMethod,
+        end: float | None = None,
+        *,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        comm = comm_of(problem)
+        with collective(comm):
+            if not isinstance(method, SteppingMethod):
+                raise TypeError(f"method must be L1(...) or BDF(...), got {method!r}; see solve")
+            end = None if end is None else checks.real_number("end", end)
+            options = parse_options(petsc_options)
+        require_same(comm, "method and end", repr((method, end)), getattr(method, "grid", 0) or 0)
+        self._clock = problem._given.clock
+        with one_blas_thread(), self._clock.restored():
+            self._unknowns, system, _ = problem._discretise()
+            self._marching = Marching(system, method, end, options)
+        self._clock.set(0.0)
+
+    @property
+    def step(self) -> int:
+        """The number of steps taken."""
+        return self._marching.step
+
+    @property
+    def steps(self) -> int:
+        """The number of steps to the end."""
+        return self._marching.scheme.grid.steps
+
+    @property
+    def finished(self) -> bool:
+        """Whether the last step has been taken."""
+        return self.step == self.steps
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return float(self._marching.scheme.grid.time(self.step))
+
+    @property
+    def u(self) -> fem.Function:
+        """The solution at `t`, as a new Function with its ghosts up to date."""
+        return self._unknowns.function(self._marching.memory.recent[-1])
+
+    @property
+    def history_vectors(self) -> int:
+        """How many vectors the history of this run holds."""
+        return len(self._marching.memory.history.rows)
+
+    def advance(self) -> float:
+        """Take one step, and return the new `t`."""
+        if self.finished:
+            raise RuntimeError(
+                f"all {self.steps} steps to the end t = {self.t:g} are taken; test "
+                "stepper.finished, or start a stepper with a later end"
+            )
+        try:
+            with one_blas_thread():
+                self._marching.advance()
+        except BaseException:
+            self._clock.set(self.t)
+            raise
+        if self.finished:
+            self._marching.solver.release()
+        return self.t
+
+    def __iter__(self) -> Iterator[float]:
+        while not self.finished:
+            yield self.advance()
+
+    def at(self, t: float) -> fem.Function:
+        """U at a time within the last step, interpolated to the order of the method."""
+        with collective(self._unknowns.comm):
+            t = checks.real_number("t", t)
+            before = float(self._marching.scheme.grid.time(self.step - 1))
+            if not before * (1 - 1e-13) <= t <= self.t * (1 + 1e-13):
+                raise ValueError(f"t must lie in the last step [{before:g}, {self.t:g}], got {t:g}")
+        return self._unknowns.function(self._marching.state_at(t))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint. An older file at `path` is replaced only by a complete new one."""
+        checkpoint.save(path, self._unknowns, self._marching)
+
+    def load(self, path: str | os.PathLike[str]) -> None:
+        """Resume from a checkpoint, written on any number of ranks.
+
+        The stepper must have the same mesh, space, Dirichlet unknowns, α, method and grid as the
+        one that saved it.
+        """
+        checkpoint.load(path, self._unknowns, self._marching)
+        self._clock.set(self.t)
