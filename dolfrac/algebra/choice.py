@@ -2,9 +2,14 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 
+from dolfrac.algebra.matrix import Matrix
 from dolfrac.algebra.system import Layout
+from dolfrac.parallel import reduce
 
 Options = dict[str, Any]
 
@@ -20,12 +25,12 @@ def iterative_options(symmetric: bool) -> Options:
     }
 
 
-def direct_options(layout: Layout, symmetric: bool, solves: float) -> Options | None:
+def direct_options(layout: Layout, matrix: Matrix, solves: float) -> Options | None:
     """The best factorisation for that many solves, or None if none fits or is installed."""
     size, ranks = layout.size, layout.comm.size
     if size > {1: float("inf"), 2: 5e6, 3: 4e5}[layout.dim] * ranks**0.5:
         return None
-    options: Options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    options: Options = {"ksp_type": "preonly", "pc_type": "cholesky" if matrix.symmetric else "lu"}
     # PETSc's own factors are slow to compute, but two to four times faster to apply than MUMPS's.
     repaid_after = {1: 0.0, 2: 0.25 * size**0.5, 3: size / 40}[layout.dim]
     has_mumps = PETSc.Sys.hasExternalPackage("mumps")
@@ -44,22 +49,24 @@ def direct_options(layout: Layout, symmetric: bool, solves: float) -> Options | 
         # quarter more fill.
         options["mat_mumps_icntl_7"] = 2
     if size > (2e5 if layout.dim < 3 else 2e4):
-        # Block low-rank fronts, cut off at rounding level on the diagonally scaled matrix.
+        # Block low-rank fronts, cut off at the rounding level of the smallest row. Scaling would
+        # round every entry once more, which costs a digit on fine meshes.
+        smallest = float(reduce(layout.comm, np.abs(matrix.diagonal).min(initial=np.inf), MPI.MIN))
         options |= {
-            "mat_mumps_icntl_8": 1,
+            "mat_mumps_icntl_8": 0,
             "mat_mumps_icntl_35": 2,
             "mat_mumps_icntl_36": 1,
-            "mat_mumps_cntl_7": 1e-16,
+            "mat_mumps_cntl_7": 2e-16 * smallest,
         }
     return options
 
 
-def default_options(layout: Layout, symmetric: bool, solves: float) -> Options:
+def default_options(layout: Layout, matrix: Matrix, solves: float) -> Options:
     """The fastest solver for that many solves with one matrix."""
     # In 3D a factorisation costs like size², and a multigrid solve like size.
-    multigrid_wins = layout.dim == 3 and symmetric and layout.size > 6e3 * max(solves, 3)
-    direct = None if multigrid_wins else direct_options(layout, symmetric, solves)
-    return direct or iterative_options(symmetric)
+    multigrid_wins = layout.dim == 3 and matrix.symmetric and layout.size > 6e3 * max(solves, 3)
+    direct = None if multigrid_wins else direct_options(layout, matrix, solves)
+    return direct or iterative_options(matrix.symmetric)
 
 
 def overridden(defaults: Options, user: Options, symmetric: bool) -> Options:

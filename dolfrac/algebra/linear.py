@@ -70,9 +70,9 @@ class LinearSolver:
     def _factorise(self, matrix: Matrix) -> None:
         self.release()
         layout, symmetric = self._layout, matrix.symmetric
-        defaults = choice.default_options(layout, symmetric, self._expected)
+        defaults = choice.default_options(layout, matrix, self._expected)
         if self._prefer_direct or self._options.get("pc_type") in ("lu", "cholesky"):
-            defaults = choice.direct_options(layout, symmetric, self._expected) or defaults
+            defaults = choice.direct_options(layout, matrix, self._expected) or defaults
         options = choice.overridden(defaults, self._options, symmetric)
         if symmetric:
             matrix.mat.setOption(PETSc.Mat.Option.SPD, True)

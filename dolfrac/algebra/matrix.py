@@ -7,9 +7,24 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from dolfrac.checks import Array
 from dolfrac.parallel import largest
+
+CSR = tuple[Array, Array, Array]
+"""Row pointers, columns and values."""
+
+
+def split_columns(csr: CSR, chosen: Array) -> tuple[CSR, CSR]:
+    """The matrix without a few chosen entries, and those entries alone."""
+    pointers, columns, values = csr
+    taken, rest = np.flatnonzero(chosen), ~chosen
+    before = np.searchsorted(taken, pointers).astype(PETSc.IntType)
+    return (
+        ((pointers - before).astype(PETSc.IntType), columns[rest], values[rest]),
+        (before, columns[taken], values[taken]),
+    )
 
 
 class Matrix:
@@ -20,12 +35,26 @@ class Matrix:
         self.rows = mat.getLocalSize()[0]
 
     @classmethod
-    def from_csr(
-        cls, comm: MPI.Intracomm, csr: tuple[Array, Array, Array], columns: int, block: int = 1
-    ) -> "Matrix":
-        """Build from owned rows with global column numbers; this rank owns `columns` columns."""
-        size = ((len(csr[0]) - 1, None), (columns, None))
-        return cls(comm, PETSc.Mat().createAIJ(size, bsize=block, csr=csr, comm=comm))
+    def from_csr(cls, comm: MPI.Intracomm, csr: CSR, columns: int, block: int = 1) -> "Matrix":
+        """Build from owned rows with global column numbers.
+
+        This rank owns `columns` columns, and those must be in ascending order within each row.
+        """
+        rows, start = len(csr[0]) - 1, comm.exscan(columns) or 0
+        parts: Any = csr
+        if comm.size > 1:
+            (pointers, own, values), other = split_columns(
+                csr, (csr[1] < start) | (csr[1] >= start + columns)
+            )
+            ghosts = sparse.csr_array(other[::-1], shape=(rows, int(other[1].max(initial=0)) + 1))
+            ghosts.sort_indices()
+            parts = (
+                (pointers, own - start, values),
+                (other[0], ghosts.indices.astype(PETSc.IntType), ghosts.data),
+            )
+        # PETSc adopts the arrays, which is several times faster than copying them row by row.
+        size = ((rows, None), (columns, None))
+        return cls(comm, PETSc.Mat().createAIJWithArrays(size, parts, bsize=block, comm=comm))
 
     @cached_property
     def _vectors(self) -> tuple[Any, Any]:
@@ -56,12 +85,20 @@ class Matrix:
         return self.apply(self.mat.multTranspose, x, np.empty(self.rows))
 
     def shifted(self, shift: float, mass: "Matrix") -> "Matrix":
-        """A + shift · mass."""
+        """A + shift · mass, for a symmetric `mass` that has entries only where A has."""
         # Stepping can make a matrix at every step, and petsc4py frees them only when told to.
         PETSc.garbage_cleanup(self.comm)
         total = self.mat.copy()
-        total.axpy(shift, mass.mat, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        return Matrix(self.comm, total)
+        kinds = PETSc.Mat.Structure
+        same = self._entries == mass._entries
+        total.axpy(shift, mass.mat, kinds.SAME if same else kinds.SUBSET)
+        result = Matrix(self.comm, total)
+        result.symmetric = self.symmetric
+        return result
+
+    @cached_property
+    def _entries(self) -> float:
+        return self.mat.getInfo()["nz_used"]
 
     @cached_property
     def symmetric(self) -> bool:

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from dolfrac.algebra.matrix import Blocks, Matrix
+from dolfrac.algebra.matrix import CSR, Blocks, Matrix, split_columns
 from dolfrac.algebra.system import Layout
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import sum_over_ranks
@@ -76,13 +76,10 @@ class Unknowns:
         rows = whole[self.free]
         require_finite(self.comm, name, rows.data)
         numbers = self._column_numbers(matrix.index_map(1))[rows.indices]
-        fixed = np.flatnonzero(numbers < 0)
-        before = np.searchsorted(fixed, rows.indptr).astype(PETSc.IntType)
-        keep = numbers >= 0
-        return self._blocks(
-            ((rows.indptr - before).astype(PETSc.IntType), numbers[keep], rows.data[keep]),
-            (before, ~numbers[fixed], rows.data[fixed]),
+        free, (pointers, columns, values) = split_columns(
+            (rows.indptr, numbers, rows.data), numbers < 0
         )
+        return self._blocks(free, (pointers, ~columns, values))
 
     def diagonal_matrix(self, diagonal: Array) -> Blocks:
         """The matrix with these free diagonal entries."""
@@ -92,9 +89,7 @@ class Unknowns:
             (pointers, columns, diagonal), (0 * pointers, columns[:0], diagonal[:0])
         )
 
-    def _blocks(
-        self, free: tuple[Array, Array, Array], fixed: tuple[Array, Array, Array]
-    ) -> Blocks:
+    def _blocks(self, free: CSR, fixed: CSR) -> Blocks:
         return Blocks(
             Matrix.from_csr(self.comm, free, len(self.free), self._matrix_block),
             Matrix.from_csr(self.comm, fixed, len(self.fixed)),
