@@ -1,6 +1,7 @@
 """MPI helpers: errors that reach every rank, and the resources that ranks share."""
 
 import contextlib
+import ctypes
 import functools
 import hashlib
 import pickle
@@ -92,6 +93,12 @@ def _available_memory() -> int:
             limit = int(Path("/sys/fs/cgroup", name).read_text())
             available = min(available, limit - psutil.Process().memory_info().rss)
     return available
+
+
+def return_freed_memory() -> None:
+    """Hand the heap that meshing and assembly have freed back to the system, where glibc can."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def shared_comm(comm: MPI.Intracomm) -> MPI.Intracomm:

@@ -12,7 +12,7 @@ from dolfrac.algebra.options import PREFIX, options_set
 from dolfrac.algebra.system import Layout
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.parallel import largest
+from dolfrac.parallel import largest, return_freed_memory
 
 # What a new preconditioner costs, in iterations.
 _SETUP_COST = 60
@@ -78,6 +78,9 @@ class LinearSolver:
             matrix.mat.setOption(PETSc.Mat.Option.SPD, True)
         if options["pc_type"] == "gamg":
             self._attach_rigid_modes(matrix)
+        if "mat_mumps_icntl_35" in options:
+            # Large factors get memory of their own, and cannot use the holes in the heap.
+            return_freed_memory()
         ksp = self._ksp = PETSc.KSP().create(layout.comm)
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(matrix.mat)

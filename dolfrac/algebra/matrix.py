@@ -58,12 +58,18 @@ class Matrix:
 
     @cached_property
     def _vectors(self) -> tuple[Any, Any]:
-        return self.mat.createVecs()
+        # Their own arrays are never touched, so they take no memory.
+        left, right = (
+            PETSc.Vec().createWithArray(np.empty(size[0]), size, block, self.comm)
+            for size, block in zip(self.mat.getSizes(), self.mat.getBlockSizes(), strict=True)
+        )
+        return right, left
 
     @cached_property
     def diagonal(self) -> Array:
         """The owned diagonal entries."""
-        return self.mat.getDiagonal().array_r.copy()
+        diagonal = np.empty(self.rows)
+        return self.apply(lambda _, y: self.mat.getDiagonal(y), diagonal, diagonal)
 
     def apply(self, operation: Any, x: Array, y: Array) -> Array:
         """Run `operation(x, y)` with the arrays dressed as PETSc vectors, and return `y`."""
@@ -88,8 +94,9 @@ class Matrix:
         """A + shift · mass, for a symmetric `mass` that has entries only where A has."""
         # Stepping can make a matrix at every step, and petsc4py frees them only when told to.
         PETSc.garbage_cleanup(self.comm)
-        total = self.mat.copy()
         kinds = PETSc.Mat.Structure
+        total = self.mat.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
+        self.mat.copy(total, kinds.SAME)
         same = self._entries == mass._entries
         total.axpy(shift, mass.mat, kinds.SAME if same else kinds.SUBSET)
         result = Matrix(self.comm, total)

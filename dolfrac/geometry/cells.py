@@ -2,17 +2,27 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh
 
 from dolfrac.checks import Array
+from dolfrac.parallel import reduce
 
 
 def owned_cells(mesh: Mesh) -> int:
     """The number of cells that this rank owns."""
     return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
+    """The lowest and highest coordinates of the nodes on all ranks. Collective."""
+    axes = mesh.geometry.x.T[: mesh.geometry.dim]
+    lower = reduce(mesh.comm, [x.min(initial=np.inf) for x in axes], MPI.MIN)
+    return lower, reduce(mesh.comm, [x.max(initial=-np.inf) for x in axes], MPI.MAX)
 
 
 def cell_nodes(mesh: Mesh, cells: Array) -> Array:

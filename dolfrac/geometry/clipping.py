@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfrac.checks import Array
-from dolfrac.geometry.cells import cell_nodes, coordinate_element, facet_neighbours
+from dolfrac.geometry.cells import bounding_box, cell_nodes, coordinate_element, facet_neighbours
 from dolfrac.geometry.search import nearby_cells
-from dolfrac.parallel import anywhere, collective, largest, reduce
+from dolfrac.parallel import anywhere, collective, reduce
 
 
 class Pieces(NamedTuple):
@@ -25,8 +25,14 @@ class Pieces(NamedTuple):
 def clip(mesh: Mesh, simplices: Array, name: str) -> Pieces:
     """Cut simplices of shape (n, 2 or 3, gdim) along the cells, exactly. Collective."""
     comm = mesh.comm
-    diameter = largest(comm, np.ptp(simplices.reshape(-1, simplices.shape[2]), axis=0))
-    tolerance = 1e-11 * diameter + 1e-14 * np.abs(simplices).max()
+    edges = simplices[:, 1:] - simplices[:, :1]
+    sizes = longest = np.linalg.norm(edges, axis=2).max(axis=1)
+    if edges.shape[1] == 2:
+        sizes = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
+    if not sizes.any():
+        raise ValueError(f"{name} has no length or area; use PointDelta for a point")
+    lower, upper = bounding_box(mesh)
+    tolerance = 1e-11 * (upper - lower).max() + 1e-14 * np.abs([lower, upper]).max()
     parents, cells = nearby_cells(mesh, simplices)
     with collective(comm):
         heights = _heights(mesh, cells, simplices[parents], tolerance, name)
@@ -45,14 +51,6 @@ def clip(mesh: Mesh, simplices: Array, name: str) -> Pieces:
             shares /= np.where(in_plane, neighbours[facets[cells]], 1).max(axis=1)[pairs]
     parents = parents[pairs]
 
-    edges = simplices[:, 1:] - simplices[:, :1]
-    longest = np.linalg.norm(edges, axis=2).max(axis=1)
-    areas = (
-        np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
-        if edges.shape[1] == 2
-        else None
-    )
-    sizes = longest if areas is None else areas
     covered = reduce(comm, np.bincount(parents, shares, minlength=len(simplices)).astype(float))
     allowed = 100 * tolerance * longest ** (edges.shape[1] - 1)
     lost = np.flatnonzero((1 - covered) * sizes > allowed)

@@ -21,8 +21,8 @@ class BDF(SteppingMethod):
     """Convolution quadrature on a uniform grid, corrected so that its order holds on rough data.
 
     The order needs a source and boundary values that are smooth on (0, T] and have a limit at 0.
-    With coefficients that depend on time it is at most 2 + α, and with a nonlinear operator at
-    most 1 + 2α. Memory grows like log(steps).
+    With coefficients that depend on time it can fall to 2 + α, and with a nonlinear operator to
+    1 + 2α. Memory grows like log(steps).
 
     Args:
         order: 1, 2, 3 or 4.

@@ -18,7 +18,7 @@ from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.basis import Arnoldi, Modes, null_modes
 from dolfrac.methods.part import Combination, Part
-from dolfrac.parallel import reduce
+from dolfrac.parallel import anywhere, reduce
 from dolfrac.scalar.derivative import Derivative
 from dolfrac.scalar.laplace import InitialValue, Signal
 
@@ -43,6 +43,7 @@ class Expansion:
         ]
         if len(self._times):
             self._loads += system.separated(self._times.min(), self._times.max(), rtol)
+        self._loads = [term for term in self._loads if anywhere(system.layout.comm, term[1].any())]
         self._use(self._first_modes())
         self.error_estimate = self._cover_window()
 
@@ -90,8 +91,7 @@ class Expansion:
     def _use(self, modes: Modes) -> None:
         """Start afresh from these modes."""
         self.modes = modes
-        parts = (Part(self._pencil, modes, signal, load) for signal, load in self._loads)
-        self._parts = [part for part in parts if part.scale]
+        self._parts = [Part(self._pencil, modes, signal, load) for signal, load in self._loads]
 
     @property
     def _longest(self) -> int:

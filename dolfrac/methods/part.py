@@ -33,7 +33,7 @@ class Part:
     def __init__(self, pencil: Pencil, modes: Modes, signal: Signal, load: Array) -> None:
         self.pencil, self.modes, self.signal = pencil, modes, signal
         self.scale = largest(pencil.layout.comm, load)
-        load = load / (self.scale or 1)
+        load = load / self.scale
         self.modal = reduce(pencil.layout.comm, modes.vectors @ load)
         self.rest = load - pencil.mass @ (self.modal @ modes.vectors) if len(self.modal) else load
         self.pool: list[Arnoldi] = []

@@ -53,7 +53,9 @@ class Assembly:
 
         terms = Loads(unknowns, clock, "source").terms([given.source, affine_part])
         self._terms = [(Factor(term.g, clock, term.functions), term) for term in terms]
-        matrices = Matrices(unknowns, form if u is None else ufl.derivative(form, u), storage)
+        self._matrices = matrices = Matrices(
+            unknowns, form if u is None else ufl.derivative(form, u), storage
+        )
         self._mass = matrices.mass(given.mass)
         self._stiffness = Cached(unknowns.comm, inputs_of(form), matrices.operator)
         self._nonlinear = None if u is None else NonlinearOperator(form, u, matrices)
@@ -105,6 +107,7 @@ class Assembly:
             stiffness = None if self._nonlinear else self._stiffness()
             boundary = self._boundary.values()
             initial = np.concatenate([self._initial(), boundary])
+        self._matrices.release()
 
         def separated(first: float, last: float, rtol: float) -> list[tuple[Signal, Array]]:
             assert stiffness is not None

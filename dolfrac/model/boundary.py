@@ -79,16 +79,14 @@ class Boundary:
             if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
                 raise ValueError("bcs has a condition from another space or mesh; build it on V")
         self._bcs, index_map = list(bcs), V.dofmap.index_map
-        self._known = np.zeros(
-            (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs
-        )
+        known = np.zeros((index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs)
         inputs: list[Input] = []
         self.depends_on_time = False
         for number, bc in enumerate(bcs):
             dofs = bc.dof_indices()[0]
             if not anywhere(V.mesh.comm, len(dofs)):
                 raise ValueError(f"bcs[{number}] marks no unknown; check its tag or marker")
-            self._known[dofs] = 1
+            known[dofs] = 1
             if not isinstance(bc, _InterpolatedBC):
                 inputs.append(reader(bc.g))
                 self.depends_on_time |= clock.time is not None and bc.g is clock.time._cpp_object
@@ -99,18 +97,20 @@ class Boundary:
                 inputs += inputs_of(bc.value)
                 self.depends_on_time |= clock.appears_in(bc.value)
         # A rank can know of a condition on an unknown that another rank owns.
-        self._votes = sum_over_ranks(index_map, self._known, V.dofmap.index_map_bs)
-        self.unknowns = Unknowns(V, self._votes > 0)
+        votes = sum_over_ranks(index_map, known, V.dofmap.index_map_bs)
+        self.unknowns = Unknowns(V, votes > 0)
+        self._length, fixed = len(known), self.unknowns.fixed
+        self._known, self._votes = known[fixed], votes[fixed]
         self.values = Cached(self.unknowns.comm, inputs, self._values)
 
     def _values(self) -> Array:
-        unknowns, values = self.unknowns, np.zeros(len(self._known))
+        unknowns, values = self.unknowns, np.zeros(self._length)
         for bc in self._bcs:
             if isinstance(bc, _InterpolatedBC):
                 bc.refresh()
             bc.set(values)
         fixed = unknowns.fixed
         total = sum_over_ranks(unknowns.V.dofmap.index_map, values, unknowns.block)[fixed]
-        result = np.where(self._known[fixed], values[fixed], total / self._votes[fixed])
+        result = np.where(self._known, values[fixed], total / self._votes)
         require_finite(unknowns.comm, "a value in bcs", result)
         return result

@@ -19,7 +19,7 @@ VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
 def require_mesh(mesh: Mesh, name: str, expression: Any) -> None:
     """Refuse a form or expression of which any part lives on another mesh."""
-    domains = {q.ufl_domain() for q in terminals(expression, fem.Function)}
+    domains = {q.function_space.mesh.ufl_domain() for q in terminals(expression, fem.Function)}
     domains |= {q._domain for q in extract_type(expression, ufl.classes.GeometricQuantity)}
     if isinstance(expression, ufl.Form):
         domains |= {integral.ufl_domain() for integral in expression.integrals()}

@@ -8,6 +8,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 
 from dolfrac.checks import Array
 from dolfrac.model.cached import Cached, Input, inputs_of
@@ -108,7 +109,8 @@ class Loads:
             inputs = inputs_of(part, sampled[0] if sampled else None)
             return self._term(g, part, inputs, assemble, sampled is not None)
 
-        return [term(g, part) for g, part in separate_form(form, self._clock)]
+        parts = separate_form(form, self._clock)
+        return [term(g, part) for g, part in parts if not expand_derivatives(part).empty()]
 
     def _term(
         self,

@@ -1,5 +1,6 @@
 """The mass matrix and the operator, linear or not, from UFL."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -65,14 +66,22 @@ class Matrices:
         self._storage, self._test = storage, ufl.TestFunction(V)
         self._mass = storage * ufl.inner(ufl.TrialFunction(V), self._test) * ufl.dx
         self._operator, self._compiled = operator, fem.form(operator)
-        self._pattern = fem.create_sparsity_pattern(self._compiled)
+
+    @cached_property
+    def _pattern(self) -> Any:
+        pattern = fem.create_sparsity_pattern(self._compiled)
         everywhere = any(
             integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere"
-            for integral in operator.integrals()
+            for integral in self._operator.integrals()
         )
         if not everywhere:
-            fem.build_sparsity_pattern(self._pattern, fem.form(self._mass))
-        self._pattern.finalize()
+            fem.build_sparsity_pattern(pattern, fem.form(self._mass))
+        pattern.finalize()
+        return pattern
+
+    def release(self) -> None:
+        """Free the pattern, which weighs as much as a matrix. The next assembly builds it again."""
+        self.__dict__.pop("_pattern", None)
 
     def operator(self) -> Blocks:
         """The operator, or its Jacobian, for the current values of its coefficients."""

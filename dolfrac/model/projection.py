@@ -18,6 +18,7 @@ from dolfrac.model.fields import as_expression, interpolator, is_python_callable
 from dolfrac.model.forms import is_rough
 from dolfrac.model.loads import Term, is_sum
 from dolfrac.model.measures import Measure
+from dolfrac.model.separation import space_free
 from dolfrac.model.unknowns import Unknowns
 from dolfrac.parallel import largest, require_finite
 
@@ -93,6 +94,8 @@ class RitzProjection:
         opaque = is_python_callable(data)
         if not opaque and not all(f.ufl_element() in ufl.H1 for f in terminals(data, fem.Function)):
             raise _not_in_h1()
+        if not opaque and space_free(data):
+            data = self._nodal()
         if opaque or is_rough(data):
             # A callable has no gradient, and UFL's gradient of a conditional ignores its jump.
             degree, shape = V.element.basix_element.degree, tuple(V.value_shape) or None

@@ -24,15 +24,15 @@ class Unknowns:
         """`constrained` marks the local entries of V that are Dirichlet, on any rank."""
         self.V, self.comm = V, shared_comm(V.mesh.comm)
         self.block = V.dofmap.index_map_bs
-        self._constrained = constrained[: V.dofmap.index_map.size_local * self.block]
-        self.free = np.flatnonzero(~self._constrained)
-        self.fixed = np.flatnonzero(self._constrained)
-        self.order = np.concatenate([self.free, self.fixed])
+        constrained = constrained[: V.dofmap.index_map.size_local * self.block]
+        self.order = np.argsort(constrained, kind="stable").astype(np.int32)
         """The local entry of each position in a state."""
+        self.free, self.fixed = np.split(self.order, [np.count_nonzero(~constrained)])
+        self._columns = np.empty(0, dtype=PETSc.IntType)
         self.size = self.comm.allreduce(len(self.free))
         if self.size == 0:
             raise ValueError("bcs fix every unknown, so there is nothing to solve; refine the mesh")
-        nodes = self._constrained.reshape(-1, self.block)
+        nodes = constrained.reshape(-1, self.block)
         mixed = anywhere(self.comm, (nodes.any(axis=1) != nodes.all(axis=1)).any())
         self._matrix_block = 1 if mixed else self.block
 
@@ -79,7 +79,10 @@ class Unknowns:
         free, (pointers, columns, values) = split_columns(
             (rows.indptr, numbers, rows.data), numbers < 0
         )
-        return self._blocks(free, (pointers, ~columns, values))
+        # Matrices with the same pattern share one array of columns.
+        if not np.array_equal(free[1], self._columns):
+            self._columns = free[1]
+        return self._blocks((free[0], self._columns, free[2]), (pointers, ~columns, values))
 
     def diagonal_matrix(self, diagonal: Array) -> Blocks:
         """The matrix with these free diagonal entries."""
@@ -107,7 +110,7 @@ class Unknowns:
         return numbers.array.astype(PETSc.IntType)
 
     def _rigid_modes(self) -> Array:
-        nodes, gdim = len(self._constrained) // self.block, self.V.mesh.geometry.dim
+        nodes, gdim = len(self.order) // self.block, self.V.mesh.geometry.dim
         modes = [np.tile(unit, nodes) for unit in np.eye(self.block)]
         if self.block == gdim > 1:
             x = self.V.tabulate_dof_coordinates()[:nodes, :gdim]

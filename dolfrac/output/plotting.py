@@ -3,16 +3,15 @@
 import os
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
 from dolfrac.checks import Array
+from dolfrac.geometry.cells import bounding_box
 from dolfrac.geometry.points import values_at
 from dolfrac.output.paths import prepare
-from dolfrac.parallel import collective, reduce
+from dolfrac.parallel import collective
 from dolfrac.solution import Solution, checked_times
 
 # Samples along the longest side. One more than a power of two hits the nodes of dyadic meshes.
@@ -51,9 +50,7 @@ def plot(
             raise ImportError("plot needs matplotlib; install the extra dolfrac[plot]") from error
     target = None if path is None else prepare(comm, path)
 
-    x = mesh.geometry.x[:, :dim]
-    lower = reduce(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-    upper = reduce(comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+    lower, upper = bounding_box(mesh)
     counts = np.maximum(_SAMPLES[dim] * (upper - lower) / (upper - lower).max(), 129).astype(int)
     axes = [np.linspace(*span) for span in zip(lower, upper, counts, strict=True)]
     points = np.stack([along.ravel() for along in np.meshgrid(*axes)], axis=1)

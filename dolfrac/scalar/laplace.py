@@ -58,6 +58,11 @@ class InitialValue(Signal):
         return super().transform(derivative, z, times) * derivative.symbol(z)
 
 
+def _require_bounded(exponent: float, t: float) -> None:
+    if not exponent < 600:
+        raise OverflowError(f"the solution grows beyond the floats by t = {t:g}")
+
+
 class Rule(NamedTuple):
     """y(times[rows]) = Re weights @ (1 / (symbols + λ))."""
 
@@ -79,7 +84,9 @@ class Response:
         """y(t; λ) for real λ, with a row for each time."""
         if isinstance(self.signal, InitialValue) and not self.derivative.fractional:
             # The exponential keeps its relative accuracy however far it has decayed.
-            return np.exp(-np.outer(self.times, eigenvalues) / self.derivative.terms[0][1])
+            exponents = -np.outer(self.times, eigenvalues) / self.derivative.terms[0][1]
+            _require_bounded(exponents.max(), self.times.max())
+            return np.exp(exponents)
         values = np.empty((len(self.times), len(eigenvalues)))
         for rule in self.rules(eigenvalues[eigenvalues < 0]):
             values[rule.rows] = (rule.weights @ (1 / (rule.symbols[:, None] + eigenvalues))).real
@@ -99,8 +106,7 @@ class Response:
             last = times.max()
             # Growth and angle are rounded, so that nearby spectra share their rules.
             growth = float(np.ceil(poles.real.max(initial=0.0) * last))
-            if not growth < 600:
-                raise OverflowError(f"the solution grows beyond the floats by t = {last:g}")
+            _require_bounded(growth, last)
             near = poles[poles.imag != 0] * last - growth
             angle = np.arctan2(1 - near.real, 1 + np.abs(near.imag)).min(initial=np.pi / 2)
             halvings = int(np.ceil(np.log2(np.pi / 2 / angle))) + narrowing

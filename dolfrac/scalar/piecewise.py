@@ -113,7 +113,9 @@ def _panels(
 
     survey = np.setdiff1d(survey_times(first, edges[-1]), edges)
     surveyed = sample(survey)
-    typical = np.abs(surveyed[survey > first / 2]).mean()
+    # A brief peak can lie between the survey times, at one of the edges.
+    peak = np.abs(sample(edges[edges > first / 2] * (1 - 4 * _EPS))).max()
+    typical = max(np.abs(surveyed[survey > first / 2]).mean(), 1e-10 * peak, 1e-280)
     pending = list(zip(edges[-2::-1], edges[:0:-1], strict=True))
     for _ in range(2 * _MOST_PANELS):
         a, b = pending.pop()
