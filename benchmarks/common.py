@@ -23,14 +23,22 @@ TIMES = [0.001, 0.01, 0.1]
 
 _GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}
 _SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+_DIRECT_COARSE = {
+    "pc_gamg_coarse_eq_limit": 200_000,
+    "mg_coarse_pc_type": "cholesky",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+    "mg_coarse_mat_mumps_icntl_7": 2,
+}
 _MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-_LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 1e-16}
+_LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 1e-15}
 
 # The baselines may use every tuning that dolfrac uses, and some that it does not.
 SOLVERS: dict[str, dict[str, Any]] = {
     "gamg": _GAMG,
     "gamg, one sweep": _GAMG | {"mg_levels_ksp_max_it": 1},
     "gamg, sor": _GAMG | _SOR,
+    "gamg, icc": _GAMG | _SOR | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"},
+    "gamg, two levels": _GAMG | _SOR | _DIRECT_COARSE,
     "icc": _GAMG | {"pc_type": "bjacobi", "sub_pc_type": "icc"},
     "mumps": _MUMPS,
     "mumps, minimum fill": _MUMPS | {"mat_mumps_icntl_7": 2},

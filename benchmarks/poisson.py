@@ -13,8 +13,14 @@ import dolfrac
 
 SIZES = {2: (316, 1000), 3: (48, 100)}
 CANDIDATES = {
-    2: ["gamg", "gamg, one sweep", "gamg, sor", "mumps, minimum fill, low rank"],
-    3: ["gamg", "gamg, one sweep", "gamg, sor", "icc"],
+    2: [
+        "gamg",
+        "gamg, one sweep",
+        "gamg, icc",
+        "gamg, two levels",
+        "mumps, minimum fill, low rank",
+    ],
+    3: ["gamg", "gamg, one sweep", "gamg, icc", "icc"],
 }
 
 
@@ -58,8 +64,11 @@ def main() -> None:
                 ]
                 ours.append(seconds["dolfrac"])
                 print(
-                    f"{dim}D, {(n + 1) ** dim} unknowns, {ranks} ranks: dolfrac {ours[-1]:.2f} s and "
-                    f"{peaks[0]:.0f} MB; Poisson ({best}) {seconds[best]:.2f} s and {peaks[1]:.0f} MB",
+                    f"{dim}D, {(n + 1) ** dim} unknowns, {ranks} ranks",
+                    f"  dolfrac: {ours[-1]:.2f} s, {peaks[0]:.0f} MB",
+                    f"  Poisson ({best}): {seconds[best]:.2f} s, {peaks[1]:.0f} MB",
+                    f"  Poisson (gamg): {seconds['gamg']:.2f} s",
+                    sep="\n",
                     flush=True,
                 )
             verdict("  time ratio", ours[-1] / seconds[best], at_most={2: 2, 3: 15}[dim])

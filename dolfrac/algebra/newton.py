@@ -19,6 +19,42 @@ from dolfrac.parallel import reduce
 _DEFAULTS: Options = {"snes_stol": 1e-10, "snes_rtol": 0.0, "snes_atol": 1e-150}
 
 
+class _Equation:
+    """The callbacks of SNES. Its Jacobian is a shell, whose product the line search needs."""
+
+    def __init__(
+        self,
+        operator: Nonlinear,
+        shift: float,
+        mass: Matrix,
+        b: Array,
+        state: Array,
+        solver: LinearSolver,
+    ) -> None:
+        self._operator, self._shift, self._mass, self._b = operator, shift, mass, b
+        self._state, self._solver, self._jacobian = state.copy(), solver, mass
+        self.update = np.zeros(mass.rows)
+
+    def move_to(self, snes: Any, x: Any, *_: Any) -> None:
+        self._state[: self._mass.rows] = x.array_r
+
+    def residual(self, snes: Any, x: Any, residual: Any) -> None:
+        self.move_to(snes, x)
+        inertia = self._shift * (self._mass @ self._state[: self._mass.rows])
+        residual.array_w[:] = self._operator.residual(self._state) + inertia - self._b
+
+    def correct(self, residual: Array) -> Array:
+        try:
+            self._jacobian = self._operator.jacobian(self._state).shifted(self._shift, self._mass)
+        except ValueError as error:
+            raise ConvergenceError(f"the Jacobian of the {error}") from error
+        self.update = self._solver.solve(self._jacobian, residual)
+        return self.update
+
+    def mult(self, shell: Any, x: Any, y: Any) -> None:
+        self._jacobian.mat.mult(x, y)
+
+
 def newton(
     operator: Nonlinear,
     shift: float,
@@ -29,46 +65,23 @@ def newton(
     options: Options,
 ) -> Array:
     """Solve N(u) + shift · M u = b for the free values of `state`, starting there. Collective."""
-    free, state, jacobian, update = mass.rows, state.copy(), mass, np.zeros(mass.rows)
-
-    def update_residual(snes: Any, x: Any, residual: Any) -> None:
-        state[:free] = x.array_r
-        residual.array_w[:] = operator.residual(state) + shift * (mass @ state[:free]) - b
-
-    def linearise_at(snes: Any, x: Any, matrix: Any, _: Any) -> None:
-        state[:free] = x.array_r
-
-    def solve(residual: Array) -> Array:
-        nonlocal jacobian, update
-        try:
-            jacobian = operator.jacobian(state).shifted(shift, mass)
-        except ValueError as error:
-            raise ConvergenceError(f"the Jacobian of the {error}") from error
-        update = solver.solve(jacobian, residual)
-        return update
-
-    class Product:
-        """The line search multiplies by the current Jacobian."""
-
-        def mult(self, _: Any, x: Any, y: Any) -> None:
-            jacobian.mat.mult(x, y)
-
+    equation = _Equation(operator, shift, mass, b, state, solver)
     x, residual = mass.mat.createVecs()
-    shell = PETSc.Mat().createPython(mass.mat.getSizes(), Product(), comm=mass.comm)
+    shell = PETSc.Mat().createPython(mass.mat.getSizes(), equation, comm=mass.comm)
     snes = PETSc.SNES().create(mass.comm)
     try:
         snes.setOptionsPrefix(PREFIX)
-        snes.setFunction(update_residual, residual)
-        snes.setJacobian(linearise_at, shell)
+        snes.setFunction(equation.residual, residual)
+        snes.setJacobian(equation.move_to, shell)
         with options_set(_DEFAULTS | {k: v for k, v in options.items() if k.startswith("snes_")}):
             snes.setFromOptions()
-        delegate = Delegate(snes.getKSP(), solve)
-        x.array_w[:] = state[:free]
+        delegate = Delegate(snes.getKSP(), equation.correct)
+        x.array_w[:] = state[: mass.rows]
         snes.solve(None, x)
         reason = snes.getConvergedReason()
         if reason == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE:
             # A line search that creeps along makes small updates too, far from any root.
-            full_step = np.sqrt(reduce(mass.comm, update @ update))
+            full_step = np.sqrt(reduce(mass.comm, equation.update @ equation.update))
             if full_step > 100 * snes.getTolerances()[2] * x.norm():
                 reason = PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH
         if reason <= 0 or delegate.error:

@@ -42,8 +42,9 @@ class Assembly:
 
     def __init__(self, given: Description) -> None:
         V, clock = given.V, given.clock
-        self._given, self._boundary = given, Boundary(V, given.bcs, clock)
-        self.unknowns = unknowns = self._boundary.unknowns
+        self._given, boundary = given, Boundary(V, given.bcs, clock)
+        self.unknowns = unknowns = boundary.unknowns
+        self._boundary = Cached(unknowns.comm, boundary.inputs, boundary.values)
         storage = (
             ONE if given.storage is None else as_expression(V.mesh, "storage", given.storage, ())
         )
@@ -67,7 +68,7 @@ class Assembly:
             "storage depends on time": clock.appears_in(storage),
         }
         self._constant_operator = not any(reasons.values())
-        reasons["the Dirichlet values depend on time"] = self._boundary.depends_on_time
+        reasons["the Dirichlet values depend on time"] = boundary.depends_on_time
         reasons[
             "the source is not a sum of terms g(t) × load (a Python callable counts as depending "
             "on time, unless it is the load of a pair (g, load))"
@@ -77,7 +78,7 @@ class Assembly:
     def _projection(
         self, matrices: Matrices, form: ufl.Form, storage: Any
     ) -> projection.Projection:
-        given, unknowns, boundary = self._given, self.unknowns, self._boundary.values
+        given, unknowns, boundary = self._given, self.unknowns, self._boundary
         if isinstance(given.initial, tuple) and any(map(callable, given.initial)):
             raise TypeError("initial must not be a pair (g, load); to add data, pass a list")
         if given.projection in ("interpolate", "ritz"):
@@ -105,7 +106,7 @@ class Assembly:
                     term.load()
             mass = self._mass()
             stiffness = None if self._nonlinear else self._stiffness()
-            boundary = self._boundary.values()
+            boundary = self._boundary()
             initial = np.concatenate([self._initial(), boundary])
         self._matrices.release()
 
@@ -132,9 +133,7 @@ class Assembly:
             with collective(self.unknowns.comm):
                 values = [factor(t) for factor, _ in self._terms]
             load = sum(g * term.load() for g, (_, term) in zip(values, self._terms, strict=True))
-        return Instant(
-            self._mass(), self._nonlinear or self._stiffness(), load, self._boundary.values()
-        )
+        return Instant(self._mass(), self._nonlinear or self._stiffness(), load, self._boundary())
 
     def _separated(
         self, steady: Array, first: float, last: float, rtol: float

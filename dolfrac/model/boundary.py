@@ -8,7 +8,7 @@ from dolfinx import fem, mesh
 
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import sum_over_ranks
-from dolfrac.model.cached import Cached, Input, inputs_of, reader
+from dolfrac.model.cached import Input, inputs_of, reader
 from dolfrac.model.clock import Clock
 from dolfrac.model.fields import as_expression, interpolator, is_python_callable
 from dolfrac.model.unknowns import Unknowns
@@ -101,9 +101,10 @@ class Boundary:
         self.unknowns = Unknowns(V, votes > 0)
         self._length, fixed = len(known), self.unknowns.fixed
         self._known, self._votes = known[fixed], votes[fixed]
-        self.values = Cached(self.unknowns.comm, inputs, self._values)
+        self.inputs = inputs
 
-    def _values(self) -> Array:
+    def values(self) -> Array:
+        """The Dirichlet part of a state. Collective."""
         unknowns, values = self.unknowns, np.zeros(self._length)
         for bc in self._bcs:
             if isinstance(bc, _InterpolatedBC):

@@ -1,0 +1,102 @@
+"""A tracer released in layered ground and drawn to a well, on a gmsh mesh with physical groups.
+
+Sand lies between two layers of clay. Lengths are in metres and times in days. The ground holds
+tracer back, which the mobile-immobile model describes by adding a derivative of order 0.6.
+"""
+
+from mpi4py import MPI
+
+import gmsh
+import numpy as np
+import ufl
+from dolfinx import fem, io
+from dolfinx.fem.petsc import LinearProblem
+
+import dolfrac
+
+CLAY, SAND, INLET, WELL = 1, 2, 3, 4
+MASS, RETENTION, ORDER = 1.0, 0.05, 0.6
+SENSORS = [[40.0, 15.0], [70.0, 15.0], [40.0, 22.0]]
+
+
+def ground() -> io.gmsh.MeshData:
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    if MPI.COMM_WORLD.rank == 0:
+        occ, model = gmsh.model.occ, gmsh.model
+        layers = [(2, occ.addRectangle(0, y, 0, 100, 10)) for y in (0, 10, 20)]
+        layers, _ = occ.cut(layers, [(2, occ.addDisk(80, 15, 0, 1.5, 1.5))])
+        occ.fragment(layers, [])
+        occ.synchronize()
+
+        def within(dim: int, x0: float, y0: float, x1: float, y1: float) -> list[int]:
+            found = model.getEntitiesInBoundingBox(
+                x0 - 0.1, y0 - 0.1, -1, x1 + 0.1, y1 + 0.1, 1, dim
+            )
+            return [tag for _, tag in found]
+
+        model.addPhysicalGroup(2, within(2, 0, 0, 100, 10) + within(2, 0, 20, 100, 30), CLAY)
+        model.addPhysicalGroup(2, within(2, 0, 10, 100, 20), SAND)
+        model.addPhysicalGroup(1, within(1, 0, 0, 0, 30), INLET)
+        model.addPhysicalGroup(1, within(1, 78, 13, 82, 17), WELL)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", 0.8)
+        gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 24)
+        model.mesh.generate(2)
+    data = io.gmsh.model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2)
+    gmsh.finalize()
+    return data
+
+
+def main(folder: str = "results") -> dict[str, float]:
+    data = ground()
+    domain, facets = data.mesh, data.facet_tags
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    dx, ds = ufl.dx(domain), ufl.ds(domain, subdomain_data=facets)
+
+    def by_layer(clay: float, sand: float) -> fem.Function:
+        field = fem.Function(fem.functionspace(domain, ("DG", 0)))
+        field.x.array[data.cell_tags.indices] = np.where(data.cell_tags.values == CLAY, clay, sand)
+        return field
+
+    def total(form: ufl.Form) -> float:
+        return domain.comm.allreduce(fem.assemble_scalar(fem.form(form)))
+
+    conductivity, porosity, dispersion = by_layer(0.02, 5), by_layer(0.45, 0.3), by_layer(0.02, 0.3)
+
+    # Steady flow: the well pumps 0.2 m/day over its screen, and water enters on the left.
+    suction = fem.Constant(domain, 0.2)
+    head = LinearProblem(
+        conductivity * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx,
+        -suction * v * ds(WELL),
+        bcs=[dolfrac.dirichlet(V, 0, facets.find(INLET))],
+        petsc_options={"ksp_type": "preonly", "pc_type": "lu", "ksp_error_if_not_converged": True},
+        petsc_options_prefix="head_",
+    ).solve()
+    flux = -conductivity * ufl.grad(head)
+
+    # Transport in conservative form. Tracer leaves through the well alone.
+    problem = dolfrac.Problem(
+        V,
+        {1: 1, ORDER: RETENTION},
+        bcs=[],
+        operator=ufl.inner(dispersion * ufl.grad(u) - flux * u, ufl.grad(v)) * dx
+        + suction * u * v * ds(WELL),
+        storage=porosity,
+        initial=dolfrac.PointDelta([[20, 15]], MASS / 0.3),
+    )
+    solution = dolfrac.solve(problem, [10, 50, 150, 400], dolfrac.Krylov(1e-8))
+    dolfrac.plot(solution, f"{folder}/tracer.png")
+    dolfrac.write_sensors(solution, f"{folder}/tracer.csv", SENSORS, np.linspace(10, 400, 79))
+
+    result = {"released": total(porosity * solution(0) * dx)}
+    result |= {f"left on day {t:g}": total(porosity * solution(t) * dx) for t in solution.times}
+    stepped = dolfrac.solve(problem, 400, dolfrac.BDF(2, 400))
+    result["left on day 400, by BDF2"] = total(porosity * stepped(400) * dx)
+    if domain.comm.rank == 0:
+        print(solution, *(f"{name}: {value:.6f}" for name, value in result.items()), sep="\n")
+    return result
+
+
+if __name__ == "__main__":
+    main()

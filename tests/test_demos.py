@@ -1,0 +1,87 @@
+import csv
+
+import allen_cahn
+import fit
+import numpy as np
+import paper
+import paper_examples
+import pytest
+import ring
+import sphere
+import square_delta
+import tracer
+from support import COMM
+
+import dolfrac
+
+
+def has_picture(path):
+    COMM.barrier()
+    return path.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_coarser_columns_of_the_paper(folder):
+    rows = paper.main(folder, most_cells=33, most_steps=1000)
+    assert len(rows) == 144
+    assert [row for row in rows if abs(row["dolfrac"] / float(row["recomputed"]) - 1) > 0.01] == []
+    assert all(has_picture(folder / f"paper_figure_{n}.png") for n in (1, 2, 3))
+    with (folder / "paper_tables.csv").open() as file:
+        assert [float(row["dolfrac"]) for row in csv.DictReader(file)] == [
+            row["dolfrac"] for row in rows
+        ]
+
+
+def test_the_lumped_start_improves_example_d():
+    u = dolfrac.solve(paper_examples.problem("d", 128, mass="lumped", projection="lumped"), 0.1)(
+        0.1
+    )
+    assert paper_examples.errors("d", u, paper_examples.exact("d", 0.5, 0.1))[
+        "L2"
+    ] == pytest.approx(4.11e-5, rel=0.01)
+
+
+def test_square_delta(folder):
+    table = square_delta.main(folder)
+    assert table.errors["L2"][-1] == pytest.approx(4.051e-5, rel=0.01)
+    assert table.errors["H1"][-1] == pytest.approx(1.955e-2, rel=0.01)
+    assert has_picture(folder / "square_delta.png")
+
+
+def test_ring(folder):
+    for table in (ring.main(folder), ring.study(2, [32, 64, 128, 256], initial=ring.ring())[0]):
+        assert table.rates("L2").mean() == pytest.approx(1.5, abs=0.1)
+        assert table.rates("H1").mean() == pytest.approx(0.5, abs=0.1)
+    assert has_picture(folder / "ring.png")
+
+
+def test_sphere(folder):
+    table = sphere.main(folder, (16, 32))
+    assert table.rates("L2")[-1] == pytest.approx(1.5, abs=0.2)
+    assert table.rates("H1")[-1] == pytest.approx(0.5, abs=0.2)
+
+
+def test_tracer(folder):
+    result = tracer.main(folder)
+    # Nothing has reached the well after ten days, so all of the mass is still there.
+    assert result["released"] == pytest.approx(1, abs=1e-12)
+    assert result["left on day 10"] == pytest.approx(1, abs=1e-6)
+    assert result["left on day 400"] == pytest.approx(result["left on day 400, by BDF2"], abs=1e-5)
+    assert result["left on day 400"] < 0.9
+    assert has_picture(folder / "tracer.png")
+
+
+def test_allen_cahn(folder):
+    energies = allen_cahn.main(folder)
+    # A thin interface has the energy (2√2/3) ε for each unit of length. The two circles lose the
+    # stretch where they touch.
+    circles = 2 * 2**0.5 / 3 * allen_cahn.EPSILON * 2 * 2 * np.pi * 0.2
+    assert 0.85 * circles < energies[0] < circles
+    assert (np.diff(energies) < 0).all()
+    assert has_picture(folder / "allen_cahn.png")
+
+
+def test_fit(folder):
+    alpha, diffusivity = fit.main(folder)
+    assert alpha == pytest.approx(fit.ALPHA, abs=0.005)
+    assert diffusivity == pytest.approx(fit.DIFFUSIVITY, rel=0.02)
+    assert has_picture(folder / "fit.png")

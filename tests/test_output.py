@@ -1,0 +1,161 @@
+"""Written files are read back by other software: ADIOS2's and HDF5's own Python packages."""
+
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from support import COMM, delta_problem, space
+
+import dolfrac
+
+# These readers bring libraries that clash with DOLFINx's, so they get a process of their own.
+READ_VTX = """
+import adios2, json, sys
+with adios2.Stream(sys.argv[1], "r") as stream:
+    steps = []
+    for _ in stream.steps():
+        def blocks(name):
+            count = len(stream.engine.blocks_info(name, stream.current_step()))
+            return [row for b in range(count) for row in stream.read(name, block_id=b).tolist()]
+        if not steps:
+            x = blocks("geometry")
+        steps.append([float(stream.read("step").ravel()[0]), x, blocks("u")])
+print(json.dumps(steps))
+"""
+READ_HDF5 = """
+import h5py, json, sys
+with h5py.File(sys.argv[1]) as file:
+    print(json.dumps([file[name][()].tolist() for name in sys.argv[2:]]))
+"""
+
+
+def elsewhere(script, *arguments):
+    COMM.barrier()
+    text = None
+    if COMM.rank == 0:
+        text = subprocess.run(
+            [sys.executable, "-c", script, *map(str, arguments)],
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stdout
+    return json.loads(COMM.bcast(text))
+
+
+def read(path):
+    """A list of (t, points, values)."""
+    if path.suffix == ".bp":
+        return elsewhere(READ_VTX, path)
+    COMM.barrier()
+    root = ElementTree.parse(path).getroot()
+    grids = root.findall(".//Grid[Time]")
+    names = [
+        item.text.split(":")[1]
+        for item in [
+            root.find(".//Geometry/DataItem"),
+            *(grid.find("Attribute/DataItem") for grid in grids),
+        ]
+    ]
+    x, *fields = elsewhere(READ_HDF5, path.with_suffix(".h5"), *names)
+    return [
+        (float(grid.find("Time").get("Value")), x, u) for grid, u in zip(grids, fields, strict=True)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "degree", "shape"),
+    [(".bp", 1, None), (".bp", 2, (2,)), (".xdmf", 1, None), (".xdmf", 1, (2,))],
+)
+def test_a_time_series_reads_back(folder, suffix, degree, shape):
+    V = space(n=4, degree=degree, shape=shape)
+    initial = dolfrac.PointDelta([[0.3, 0.4]], [1, 2] if shape else 1)
+    solution = dolfrac.solve(dolfrac.Problem(V, 0.5, bcs=[], initial=initial), [0.1, 0, 0.01])
+    path = folder / "new" / f"u{suffix}"
+    dolfrac.write(solution, path, [0.5])
+    dolfrac.write(solution, path)
+    steps = read(path)
+    assert [t for t, _, _ in steps] == [0, 0.01, 0.1]
+    for t, x, values in steps:
+        assert len(np.unique(np.round(x, 9), axis=0)) == (4 * degree + 1) ** 2
+        expected = dolfrac.evaluate(solution(t), x).reshape(len(x), -1)
+        np.testing.assert_allclose(
+            np.reshape(values, (len(x), -1))[:, : V.value_size], expected, atol=1e-11
+        )
+
+
+@pytest.mark.parametrize("suffix", [".bp", ".xdmf"])
+def test_a_stepper_streams(folder, suffix):
+    V, path = space(n=4), folder / f"u{suffix}"
+    stepper = dolfrac.Stepper(delta_problem(V), dolfrac.L1(4), 1)
+    with dolfrac.Writer(path, V) as writer:
+        for t in stepper:
+            writer.write(stepper.u, t)
+        with pytest.raises(ValueError, match="must increase"):
+            writer.write(stepper.u, 0.5)
+        with pytest.raises(ValueError, match="in the space"):
+            writer.write(fem.Function(space(n=4)), 2)
+    with pytest.raises(ValueError, match="closed"):
+        writer.write(stepper.u, 2)
+    steps = read(path)
+    assert [t for t, _, _ in steps] == [0.25, 0.5, 0.75, 1]
+    np.testing.assert_allclose(
+        np.ravel(steps[-1][2]), dolfrac.evaluate(stepper.u, steps[-1][1]), atol=1e-14
+    )
+
+
+def test_bad_output_requests(folder):
+    solution = dolfrac.solve(delta_problem(space(n=3, degree=2)), 1, dolfrac.L1(2))
+    with pytest.raises(ValueError, match=r"write a \.bp"):
+        dolfrac.write(solution, folder / "u.xdmf")
+    with pytest.raises(ValueError, match="must end in"):
+        dolfrac.write(solution, folder / "u.vtk")
+    with pytest.raises(ValueError, match="not stored"):
+        dolfrac.write(solution, folder / "u.bp", [0.3])
+    assert not list(folder.iterdir())
+    with pytest.raises(OSError):
+        dolfrac.write(solution, Path(__file__) / "u.bp")
+    with pytest.raises(ValueError, match="ParaView"):
+        dolfrac.plot(fem.Function(space("tetrahedron", 2)))
+
+
+def test_sensor_curves_read_back(folder):
+    solution, points = dolfrac.solve(delta_problem(space()), [0.1, 0.01]), [[0.5, 0.25], [0.1, 0.9]]
+    dolfrac.write_sensors(solution, folder / "u.csv", points)
+    with (folder / "u.csv").open() as file:
+        header, *rows = csv.reader(file)
+    assert header == ["t", "u(0.5 0.25)", "u(0.1 0.9)"]
+    np.testing.assert_array_equal(
+        np.array(rows, dtype=float), np.column_stack([[0.01, 0.1], solution.sample(points)])
+    )
+
+
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral"])
+def test_a_plot_shows_the_values(folder, cell):
+    V = space(cell, 4, 2)
+    solution = dolfrac.solve(
+        dolfrac.Problem(V, 0.5, bcs=[], initial=lambda x: x[0] ** 2 + 2 * x[1]), [0, 1]
+    )
+    figure = dolfrac.plot(solution, folder / "u.png")
+    assert (folder / "u.png").read_bytes().startswith(b"\x89PNG")
+    assert (figure is None) == (COMM.rank > 0)
+    if figure is not None and cell == "interval":
+        x, y = figure.axes[0].lines[0].get_data()
+        np.testing.assert_allclose(y, x**2, atol=1e-12)
+    elif figure is not None:
+        image = figure.axes[0].images[0].get_array()
+        np.testing.assert_allclose([image[0, -1], image[-1, 0]], [1, 2], atol=1e-12)
+
+
+def test_a_solution_reports_on_itself():
+    solution = dolfrac.solve(delta_problem(space()), 0.1)
+    assert solution.method == dolfrac.Krylov()
+    assert 0 < solution.error_estimate <= 1e-10
+    assert set(solution.timings) == {"assembly", "solve"}
+    assert min(solution.timings.values()) > 0
+    assert f"{solution.solves} linear solves" in repr(solution)

@@ -1,0 +1,121 @@
+"""Behaviour that shows only in a whole process."""
+
+import ast
+import fcntl
+import json
+import os
+import pty
+import re
+import struct
+import subprocess
+import sys
+import termios
+
+import pytest
+from support import ROOT, run
+
+import dolfrac
+
+pytestmark = pytest.mark.serial
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_thousand_solves_leak_nothing(ranks):
+    for growth in json.loads(run(ROOT / "tests" / "leak_check.py", ranks=ranks).stdout):
+        assert growth["megabytes"] < 5
+        assert growth["communicators"] <= 0
+
+
+def test_a_missing_stack_is_explained():
+    done = run("-c", "import sys; sys.modules['dolfinx'] = None; import dolfrac", check=False)
+    assert "[wheels]" in done.stderr
+    assert "conda install" in done.stderr
+
+
+STEPS = """
+from support import delta_problem, dolfrac, space
+dolfrac.methods.snapshots._PATIENCE = 0
+dolfrac.solve(delta_problem(space()), 1, dolfrac.L1(50), progress={})
+"""
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_the_progress_bar_needs_a_terminal_and_can_be_turned_off(progress):
+    assert run("-c", STEPS.format(progress)).stderr == ""
+    reader, terminal = pty.openpty()
+    fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
+    environment = {
+        **os.environ,
+        "PYTHONPATH": f"{ROOT}{os.pathsep}{os.environ.get('PYTHONPATH', '')}",
+    }
+    subprocess.run(
+        [sys.executable, "-c", STEPS.format(progress)],
+        stderr=terminal,
+        check=True,
+        cwd=ROOT / "tests",
+        env=environment,
+    )
+    os.write(terminal, b"end\n")
+    assert (b"/50" in os.read(reader, 2**16)) == progress
+    os.close(reader)
+    os.close(terminal)
+
+
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_code_on_each_page_runs(folder, page, ranks):
+    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    (folder / "page.py").write_text("\n".join(blocks))
+    assert run("page.py", ranks=ranks, cwd=folder).stderr == ""
+
+
+LAYERS = [
+    "stack",
+    "errors",
+    "checks",
+    "parallel",
+    "scalar",
+    "algebra",
+    "methods",
+    "geometry",
+    "model",
+    "solution",
+    "output",
+    "stepper",
+    "driver",
+    "verification",
+]
+FORBIDDEN = {
+    "scalar": {"dolfinx", "petsc4py", "mpi4py", "ufl"},
+    "algebra": {"dolfinx", "ufl"},
+    "methods": {"dolfinx", "ufl"},
+}
+
+
+def test_imports_go_one_way():
+    for path in (ROOT / "dolfrac").rglob("*.py"):
+        layer = path.relative_to(ROOT / "dolfrac").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if layer == "__init__" or not isinstance(node, ast.Import | ast.ImportFrom):
+                continue
+            for alias in node.names:
+                name = (
+                    f"{node.module}.{alias.name}"
+                    if isinstance(node, ast.ImportFrom)
+                    else alias.name
+                ).split(".")
+                assert name[0] not in FORBIDDEN.get(layer, ()), path
+                assert name[0] != "dolfrac" or LAYERS.index(name[1]) <= LAYERS.index(layer), path
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"auto\w+:: dolfrac\.(\S+)", (ROOT / "docs" / "api.md").read_text()))
+    public = {*dolfrac.__all__, *(f"verification.{name}" for name in dolfrac.verification.__all__)}
+    assert listed == public - {"verification"}
