@@ -54,14 +54,19 @@ class Case:
     def __init__(self, dim: int, n: int) -> None:
         create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
         domain = create(COMM, *[n] * dim)
-        self.V = fem.functionspace(domain, ("Lagrange", 1))
-        self.bcs = [dolfrac.zero_dirichlet(self.V)]
+        domain.topology.create_connectivity(dim - 1, dim)
         facets = mesh.locate_entities(
             domain, dim - 1, lambda x: np.isclose(np.abs(x[:dim] - 0.5).max(axis=0), 0.25)
         )
         middles = mesh.compute_midpoints(domain, dim - 1, facets)[:, :dim]
         facets = facets[np.isclose(np.abs(middles - 0.5).max(axis=1), 0.25)]
-        self.tags = mesh.meshtags(domain, dim - 1, facets, 1)
+        self.describe(domain, facets)
+
+    def describe(self, domain: mesh.Mesh, facets: np.ndarray) -> None:
+        """Set the space, the condition and the forms, for a delta on these facets."""
+        self.V = fem.functionspace(domain, ("Lagrange", 1))
+        self.bcs = [dolfrac.zero_dirichlet(self.V)]
+        self.tags = mesh.meshtags(domain, domain.topology.dim - 1, facets, 1)
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         self.stiffness = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
         self.mass = u * v * ufl.dx

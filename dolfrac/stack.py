@@ -6,7 +6,7 @@ _ADVICE = (
     "dolfrac needs DOLFINx 0.11 with PETSc and SLEPc. Get them in one of three ways:\n"
     "  pip install '.[wheels]'   (in a dolfrac checkout; Linux x86-64, Python 3.12 or newer)\n"
     "  conda install -c conda-forge fenics-dolfinx=0.11 slepc4py mpich\n"
-    "  docker run -it ghcr.io/fenics/dolfinx/dolfinx:v0.11.0"
+    "  docker run -it dolfinx/dolfinx:v0.11.0"
 )
 
 # With the binary wheel, MPI must be loaded before anything that links against it.

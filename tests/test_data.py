@@ -105,6 +105,12 @@ def test_all_facets_tagged_by_their_owners_alone(ghosts):
     assert pairing(V, FacetDelta(tags, 7), lambda x: 1 + 0 * x[0]) == pytest.approx(12 + 5 * 2**0.5)
 
 
+@pytest.mark.parametrize("cell", DIMS)
+def test_zero_dirichlet_skips_rank_boundaries_without_ghosts(cell):
+    u = solve(clamped(space(cell, 6, ghosts=False), initial=1, projection="interpolate"), 0)(0)
+    assert gathered(u).sum() == 5 ** DIMS[cell]
+
+
 def test_facet_densities():
     V = space(n=4, ghosts=False)
     tags, x = tag_facets(V.mesh, lambda x: np.isclose(x[0], 0.5)), ufl.SpatialCoordinate(V.mesh)

@@ -175,6 +175,9 @@ def test_input_that_differs_between_ranks():
         solve(clamped(V), 0.15 - own)
     with pytest.raises(ValueError, match="needs ghost cells"):
         clamped(V, initial=ufl.avg(ufl.TestFunction(V)) * ufl.dS)
+    line = space("interval", ghosts=False)
+    with pytest.raises(ValueError, match="needs ghost cells"):
+        clamped(line, source=ufl.TestFunction(line) * ufl.ds)
 
 
 @pytest.mark.parametrize("method", [dolfrac.Krylov(), dolfrac.Eigen(), dolfrac.L1(5)], ids=str)

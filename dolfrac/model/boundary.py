@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from dolfrac.checks import Array
-from dolfrac.geometry.cells import sum_over_ranks
+from dolfrac.geometry.cells import facet_neighbours, sum_over_ranks
 from dolfrac.model.cached import Input, inputs_of, reader
 from dolfrac.model.clock import Clock
 from dolfrac.model.fields import as_expression, interpolator, is_python_callable
@@ -37,7 +37,8 @@ def _facets(V: fem.FunctionSpace, facets: npt.ArrayLike | None) -> Array:
     topology = V.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
     if facets is None:
-        facets = mesh.exterior_facet_indices(topology)
+        # DOLFINx's own list includes rank boundaries on an interval without ghost cells.
+        facets = np.flatnonzero(facet_neighbours(V.mesh)[1] == 1)
     chosen = np.asarray(facets, dtype=np.int32)
     if not anywhere(V.mesh.comm, chosen.size):
         raise ValueError("facets is empty on every rank; check the tag or the marker")

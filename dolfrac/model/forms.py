@@ -6,11 +6,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, exterior_facet_indices
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
+from dolfrac.geometry.cells import facet_neighbours
 from dolfrac.model.cached import terminals
 from dolfrac.parallel import anywhere
 
@@ -45,14 +46,8 @@ def require_form(V: fem.FunctionSpace, name: str, form: ufl.Form, rank: int) -> 
 
 def _require_domain(mesh: Mesh, name: str, integral: ufl.Integral) -> None:
     kind, tags, topology = integral.integral_type(), integral.subdomain_data(), mesh.topology
-    if kind == "interior_facet":
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        cells = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
-        if anywhere(mesh.comm, (cells[topology.interprocess_facets()] < 2).any()):
-            raise ValueError(
-                f"{name} uses dS, which needs ghost cells under MPI; build the mesh with "
-                "GhostMode.shared_facet, or use FacetDelta, which needs none"
-            )
+    if mesh.comm.size > 1 and kind in ("interior_facet", "exterior_facet"):
+        _require_ghosts(mesh, name, kind, tags)
     if hasattr(tags, "topology"):
         require_tags(mesh, f"the measure in {name}", tags, topology.dim if kind == "cell" else None)
     ids = integral.subdomain_id()
@@ -65,6 +60,27 @@ def _require_domain(mesh: Mesh, name: str, integral: ufl.Integral) -> None:
                 f"{name} integrates over tag {tag}, which marks no {kind.replace('_', ' ')}; "
                 "check the tag and the measure's subdomain_data"
             )
+
+
+def _require_ghosts(mesh: Mesh, name: str, kind: str, tags: Any) -> None:
+    """Refuse a facet integral that the missing ghost cells of some partitions would spoil."""
+    topology, (facets, neighbours) = mesh.topology, facet_neighbours(mesh)
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    if kind == "interior_facet":
+        present = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+        spoiled = present[facets] < neighbours[facets]
+    else:
+        # In 1D, DOLFINx takes the boundaries between ranks for exterior facets.
+        exterior = exterior_facet_indices(topology)
+        chosen = (
+            exterior if not hasattr(tags, "indices") else np.intersect1d(exterior, tags.indices)
+        )
+        spoiled = neighbours[chosen] > 1
+    if anywhere(mesh.comm, spoiled.any()):
+        raise ValueError(
+            f"{name} has an integral over {kind.replace('_', ' ')}s, which on this mesh needs "
+            "ghost cells; build the mesh with GhostMode.shared_facet, or use FacetDelta"
+        )
 
 
 def require_tags(mesh: Mesh, name: str, tags: Any, dim: int | None) -> None:

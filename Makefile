@@ -1,0 +1,48 @@
+# Every target sets itself up. PYTHON=... names an interpreter that has DOLFINx, or one to build
+# .venv with.
+RUN = bash .ci/environment
+
+# Tests run three ranks even on two cores. MPICH then has to sleep where it would spin, and
+# Open MPI has to be allowed to.
+CROWDED = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=64 \
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+PYTEST = python -m pytest -q -p no:cacheprovider
+
+export OMP_NUM_THREADS = 1
+
+.PHONY: demo demos paper test lint docs package benchmarks lock
+
+demo:
+	$(RUN) plot mpiexec -n 2 python demos/square_delta.py
+
+demos:
+	for name in square_delta ring sphere tracer allen_cahn fit; do \
+		$(RUN) demos mpiexec -n 2 python demos/$$name.py || exit 1; done
+
+paper:
+	$(RUN) plot python demos/paper.py
+
+test:
+	$(CROWDED) $(RUN) test $(PYTEST)
+	$(CROWDED) $(RUN) test mpiexec -n 2 $(PYTEST)
+	$(CROWDED) $(RUN) test mpiexec -n 3 $(PYTEST)
+
+lint:
+	$(RUN) dev python -m ruff check .
+	$(RUN) dev python -m ruff format --check .
+	$(RUN) dev python -m mypy
+
+docs:
+	$(RUN) docs python -m sphinx -q -W -E -b html docs build/html
+
+package:
+	$(RUN) dev bash .ci/package
+
+benchmarks:
+	for name in poisson textbook steps curve solvers work_precision; do \
+		$(RUN) dev python benchmarks/$$name.py || exit 1; done
+
+# Needs uv.
+lock:
+	uv pip compile -q pyproject.toml --extra wheels --extra dev --python-version 3.12 \
+		--no-header --no-annotate -o constraints.txt
