@@ -43,7 +43,7 @@ def _portable(error: Exception | None) -> Any:
 
 def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
     """Whether `condition` holds on at least one rank. Collective."""
-    return bool(comm.allreduce(bool(condition), MPI.LOR))
+    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), MPI.LOR)
 
 
 def reduce(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
@@ -117,14 +117,24 @@ def shared_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
 
 
 @functools.cache
-def _thread_pools() -> Any:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+def _threaded_libraries() -> list[Any]:
+    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return [library for library in libraries if (library.num_threads or 1) > 1]
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Keep BLAS to one thread while the block runs.
 
     Under MPI more would compete with the other ranks. Even in serial, the idle threads of NumPy's
     and SciPy's separate pools spin, and slow a time step down more than they speed it up.
     """
-    return _thread_pools().limit(limits=1)
+    # threadpoolctl's own context manager would add 5% to a small time step.
+    before = [(library, library.num_threads) for library in _threaded_libraries()]
+    try:
+        for library, _ in before:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, threads in before:
+            library.set_num_threads(threads)

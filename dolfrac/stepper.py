@@ -107,7 +107,7 @@ class Stepper:
         """U at a time within the last step, interpolated to the order of the method."""
         with collective(self._unknowns.comm):
             t = checks.real_number("t", t)
-            before = float(self._marching.scheme.grid.time(self.step - 1))
+            before = float(self._marching.scheme.grid.time(max(self.step - 1, 0)))
             if not before * (1 - 1e-13) <= t <= self.t * (1 + 1e-13):
                 raise ValueError(f"t must lie in the last step [{before:g}, {self.t:g}], got {t:g}")
         return self._unknowns.function(self._marching.state_at(t))

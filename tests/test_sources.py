@@ -180,6 +180,12 @@ def test_sources_that_do_not_separate(style, order):
     moving = ufl.sin(x[0] + 2 * t) if style == "ufl" else lambda x: np.sin(x[0] + 2 * t.value)
     problem = clamped(V, source=wrap(moving), time=t)
     split = wrap(ufl.sin(x[0]) * ufl.cos(2 * t) + ufl.cos(x[0]) * ufl.sin(2 * t))
+    if style != "ufl":
+        # Callables on both sides, so that both use one quadrature rule in space.
+        split = [
+            (ufl.cos(2 * t), wrap(lambda x: np.sin(x[0]))),
+            (ufl.sin(2 * t), wrap(lambda x: np.cos(x[0]))),
+        ]
     exact = solve(clamped(V, source=split, time=t), 1, Krylov(1e-13))(1)
     errors = [relative(exact, solve(problem, 1, BDF(order, n))(1)) for n in (160, 320)]
     assert rate(errors) > order - 0.1

@@ -37,7 +37,9 @@ class LinearSolver:
         self._ksp: Any = None
         self._factorised: Matrix | None = None
         self._previous: Matrix | None = None
-        self._prefer_direct = self._direct = self._verified = self._worn_out = False
+        self.direct = False
+        """Whether a repeated matrix is solved without iteration."""
+        self._prefer_direct = self._verified = self._worn_out = False
         self._uses = self._iterations = self._repeats = 0
 
     def release(self) -> None:
@@ -61,7 +63,7 @@ class LinearSolver:
             return self._checked(matrix, b, guess)
         except ConvergenceError:
             self.release()
-            if self._options or self._direct or self._prefer_direct:
+            if self._options or self.direct or self._prefer_direct:
                 raise
         # Multigrid was our choice and does not suit this operator.
         self._prefer_direct = True
@@ -95,7 +97,7 @@ class LinearSolver:
                 f"PETSc could not set up the linear solver {options}; check petsc_options"
             ) from error
         ksp.getPC().setReusePreconditioner(True)
-        self._direct = ksp.getType() == "preonly"
+        self.direct = ksp.getType() == "preonly"
         self._factorised = self._previous = matrix
         self._verified = self._worn_out = False
         self._uses, self._iterations = 0, _SETUP_COST
@@ -136,8 +138,8 @@ class LinearSolver:
     def _checked(self, matrix: Matrix, b: Array, guess: Array | None) -> Array:
         """Solve, and refine unless the solver itself vouches for the accuracy."""
         ksp, comm = self._ksp, self._layout.comm
-        x = self._run(matrix, b, guess, not self._direct)
-        if self._direct:
+        x = self._run(matrix, b, guess, not self.direct)
+        if self.direct:
             vouched = self._verified
         else:
             rtol, atol = ksp.getTolerances()[:2]
@@ -155,7 +157,7 @@ class LinearSolver:
                 return x
             if largest(comm, residual) <= self._rtol * largest(comm, b):
                 return x
-            x += self._run(matrix, residual, None, not self._direct)
+            x += self._run(matrix, residual, None, not self.direct)
         raise ConvergenceError(
             f"the linear solver ({ksp.getType()}, {ksp.getPC().getType()}) does not reach the "
             f"relative accuracy {self._rtol:.1e} that the method needs; change petsc_options"
@@ -166,7 +168,7 @@ class LinearSolver:
         assert self._factorised is not None
         ksp, mean = self._ksp, self._iterations / max(self._uses, 1)
         kind, limit = ksp.getType(), ksp.getTolerances()[3]
-        if self._direct:
+        if self.direct:
             ksp.setType("cg" if self._factorised.symmetric and matrix.symmetric else "gmres")
             ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
         ksp.setTolerances(max_it=min(limit, int(mean) + 20))
@@ -180,7 +182,7 @@ class LinearSolver:
             return None
         finally:
             ksp.setType(kind)
-            if self._direct:
+            if self.direct:
                 ksp.setNormType(PETSc.KSP.NormType.NONE)
             ksp.setTolerances(max_it=limit)
             ksp.setOperators(self._factorised.mat)

@@ -127,17 +127,22 @@ class CompressedHistory(History):
         j = np.maximum(np.arange(m - BLOCK, self.step) + 1, 1)
         leaving, staying, m = j[:BLOCK], j[BLOCK:], max(m, 1)
         if modes.size:
-            uptake = scheme.uptake(rates, leaving) * np.exp(
-                -np.outer(rates, grid.elapsed(m, leaving))
+            uptake = scheme.uptake(rates, leaving) * _decay(
+                np.outer(rates, grid.elapsed(m, leaving))
             )
-            modes *= np.exp(-rates * grid.elapsed(m, max(m - BLOCK, 0)))[:, None]
+            modes *= _decay(rates * grid.elapsed(m, max(m - BLOCK, 0)))[:, None]
             dgemm(1.0, self.rows[count : count + BLOCK].T, uptake.T, 1.0, modes.T, overwrite_c=True)
         for row in range(count, count + scheme.lag):
             self.rows[row] = self.rows[row + BLOCK]
-        old = self.amplitudes[first:] * np.exp(-grid.elapsed(self._steps, m) * rates)
+        old = self.amplitudes[first:] * _decay(grid.elapsed(self._steps, m) * rates)
         return np.hstack([old, scheme.weights(self._steps, staying)]), self.rows[first:-BLOCK]
 
 
 def _shortest_age(scheme: Scheme, step: int) -> float:
     """The least age that an increment in the exponentials can have after that step."""
     return (scheme.lag + 1) * scheme.grid.shortest_step(step)
+
+
+def _decay(exponent: Array) -> Array:
+    """exp(-exponent), cut to zero before it can bring slow subnormal numbers into a product."""
+    return np.exp(-np.where(exponent < 100, exponent, np.inf))

@@ -69,7 +69,7 @@ class Marching:
         history, start, recent, carried, early = self.memory
         n, free, corrections = self.step + 1, self._free, self.scheme.corrections
         t = float(self.scheme.grid.time(n))
-        now = self.system.at(t)
+        now, comm = self.system.at(t), self.system.layout.comm
         load, boundary = now.load, now.boundary
         if n <= len(corrections):
             early = [*early, _data(now, start)]
@@ -81,14 +81,17 @@ class Marching:
         shift, known = history.next_step()
         known = np.subtract(shift * carried, known, out=known)
         known[free:] -= shift * boundary
-        b = now.mass @ known
+        lifted = anywhere(comm, known[free:].any() or boundary.any())
+        b = now.mass @ known if lifted else now.mass.free @ known[:free]
+        if lifted and isinstance(now.operator, Blocks):
+            b -= now.operator.fixed @ boundary
         if load is not None:
             b += load
         u = np.empty_like(carried)
         u[free:] = boundary
         try:
             u[:free] = self._solve(now, shift, b, carried[:free], boundary)
-            if anywhere(self.system.layout.comm, not np.isfinite(u).all()):
+            if anywhere(comm, not np.isfinite(u).all()):
                 raise ConvergenceError("the solution has grown beyond the floats")
         except ConvergenceError as error:
             raise ConvergenceError(f"step {n} to t = {t:g} failed: {error}") from error
@@ -113,10 +116,14 @@ class Marching:
             state = np.concatenate([guess, boundary])
             return newton(now.operator, shift, now.mass.free, b, state, self.solver, self._options)
         key = (shift, now.operator.free, now.mass.free)
-        if self._matrix is None or self._matrix[0] != key:
+        changed = self._matrix is None or self._matrix[0] != key
+        if self._matrix is None or changed:
             self._matrix = key, now.operator.free.shifted(shift, now.mass.free)
-        if anywhere(self.system.layout.comm, boundary.any()):
-            b -= now.operator.fixed @ boundary
+        if (changed or not self.solver.direct) and self.step > 1:
+            # Extrapolation saves iterations, but across a sudden long step it would lose digits.
+            n, elapsed = self.step, self.scheme.grid.elapsed
+            growth = min(elapsed(n + 1, n) / elapsed(n, n - 1), 2)
+            guess = guess + growth * (guess - self.memory.recent[-2][: self._free])
         return self.solver.solve(self._matrix[1], b, guess)
 
 

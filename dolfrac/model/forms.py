@@ -103,6 +103,19 @@ def is_rough(expression: Any) -> bool:
     return any(isinstance(node, rough) for node in unique_pre_traversal(expression))
 
 
+def is_polynomial(expression: Any) -> bool:
+    """Whether an expression is surely a polynomial in each cell."""
+    other = (
+        ufl.classes.MathFunction,
+        ufl.classes.BesselFunction,
+        ufl.classes.Atan2,
+        ufl.classes.Division,
+        ufl.classes.Power,
+    )
+    nodes = unique_pre_traversal(expression)
+    return not is_rough(expression) and not any(isinstance(node, other) for node in nodes)
+
+
 def estimated_degree(expression: Any) -> int:
     """UFL's estimate of the polynomial degree."""
     degree = ufl.algorithms.estimate_total_polynomial_degree(expand_derivatives(expression))

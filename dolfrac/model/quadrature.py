@@ -13,7 +13,7 @@ from dolfrac.geometry.cells import is_simplex, pull_back
 from dolfrac.geometry.clipping import clip
 from dolfrac.geometry.points import Located, coordinates, locate, padded
 from dolfrac.model.factors import constant_value
-from dolfrac.model.forms import estimated_degree, refresh_ghosts
+from dolfrac.model.forms import estimated_degree, is_polynomial, refresh_ghosts
 from dolfrac.model.measures import Points, Simplices
 from dolfrac.model.separation import space_free
 from dolfrac.parallel import require_same
@@ -24,7 +24,13 @@ _DENSITY_DEGREE = 6
 
 def density_degree(density: Any) -> int:
     """The polynomial degree with which a UFL density is represented."""
-    return min(estimated_degree(density), _DENSITY_DEGREE)
+    if space_free(density):
+        return 0
+    return (
+        min(estimated_degree(density), _DENSITY_DEGREE)
+        if is_polynomial(density)
+        else _DENSITY_DEGREE
+    )
 
 
 class Quadrature:

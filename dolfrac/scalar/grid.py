@@ -37,9 +37,13 @@ class Grid:
         return self.table is None and self.grading == 1
 
     def time(self, n: Any) -> Any:
-        """tₙ, where numbers beyond the ends count as the ends."""
-        n = np.minimum(np.maximum(n, 0), self.steps)
-        return self.end * (n / self.steps) ** self.grading if self.table is None else self.table[n]
+        """tₙ, for one n or an array of them."""
+        if self.table is not None:
+            return self.table[n]
+        # NumPy's power and Python's can differ in the last bit, and tₙ must be one number.
+        return self.end * (
+            n / self.steps if self.grading == 1 else np.power(n / self.steps, self.grading)
+        )
 
     def elapsed(self, n: Any, j: Any) -> Any:
         """tₙ - tⱼ. On a uniform grid, equal differences of step numbers give equal floats."""
