@@ -1,7 +1,7 @@
 """`Problem` plus `solve` to 1e-10, against one Poisson solve with the fastest PETSc solver.
 
 Both sides start from a mesh, a space, a condition and facet tags, with their forms in the JIT
-cache. Each time is the best of several, and each peak comes from a process of its own.
+cache. A 2D time is the better of two, and each peak comes from a process of its own.
 """
 
 import argparse
@@ -56,7 +56,7 @@ def main() -> None:
         for ranks in arguments.ranks:
             ours = []
             for n in SIZES[dim]:
-                names, rounds = ["dolfrac", *CANDIDATES[dim]], 3 if dim == 2 else 2
+                names, rounds = ["dolfrac", *CANDIDATES[dim]], 2 if dim == 2 else 1
                 seconds = child(__file__, ranks, dim, n, names, rounds)["seconds"]
                 best = min(CANDIDATES[dim], key=seconds.get)
                 peaks = [

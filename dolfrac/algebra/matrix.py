@@ -65,7 +65,7 @@ class Matrix:
         )
         return right, left
 
-    @cached_property
+    @property
     def diagonal(self) -> Array:
         """The owned diagonal entries."""
         diagonal = np.empty(self.rows)

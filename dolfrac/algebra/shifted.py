@@ -2,6 +2,8 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from dolfrac.algebra.choice import Options
 from dolfrac.algebra.linear import LinearSolver
 from dolfrac.algebra.matrix import Matrix, leading_bits
@@ -37,7 +39,7 @@ class ShiftedSolver:
         x = self.linear.solve(matrix, b)
         # Rounding the diagonal of K + σM changes the energy of x by this fraction of itself. It
         # passes 1e-10 with a few thousand cells along a line, or with high contrast.
-        diagonal, energy = reduce(comm, [(matrix.diagonal * x) @ x, b @ x])
+        diagonal, energy = reduce(comm, [np.einsum("i,i,i", matrix.diagonal, x, x), b @ x])
         if 2.0**-53 * abs(diagonal) <= 0.3 * self._rtol * abs(energy):
             return x
         for _ in range(8):
