@@ -325,3 +325,10 @@ def test_dirichlet_values_that_depend_on_time(style, make, order):
     )
     with pytest.raises(ValueError, match="Dirichlet values depend on time"):
         solve(problem, 1, Eigen())
+
+
+def test_a_solution_that_has_decayed_into_rounding_warns():
+    mode = Mode()
+    solution = solve(mode.problem(1, source=ufl.conditional(mode.time < 0.1, 1, 0) * mode.phi), 10)
+    with pytest.warns(UserWarning, match=r"at t = 10 .* rounding exceeds rtol"):
+        assert abs(mode.amplitude(solution)[0]) < 1e-15

@@ -5,8 +5,9 @@ import pytest
 import scipy.fft
 import scipy.linalg
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from support import (
+    COMM,
     DIMS,
     Dense,
     clamped,
@@ -238,3 +239,19 @@ def test_negative_reaction_grows(method, alpha):
         assert dense.error(solution(t), dense.relaxed(solution(0), alpha, t)) < 1e-10
     with pytest.raises(dolfrac.ConvergenceError, match="grows"):
         solve(delta_problem(V, alpha, operator=operator), 1e3, method)
+
+
+@pytest.mark.parametrize("kind", ["high contrast", "long and thin"])
+def test_the_methods_agree_where_the_spectrum_is_hard_to_guess(kind):
+    if kind == "high contrast":
+        V, t = space(n=16), 1
+        x, y = ufl.SpatialCoordinate(V.mesh)
+        k = ufl.conditional(ufl.And(abs(x - 0.5) < 0.25, abs(y - 0.5) < 0.25), 1e8, 1)
+        problem = delta_problem(
+            V, operator=lambda u, v: k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        )
+    else:
+        domain, t = mesh.create_rectangle(COMM, [[0, 0], [1000, 1]], [200, 1]), 1e10
+        V = fem.functionspace(domain, ("Lagrange", 1))
+        problem = Problem(V, 0.5, bcs=[], initial=PointDelta([[300, 0.5]]))
+    assert relative(solve(problem, t)(t), solve(problem, t, Eigen())(t)) < 1e-10

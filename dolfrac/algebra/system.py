@@ -87,7 +87,9 @@ class Pencil:
         stiffness, mass = reduce(self.layout.comm, traces)
         return float(stiffness / mass) or 1.0
 
-    @property
+    @cached_property
     def bottom(self) -> float:
-        """A rough guess of the lowest positive eigenvalue, by Weyl's law."""
-        return self.top * self.layout.size ** (-2 / self.layout.dim)
+        """A rough guess of the lowest positive eigenvalue: Weyl's law for the softest region."""
+        ratios = np.abs(self.stiffness.diagonal) / self.mass.diagonal
+        softest = reduce(self.layout.comm, ratios[ratios > 0].min(initial=self.top), MPI.MIN)
+        return float(softest) * self.layout.size ** (-2 / self.layout.dim)

@@ -15,17 +15,28 @@ def lowest_modes(
     pencil: Pencil, known: Modes, count: int, solver: ShiftedSolver, rtol: float
 ) -> Modes:
     """Extend `known` to the `count` eigenpairs nearest to zero, with multiplicity. Collective."""
-    size, shift = pencil.layout.size, 0.1 * pencil.bottom
+    shift = 0.1 * pencil.bottom
     require_memory(
         pencil.layout.comm,
         8.0 * 5 * count * pencil.mass.rows,
         f"finding {count} modes",
         "use Krylov",
     )
+    modes = _search(pencil, known, count, shift, solver, rtol)
+    # A shift far above the lowest eigenvalues, as in a long thin domain, blurs them together.
+    second = np.sort(np.abs(modes.values))[:2].max()
+    if 1e-9 * shift < second < shift / 10:
+        modes = _search(pencil, known, count, second, solver, rtol)
+    return modes
+
+
+def _search(
+    pencil: Pencil, known: Modes, count: int, shift: float, solver: ShiftedSolver, rtol: float
+) -> Modes:
     # One Krylov space holds one vector of each eigenspace. So search again beside what is known,
     # until nothing lower turns up.
     complete = False
-    while len(known.values) < size and not complete:
+    while len(known.values) < pencil.layout.size and not complete:
         wanted = max(count - len(known.values), 1)
         new = _next_modes(pencil, known, wanted, shift, solver, min(rtol / 100, 1e-12))
         if len(known.values) >= count:

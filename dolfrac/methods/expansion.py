@@ -6,8 +6,9 @@ one Krylov basis for every two decades or so of P(1/t), and each time uses the b
 
 import copy
 import itertools
+import warnings
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -26,6 +27,14 @@ from dolfrac.scalar.laplace import InitialValue, Signal
 _CHECKS_PER_DECADE, _MARGIN = 10, 0.7
 # Times are evaluated in batches, which bounds the size of the quadrature tables.
 _BATCH = 1024
+
+
+class _Converged(NamedTuple):
+    blocks: list[tuple[Arnoldi | Modes, Array]]
+    """Vectors, with a row of coefficients for each time."""
+    error: float
+    drowned: Array
+    """Marks the times at which rounding, and not rtol, sets the error."""
 
 
 class Expansion:
@@ -75,7 +84,15 @@ class Expansion:
             resting, columns = probe[:, free:] @ self._initial[free:], slice(None)
         result = np.where((times > 0)[:, None], resting, start)
         for rows in _batches(np.flatnonzero(times > 0)):
-            for block, coefficients in self._converge(times[rows], self._rtol)[0]:
+            blocks, _, drowned = self._converge(times[rows], self._rtol)
+            if drowned.any():
+                warnings.warn(
+                    f"at t = {times[rows][drowned].min():g} the solution has decayed so far that "
+                    f"rounding exceeds rtol={self._rtol:g}; its error is about 1e-15 of the size "
+                    "that it has decayed from",
+                    stacklevel=3,
+                )
+            for block, coefficients in blocks:
                 vectors = block.vectors[: coefficients.shape[1]]
                 if probe is not None:
                     vectors = np.array([probe[:, :free] @ vector for vector in vectors])
@@ -111,10 +128,10 @@ class Expansion:
         between = np.geomspace(first, last, count).clip(first, last)
         # The grid comes first and does the work. The requested times mostly only confirm it.
         batches = [*_batches(between), *_batches(self._times)]
-        return max(self._converge(times, _MARGIN * self._rtol)[1] for times in batches)
+        return max(self._converge(times, _MARGIN * self._rtol).error for times in batches)
 
-    def _converge(self, times: Array, rtol: float) -> tuple[list[tuple[Any, Array]], float]:
-        """Return blocks of vectors with their coefficients at `times`, and the relative error."""
+    def _converge(self, times: Array, rtol: float) -> _Converged:
+        """Grow the bases until all `times` meet `rtol`."""
         try:
             while True:
                 parts, failure = self._parts, None
@@ -122,14 +139,15 @@ class Expansion:
                 while failure is None:
                     terms = [view.combination() for view in views]
                     if not terms:
-                        return [], 0.0
+                        return _Converged([], 0.0, np.zeros(len(times), dtype=bool))
                     norms, errors = self._norms(terms), np.array([term.error for term in terms])
-                    # A solution that has decayed to the rounding level of its data is exact enough.
+                    # A solution that has decayed into rounding can get no better.
                     scale = np.maximum(norms, sum(term.noise for term in terms) / rtol)
                     excess = errors.sum(axis=0) > rtol * scale + 1e-300
                     if not excess.any():
                         blocks = [block for term in terms for block in term.blocks]
-                        return blocks, float((errors.sum(axis=0) / (scale + 1e-300 / rtol)).max())
+                        error = float((errors.sum(axis=0) / (scale + 1e-300 / rtol)).max())
+                        return _Converged(blocks, error, scale > 10 * norms + 1e-280)
                     # Stay with the earliest time, and with one part, so that one shift's
                     # factors are used up before the next ones are made.
                     at = np.flatnonzero(excess)[times[excess].argmin()]

@@ -59,7 +59,10 @@ class View:
     def __init__(self, part: Part, response: Response) -> None:
         self._part, self._response = part, response
         self._fits: dict[Arnoldi, Fit] = {}
-        self._modal = response(part.modes.values) if len(part.modal) else None
+        amplitudes = part.scale * part.modal
+        self._modal = response(part.modes.values) * amplitudes
+        terms = response.magnitudes(part.modes.values) * np.abs(amplitudes)
+        self._modal_noise = ROUNDING * terms.max(axis=1, initial=0.0)
         # The best shift is about P(c/t). The factor c is near 1 for small orders, and near 10
         # for the exponential.
         derivative = response.derivative
@@ -79,10 +82,9 @@ class View:
                 if chosen.any() and size:
                     blocks.append((basis, size * np.where(chosen[:, None], fit.coefficients, 0)))
                 error[chosen], noise[chosen] = size * fit.error[chosen], size * fit.noise[chosen]
-        if self._modal is not None:
-            blocks.append((part.modes, part.scale * self._modal * part.modal))
-            noise += ROUNDING * np.abs(blocks[-1][1]).max(axis=1)
-        return Combination(blocks, error, noise)
+        if len(part.modal):
+            blocks.append((part.modes, self._modal))
+        return Combination(blocks, error, noise + self._modal_noise)
 
     def improve(self, at: int, wanting: Array, solver: ShiftedSolver, longest: int) -> bool:
         """Grow the basis for the time with index `at`. Return False if it is at its limit.

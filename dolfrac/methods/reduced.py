@@ -13,7 +13,7 @@ from scipy.linalg import eigh_tridiagonal, schur
 from dolfrac.checks import Array
 from dolfrac.scalar.laplace import Response
 
-ROUNDING = 1e-14
+ROUNDING = 2e-15
 """The relative size of the terms in a sum below which its value is rounding noise."""
 
 
@@ -55,8 +55,9 @@ def symmetric_fit(hessenberg: Array, shift: float, response: Response) -> Fit:
     phi = np.abs(g @ kernel - g_probes * kernel.sum(axis=0))
     # A slow mode that the basis has not found yet counts unless it is rounding noise in the data.
     unseen = probes > theta[-1]
-    phi[:, unseen] -= 0.1 * ROUNDING * np.abs(g_probes[:, unseen])
-    return Fit((g * q[0]) @ q.T, phi.max(axis=1), ROUNDING * np.abs(g).max(axis=1))
+    phi[:, unseen] -= ROUNDING * np.abs(g_probes[:, unseen])
+    noise = ROUNDING * (response.magnitudes(eigenvalues) / theta).max(axis=1)
+    return Fit((g * q[0]) @ q.T, phi.max(axis=1), noise)
 
 
 def general_fit(hessenberg: Array, shift: float, response: Response) -> Fit:
@@ -101,7 +102,7 @@ def _contour_fit(hessenberg: Array, shift: float, response: Response) -> Fit:
                 fit.noise[rows] = ROUNDING * np.abs(weights) @ np.linalg.norm(y, axis=0)
             if previous is not None:
                 change = np.linalg.norm(fit.coefficients - previous.coefficients, axis=1)
-                if (change <= 10 * fit.noise).all() and (previous.noise <= 4 * fit.noise).all():
+                if (change <= 50 * fit.noise).all() and (previous.noise <= 4 * fit.noise).all():
                     return fit
             previous = fit
     except OverflowError:

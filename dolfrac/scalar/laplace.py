@@ -76,21 +76,31 @@ class Response:
 
     def __init__(self, signal: Signal, derivative: Derivative, times: Array) -> None:
         self.signal, self.derivative, self.times = signal, derivative, times
-        group = (np.log(times.max() / times) / np.log(_TIME_RATIO)).astype(int)
+        group = ((np.log(times.max()) - np.log(times)) / np.log(_TIME_RATIO)).astype(int)
         self._groups = [np.flatnonzero(group == label) for label in np.unique(group)]
+        self._exponential = isinstance(signal, InitialValue) and not derivative.fractional
         self._rules: dict[tuple[int, float, int], Rule] = {}
 
     def __call__(self, eigenvalues: Array) -> Array:
         """y(t; λ) for real λ, with a row for each time."""
-        if isinstance(self.signal, InitialValue) and not self.derivative.fractional:
+        if self._exponential:
             # The exponential keeps its relative accuracy however far it has decayed.
             exponents = -np.outer(self.times, eigenvalues) / self.derivative.terms[0][1]
-            _require_bounded(exponents.max(), self.times.max())
+            _require_bounded(exponents.max(initial=0.0), self.times.max())
             return np.exp(exponents)
         values = np.empty((len(self.times), len(eigenvalues)))
         for rule in self.rules(eigenvalues[eigenvalues < 0]):
             values[rule.rows] = (rule.weights @ (1 / (rule.symbols[:, None] + eigenvalues))).real
         return values
+
+    def magnitudes(self, eigenvalues: Array) -> Array:
+        """The summed size of the terms that make up each value, which sets its rounding error."""
+        if self._exponential:
+            return self(eigenvalues)
+        sizes = np.empty((len(self.times), len(eigenvalues)))
+        for rows, symbols, weights in self.rules(eigenvalues[eigenvalues < 0]):
+            sizes[rows] = np.abs(weights) @ np.abs(1 / (symbols[:, None] + eigenvalues))
+        return sizes
 
     def rules(self, eigenvalues: Array, narrowing: int = 0) -> Iterator[Rule]:
         """Rules that hold at the given complex λ and at every λ ≥ 0.
