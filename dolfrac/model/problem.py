@@ -87,7 +87,7 @@ class Problem:
 
     @property
     def alpha(self) -> float | dict[float, float]:
-        """The order, or `{order: weight}`."""
+        """The order, or a dict of weights by order."""
         return self._given.derivative.as_given()
 
     def _discretise(self) -> tuple[Unknowns, System, float]:
