@@ -147,12 +147,14 @@ def test_a_damaged_file_is_refused_and_nothing_is_lost(folder, damage, message):
     stepper.save(path)
     if COMM.rank == 0:
         path.write_bytes(damage(path.read_bytes()))
-    advanced(stepper, 3)
+    before = gathered(advanced(stepper, 3).u)
     with pytest.raises(ValueError, match=message):
         stepper.load(path)
     with pytest.raises(FileNotFoundError, match="cannot read"):
         stepper.load(folder / "missing")
-    np.testing.assert_array_equal(final(stepper), final(make(L1(10))))
+    np.testing.assert_array_equal(gathered(stepper.u), before)
+    # Two parallel runs differ in the last bits, since MUMPS adds in the order messages arrive.
+    np.testing.assert_allclose(final(stepper), final(make(L1(10))), rtol=1e-12)
 
 
 def test_the_file_is_as_documented():

@@ -96,7 +96,7 @@ def test_a_stepper_matches_solve(method):
     for t in stepper:
         if t > 0.0503:
             break
-    assert relative(stepper.at(0.0503), solution(0.0503)) < 1e-14
+    assert relative(stepper.at(0.0503), solution(0.0503)) < 1e-12
     with pytest.raises(ValueError, match="last step"):
         stepper.at(0.01)
     while not stepper.finished:
@@ -104,7 +104,7 @@ def test_a_stepper_matches_solve(method):
     with pytest.raises(RuntimeError, match="all 50 steps"):
         stepper.advance()
     assert stepper.t == 0.1
-    assert relative(stepper.u, solution(0.1)) < 1e-14
+    assert relative(stepper.u, solution(0.1)) < 1e-12
     np.testing.assert_array_equal(gathered(first), gathered(solution(0)))
 
 
@@ -134,7 +134,7 @@ def test_a_failed_step_can_be_retried():
         assert stepper.t == before == float(mode.time)
         strength.value = 1
         stepper.advance()
-    assert relative(stepper.u, solve(problem, 1, BDF(4, 40))(1)) < 1e-14
+    assert relative(stepper.u, solve(problem, 1, BDF(4, 40))(1)) < 1e-12
 
 
 def test_only_requested_times_are_stored():
