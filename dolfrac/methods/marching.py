@@ -116,10 +116,10 @@ class Marching:
             state = np.concatenate([guess, boundary])
             return newton(now.operator, shift, now.mass.free, b, state, self.solver, self._options)
         key = (shift, now.operator.free, now.mass.free)
-        changed = self._matrix is None or self._matrix[0] != key
-        if self._matrix is None or changed:
+        previous = self._matrix
+        if self._matrix is None or self._matrix[0] != key:
             self._matrix = key, now.operator.free.shifted(shift, now.mass.free)
-        if (changed or not self.solver.direct) and self.step > 1:
+        if (self._matrix is not previous or not self.solver.direct) and self.step > 1:
             # Extrapolation saves iterations, but across a sudden long step it would lose digits.
             n, elapsed = self.step, self.scheme.grid.elapsed
             growth = min(elapsed(n + 1, n) / elapsed(n, n - 1), 2)

@@ -38,11 +38,6 @@ class Derivative:
         return self.highest if self.terms == ((self.highest, 1),) else dict(self.terms)
 
     @property
-    def lowest(self) -> float:
-        """The lowest order."""
-        return self.terms[0][0]
-
-    @property
     def highest(self) -> float:
         """The highest order."""
         return self.terms[-1][0]
