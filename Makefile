@@ -5,12 +5,13 @@ RUN = bash .ci/environment
 # Tests run three ranks even on two cores. MPICH then has to sleep where it would spin, and
 # Open MPI has to be allowed to.
 CROWDED = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=64 \
-	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
+	PRTE_MCA_mapby=:oversubscribe
 PYTEST = python -m pytest -q -p no:cacheprovider
 
 export OMP_NUM_THREADS = 1
 
-.PHONY: demo demos paper test lint docs package benchmarks lock
+.PHONY: demo demos paper test test-debian lint docs package benchmarks lock
 
 demo:
 	$(RUN) plot mpiexec -n 2 python demos/square_delta.py
@@ -26,6 +27,10 @@ test:
 	$(CROWDED) $(RUN) test $(PYTEST)
 	$(CROWDED) $(RUN) test mpiexec -n 2 $(PYTEST)
 	$(CROWDED) $(RUN) test mpiexec -n 3 $(PYTEST)
+
+# Needs root and debootstrap.
+test-debian:
+	bash .ci/debian make test
 
 lint:
 	$(RUN) dev python -m ruff check .

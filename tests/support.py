@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import mpmath
 import numpy as np
 import scipy.linalg
@@ -31,6 +32,23 @@ def box(cell="triangle", n=8, length=1.0, ghosts=True, comm=COMM):
     return create(
         comm, [[0] * dim, [length] * dim], [n] * dim, mesh.CellType[cell], ghost_mode=mode
     )
+
+
+def from_arrays(cell, cells, x, degree=1, comm=COMM):
+    """A mesh from cells and nodes that every rank knows."""
+    cells, x = np.array(cells, dtype=np.int64), np.array(x, dtype=float)
+    variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
+    element = basix.ufl.element("Lagrange", cell, degree, variant, shape=x.shape[1:])
+    mine = slice(None if comm.rank == 0 else 0)
+    return mesh.create_mesh(comm, cells[mine], x=x[mine], e=ufl.Mesh(element))
+
+
+def curved_square(n, degree, cell="triangle"):
+    """The unit square with the geometry nodes of this degree, ready to be bent."""
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("Lagrange", cell, degree, variant)
+    V = fem.functionspace(box(cell, n, comm=MPI.COMM_SELF), element)
+    return from_arrays(cell, V.dofmap.list, V.tabulate_dof_coordinates()[:, :2], degree)
 
 
 def space(cell="triangle", n=8, degree=1, shape=None, **kwargs):

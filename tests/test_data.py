@@ -10,6 +10,7 @@ from support import (
     Dense,
     box,
     clamped,
+    curved_square,
     gathered,
     integral,
     laplacian,
@@ -63,7 +64,7 @@ def test_points_in_distorted_cells_far_from_the_origin(cell):
 
 
 def test_points_in_curved_cells():
-    domain = fem.interpolate_geometry(box(n=3), fem.coordinate_element(mesh.CellType.triangle, 2))
+    domain = curved_square(3, 2)
     x = domain.geometry.x
     x[:, 1] += 0.8 * x[:, 0] * (1.1 - x[:, 0])
     u = fem.Function(fem.functionspace(domain, ("Lagrange", 2)))

@@ -32,6 +32,14 @@ def test_a_missing_stack_is_explained():
     assert "conda install" in done.stderr
 
 
+@pytest.mark.parametrize(("version", "message"), [("0.8.0", "too old"), ("0.12.0.dev0", "newer")])
+def test_a_dolfinx_outside_the_supported_range_is_named(version, message):
+    script = f"import mpi4py.MPI, dolfinx; dolfinx.__version__ = {version!r}; import dolfrac"
+    done = run("-c", script, check=False)
+    assert f"DOLFINx {version} is {message}" in done.stderr
+    assert (done.returncode == 0) == (message == "newer")
+
+
 STEPS = """
 from support import delta_problem, dolfrac, space
 dolfrac.methods.snapshots._PATIENCE = 0
@@ -80,6 +88,7 @@ LAYERS = [
     "stack",
     "errors",
     "checks",
+    "compat",
     "parallel",
     "scalar",
     "algebra",

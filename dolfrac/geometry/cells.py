@@ -10,6 +10,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 
 from dolfrac.checks import Array
+from dolfrac.compat import geometry_dofmap
 from dolfrac.parallel import reduce
 
 
@@ -27,7 +28,7 @@ def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
 
 def cell_nodes(mesh: Mesh, cells: Array) -> Array:
     """Geometry nodes with shape (cell, node, gdim). A cell's vertices come first."""
-    return mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0][cells]]
+    return mesh.geometry.x[:, : mesh.geometry.dim][geometry_dofmap(mesh)[cells]]
 
 
 def coordinate_element(mesh: Mesh) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfrac.checks import Array
+from dolfrac.compat import geometry_dofmap
 from dolfrac.geometry.cells import bounding_box, cell_nodes, coordinate_element, facet_neighbours
 from dolfrac.geometry.search import nearby_cells
 from dolfrac.parallel import anywhere, collective, reduce
@@ -69,7 +70,7 @@ def _heights(mesh: Mesh, cells: Array, simplices: Array, tolerance: float, name:
     facets = np.array(basix.topology(mesh.basix_cell())[dim - 1])
     # Both cells at a facet take its vertices in the same order. Their distances then differ in
     # sign alone, to the last bit, and they split a simplex with no gap and no overlap.
-    nodes = mesh.geometry.dofmaps[0][cells][:, facets]
+    nodes = geometry_dofmap(mesh)[cells][:, facets]
     order = np.argsort(mesh.geometry.input_global_indices[nodes], axis=2)
     corners = mesh.geometry.x[:, :dim][np.take_along_axis(nodes, order, axis=2)]
     anchors, sides = corners[:, :, 0], corners[:, :, 1:] - corners[:, :, :1]

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from dolfrac.checks import Array
+from dolfrac.compat import geometry_dofmap
 from dolfrac.geometry.cells import cell_nodes, coordinate_element, owned_cells
 
 
@@ -39,7 +40,7 @@ def nearby_cells(mesh: Mesh, simplices: Array) -> tuple[Array, Array]:
         return none, none
     node_bins = [_bin((x - o) * s, bins) for x, o, s in zip(axes, origin, scale, strict=True)]
     table = _summed_area(_bin(lower, bins), _bin(upper, bins), bins)
-    cells = _covered_cells(mesh.geometry.dofmaps[0][:count], node_bins, table, bulge)
+    cells = _covered_cells(geometry_dofmap(mesh)[:count], node_bins, table, bulge)
     if not len(cells):
         return none, none
 

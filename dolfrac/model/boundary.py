@@ -1,6 +1,8 @@
 """Dirichlet conditions."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import numpy.typing as npt
@@ -15,22 +17,15 @@ from dolfrac.model.unknowns import Unknowns
 from dolfrac.parallel import anywhere, collective, require_finite
 
 
-class _InterpolatedBC(fem.DirichletBC):
-    """A condition that can interpolate its expression again."""
+class _Origin(NamedTuple):
+    """The value that `dirichlet` was given, and the call that interpolates it again."""
 
-    def __init__(self, V: fem.FunctionSpace, value: Any, facets: Array) -> None:
-        space = V.collapse()[0] if len(V.component()) else V
-        g, dim = fem.Function(space), V.mesh.topology.dim - 1
-        if space is V:
-            nodes = fem.locate_dofs_topological(V, dim, facets)
-            bc = fem.dirichletbc(g, nodes)
-        else:
-            pairs = fem.locate_dofs_topological((V, space), dim, facets)
-            bc, nodes = fem.dirichletbc(g, pairs, V), pairs[1] // space.dofmap.index_map_bs
-        super().__init__(bc._cpp_object)
-        self.value = value
-        cells = np.flatnonzero(np.isin(space.dofmap.list, nodes).any(axis=1))
-        self.refresh = interpolator("the boundary value", value, g, cells.astype(np.int32))
+    value: Any
+    refresh: Callable[[], None]
+
+
+# Kept beside the conditions, since DOLFINx's constructor for them is not a stable interface.
+_origins: WeakKeyDictionary[fem.DirichletBC, _Origin] = WeakKeyDictionary()
 
 
 def _facets(V: fem.FunctionSpace, facets: npt.ArrayLike | None) -> Array:
@@ -63,8 +58,17 @@ def dirichlet(
     """
     if not is_python_callable(value):
         value = as_expression(V.mesh, "value", value, tuple(V.value_shape))
-    bc = _InterpolatedBC(V, value, _facets(V, facets))
-    bc.refresh()
+    space = V.collapse()[0] if len(V.component()) else V
+    g, dim, chosen = fem.Function(space), V.mesh.topology.dim - 1, _facets(V, facets)
+    if space is V:
+        nodes = fem.locate_dofs_topological(V, dim, chosen)
+        bc = fem.dirichletbc(g, nodes)
+    else:
+        pairs = fem.locate_dofs_topological((V, space), dim, chosen)
+        bc, nodes = fem.dirichletbc(g, pairs, V), pairs[1] // space.dofmap.index_map_bs
+    cells = np.flatnonzero(np.isin(space.dofmap.list, nodes).any(axis=1)).astype(np.int32)
+    _origins[bc] = _Origin(value, interpolator("the boundary value", value, g, cells))
+    _origins[bc].refresh()
     return bc
 
 
@@ -88,15 +92,16 @@ class Boundary:
             if not anywhere(V.mesh.comm, len(dofs)):
                 raise ValueError(f"bcs[{number}] marks no unknown; check its tag or marker")
             known[dofs] = 1
-            if not isinstance(bc, _InterpolatedBC):
+            origin = _origins.get(bc)
+            if origin is None:
                 inputs.append(reader(bc.g))
                 self.depends_on_time |= clock.time is not None and bc.g is clock.time._cpp_object
-            elif is_python_callable(bc.value):
+            elif is_python_callable(origin.value):
                 inputs += clock.callable_inputs
                 self.depends_on_time |= clock.moves_callables
             else:
-                inputs += inputs_of(bc.value)
-                self.depends_on_time |= clock.appears_in(bc.value)
+                inputs += inputs_of(origin.value)
+                self.depends_on_time |= clock.appears_in(origin.value)
         # A rank can know of a condition on an unknown that another rank owns.
         votes = sum_over_ranks(index_map, known, V.dofmap.index_map_bs)
         self.unknowns = Unknowns(V, votes > 0)
@@ -108,8 +113,8 @@ class Boundary:
         """The Dirichlet part of a state. Collective."""
         unknowns, values = self.unknowns, np.zeros(self._length)
         for bc in self._bcs:
-            if isinstance(bc, _InterpolatedBC):
-                bc.refresh()
+            if bc in _origins:
+                _origins[bc].refresh()
             bc.set(values)
         fixed = unknowns.fixed
         total = sum_over_ranks(unknowns.V.dofmap.index_map, values, unknowns.block)[fixed]

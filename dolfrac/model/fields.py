@@ -11,6 +11,7 @@ from ufl.algorithms.analysis import extract_type
 
 from dolfrac import checks
 from dolfrac.checks import Array
+from dolfrac.compat import interpolation_points
 from dolfrac.model.forms import refresh_ghosts, require_mesh
 from dolfrac.parallel import collective
 
@@ -61,7 +62,7 @@ def interpolator(
     if is_python_callable(value):
         source: Any = lambda x: call(name, value, x, tuple(V.value_shape))  # noqa: E731
     else:
-        source = fem.Expression(value, V.element.interpolation_points, comm=V.mesh.comm)
+        source = fem.Expression(value, interpolation_points(V), comm=V.mesh.comm)
 
     def interpolate() -> None:
         if not is_python_callable(value):

@@ -69,13 +69,12 @@ class Matrices:
 
     @cached_property
     def _pattern(self) -> Any:
-        pattern = fem.create_sparsity_pattern(self._compiled)
         everywhere = any(
             integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere"
             for integral in self._operator.integrals()
         )
-        if not everywhere:
-            fem.build_sparsity_pattern(pattern, fem.form(self._mass))
+        covering = self._compiled if everywhere else fem.form(self._operator + self._mass)
+        pattern = fem.create_sparsity_pattern(covering)
         pattern.finalize()
         return pattern
 

@@ -1,0 +1,31 @@
+"""Everything that differs between DOLFINx 0.9, 0.10 and 0.11, and between their PETSc versions."""
+
+import ctypes
+from typing import Any
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from dolfrac.stack import VERSION
+
+
+def geometry_dofmap(mesh: Mesh) -> Any:
+    """The geometry nodes of each cell."""
+    return mesh.geometry.dofmaps[0] if VERSION >= (0, 11) else mesh.geometry.dofmap
+
+
+def interpolation_points(V: fem.FunctionSpace) -> Any:
+    """The reference points at which an expression is needed to interpolate it into V."""
+    points = V.element.interpolation_points
+    return points if VERSION >= (0, 10) else points()
+
+
+def option_was_used(name: str) -> bool:
+    """Whether PETSc has read an option, named with its prefix and without the dash."""
+    if hasattr(PETSc.Options, "used"):
+        return bool(PETSc.Options().used(name))
+    # Older petsc4py does not wrap the function, but it links to the library that has it.
+    used = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
