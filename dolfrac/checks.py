@@ -8,15 +8,26 @@ import numpy.typing as npt
 
 Array = npt.NDArray[Any]
 
+_LONGEST_SHOWN = 80
+
+
+def brief(value: Any) -> str:
+    """A value for a message. The `repr` of a UFL object can run to pages."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= _LONGEST_SHOWN else f"an object of type {type(value).__name__}"
+
 
 def real_array(name: str, value: Any) -> Array:
     """Return a float copy of `value`, which must be real and finite."""
+    if hasattr(value, "ufl_shape"):
+        # NumPy would try to iterate over it.
+        raise TypeError(f"{name} must be real numbers and no UFL expression, got {brief(value)}")
     try:
         array = np.asarray(value)
     except ValueError:
-        raise ValueError(f"{name} must be a rectangular array, got {value!r}") from None
+        raise ValueError(f"{name} must be a rectangular array, got {brief(value)}") from None
     if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be real-valued, got {value!r}")
+        raise TypeError(f"{name} must be real-valued, got {brief(value)}")
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, got {array[~np.isfinite(array)][0]}")
     return np.array(array, dtype=float, order="C")
@@ -26,14 +37,14 @@ def real_number(name: str, value: Any) -> float:
     """Return `value` as one finite float."""
     array = real_array(name, value)
     if array.ndim:
-        raise TypeError(f"{name} must be one number, got {value!r}")
+        raise TypeError(f"{name} must be one number, got {brief(value)}")
     return float(array)
 
 
 def count(name: str, value: Any) -> int:
     """Return `value` as an integer of at least 1."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
+        raise TypeError(f"{name} must be an integer, got {brief(value)}")
     if int(value) < 1:
         raise ValueError(f"{name} must be at least 1, got {value}")
     return int(value)
@@ -48,14 +59,16 @@ def tolerance(name: str, value: Any) -> None:
 def choice(name: str, value: Any, allowed: tuple[str, ...]) -> None:
     """Refuse a `value` that is not one of `allowed`."""
     if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, allowed))}, got {brief(value)}"
+        )
 
 
 def time_array(name: str, value: Any) -> Array:
     """Return one or more times as a flat array, in the order given."""
     times = np.atleast_1d(real_array(name, value))
     if times.ndim != 1 or times.size == 0:
-        raise ValueError(f"{name} must be a number or a flat, non-empty array, got {value!r}")
+        raise ValueError(f"{name} must be a number or a flat, non-empty array, got {brief(value)}")
     if times.min() < 0:
         raise ValueError(f"{name} must not be negative, got {times.min()}")
     return times

@@ -10,6 +10,7 @@ import numpy.typing as npt
 from dolfrac import checks
 from dolfrac.algebra.options import parse_options
 from dolfrac.algebra.system import System
+from dolfrac.checks import brief
 from dolfrac.methods.base import Method, SpectralMethod, SteppingMethod
 from dolfrac.methods.bdf import BDF
 from dolfrac.methods.krylov import Krylov
@@ -58,7 +59,7 @@ def solve(
     with collective(comm):
         if method is not None and not isinstance(method, Method):
             raise TypeError(
-                f"method must be an instance such as Krylov() or L1(100), got {method!r}"
+                f"method must be an instance such as Krylov() or L1(100), got {brief(method)}"
             )
         if steps is not None and method is not None:
             raise ValueError(f"steps is for the default method only, but method is {method}")

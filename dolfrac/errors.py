@@ -1,5 +1,16 @@
-"""The one exception that dolfrac adds to Python's own."""
+"""The one exception that dolfrac adds to Python's own, and its way to warn."""
+
+import inspect
+import warnings
 
 
 class ConvergenceError(RuntimeError):
     """A solver failed or a tolerance was not met. Raised on every rank."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, where Python's filters show each message once."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "dolfrac":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

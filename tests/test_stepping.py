@@ -139,8 +139,8 @@ def test_a_failed_step_can_be_retried():
 
 def test_only_requested_times_are_stored():
     problem = delta_problem(space(n=4))
-    with pytest.raises(ValueError, match="was not stored"):
-        solve(problem, 0.1, L1(10))(0.05)
+    with pytest.raises(ValueError, match=r"was not stored, and the nearest .* is 0\.1:"):
+        solve(problem, 0.1, L1(10))(0.06)
     with pytest.warns(UserWarning, match="inside the first step"):
         solve(problem, [1e-5, 0.1], L1(10))
     assert solve(problem, 0, BDF(2, 10)).solves == 0

@@ -1,10 +1,10 @@
 """The corrected BDF convolution quadratures."""
 
-import warnings
 from dataclasses import dataclass
 
 from dolfrac import checks
 from dolfrac.algebra.system import System
+from dolfrac.errors import warn
 from dolfrac.methods.base import SteppingMethod, halved
 from dolfrac.scalar.bdf import BDFScheme
 from dolfrac.scalar.derivative import Derivative
@@ -46,9 +46,8 @@ class BDF(SteppingMethod):
     def _scheme(self, system: System, end: float | None) -> Scheme:
         risky = system.derivative.highest > _ALWAYS_STABLE_UP_TO.get(self.order, 1)
         if risky and system.stiffness is not None and not system.stiffness.free.symmetric:
-            warnings.warn(
+            warn(
                 f"BDF of order {self.order} can be unstable for strong advection when alpha > "
-                f"{_ALWAYS_STABLE_UP_TO[self.order]}; order 2 is always stable",
-                stacklevel=2,
+                f"{_ALWAYS_STABLE_UP_TO[self.order]}; order 2 is always stable"
             )
         return BDFScheme(system.derivative, Grid.up_to(end, int(self.steps)), int(self.order))

@@ -1,15 +1,15 @@
 """Running a stepping method, and keeping the states at the requested times."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from dolfrac.algebra.choice import Options
+from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
+from dolfrac.errors import warn
 from dolfrac.methods.base import SteppingMethod
 from dolfrac.methods.marching import Marching
 from dolfrac.parallel import reduce, require_memory
@@ -34,7 +34,8 @@ class Snapshots:
             nearest = int(np.abs(self.times - t).argmin())
             if abs(self.times[nearest] - t) > 1e-12 * t:
                 raise ValueError(
-                    f"t = {t:g} was not stored: a stepping method keeps only t = 0 and the times "
+                    f"t = {t:.15g} was not stored, and the nearest time that was is "
+                    f"{self.times[nearest]:.15g}: a stepping method keeps only t = 0 and the times "
                     "given to solve; add it to times"
                 )
             rows.append(self.states[nearest] if probe is None else probe @ self.states[nearest])
@@ -54,10 +55,9 @@ def march(
     marching = Marching(system, method, float(times[-1]), options)
     grid = marching.scheme.grid
     if result.times[1] < grid.time(1) * (1 - 1e-12):
-        warnings.warn(
+        warn(
             f"t = {result.times[1]:g} lies inside the first step, which ends at {grid.time(1):g}, "
-            "and is not resolved; take more steps, or grade the grid",
-            stacklevel=3,
+            "and is not resolved; take more steps, or grade the grid"
         )
     # `disable=None` leaves it to tqdm to see whether there is a terminal.
     hidden = None if progress and comm.rank == 0 else True

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from dolfrac.checks import brief
 from dolfrac.model.cached import Input, reader, terminals
 
 
@@ -16,7 +17,7 @@ class Clock:
 
     def __init__(self, time: Any) -> None:
         if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
-            raise TypeError(f"time must be a scalar dolfinx.fem.Constant, got {time!r}")
+            raise TypeError(f"time must be a scalar dolfinx.fem.Constant, got {brief(time)}")
         self.time: Any = time
         self.moves_callables = time is not None
         """Whether a Python callable must be taken to read `time`."""
@@ -60,7 +61,8 @@ class Clock:
     def callable_inputs(self) -> list[Input]:
         """What stands for the inputs of a Python callable, which cannot be seen.
 
-        It is called again for every solve and, if there is a `time`, whenever that moves.
+        It is called again for every solve, for every step of the user's loop and,
+        if there is a `time`, whenever that moves.
         """
         solves = self._solves
         return [lambda: solves] + ([reader(self.time)] if self.moves_callables else [])

@@ -9,7 +9,7 @@ import ufl
 from dolfinx.mesh import MeshTags
 
 from dolfrac import checks
-from dolfrac.checks import Array
+from dolfrac.checks import Array, brief
 from dolfrac.model.fields import is_python_callable
 
 
@@ -62,7 +62,7 @@ class Measure:
             return Measure(*self._atoms, *other._atoms)
         if isinstance(other, numbers.Real) and other == 0:
             return self
-        raise TypeError(f"a measure adds only to measures, got {other!r}; pass a list [a, b]")
+        raise TypeError(f"a measure adds only to measures, got {brief(other)}; pass a list [a, b]")
 
     __radd__ = __add__
 
@@ -138,7 +138,7 @@ class FacetDelta(Measure):
 
     def __init__(self, facet_tags: MeshTags, tag: int | npt.ArrayLike, density: Any = 1) -> None:
         if not isinstance(facet_tags, MeshTags):
-            raise TypeError(f"facet_tags must be dolfinx.mesh.MeshTags, got {facet_tags!r}")
+            raise TypeError(f"facet_tags must be dolfinx.mesh.MeshTags, got {brief(facet_tags)}")
         values = np.atleast_1d(tag)
         if values.dtype.kind not in "iu" or values.size == 0:
             raise TypeError(f"tag must be an integer or a sequence of them, got {tag!r}")
