@@ -6,16 +6,15 @@ import functools
 import hashlib
 import pickle
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import psutil
 import threadpoolctl
 
 from dolfrac.checks import Array
+from dolfrac.memory import available_memory
 
 _shared_comms: dict[tuple[int, ...], MPI.Intracomm] = {}
 
@@ -58,6 +57,37 @@ def largest(comm: MPI.Intracomm, values: Array) -> float:
     return float(reduce(comm, np.abs(values).max(initial=0.0), MPI.MAX))
 
 
+def scramble(numbers: Array) -> Array:
+    """The SplitMix64 finaliser: a bijection of 64-bit words that spreads every bit."""
+    x = numbers.astype(np.uint64)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+class Exchange:
+    """Sends entry i of an array to rank `destinations[i]`, and back."""
+
+    def __init__(self, comm: MPI.Intracomm, destinations: Array) -> None:
+        self._comm, self._order = comm, np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
+
+    def forward(self, values: Array) -> Array:
+        """What this rank receives."""
+        result = np.empty(self._received.sum(), dtype=values.dtype)
+        self._comm.Alltoallv([values[self._order], self._sent], [result, self._received])
+        return result
+
+    def backward(self, values: Array) -> Array:
+        """The answers to what this rank sent, in the order of sending."""
+        arrived = np.empty(len(self._order), dtype=values.dtype)
+        self._comm.Alltoallv([values, self._received], [arrived, self._sent])
+        result = np.empty_like(arrived)
+        result[self._order] = arrived
+        return result
+
+
 def require_same(comm: MPI.Intracomm, name: str, *values: Any) -> None:
     """Refuse arrays or strings that differ between ranks. Collective."""
     digest = hashlib.sha256(b"".join(np.asarray(value).tobytes() for value in values)).digest()
@@ -75,7 +105,7 @@ def require_memory(comm: MPI.Intracomm, size: float, what: str, advice: str) -> 
     """Refuse to take `size` more bytes on this rank if some node lacks them. Collective."""
     if not anywhere(comm, size > 2**26):
         return
-    requests = comm.allgather((MPI.Get_processor_name(), size, _available_memory()))
+    requests = comm.allgather((MPI.Get_processor_name(), size, available_memory()))
     for node, _, available in requests:
         needed = sum(amount for name, amount, _ in requests if name == node)
         if needed > available:
@@ -83,16 +113,6 @@ def require_memory(comm: MPI.Intracomm, size: float, what: str, advice: str) -> 
                 f"{what} needs {needed / 1e9:.3g} GB of memory on one node, where "
                 f"{available / 1e9:.3g} GB is available; {advice}"
             )
-
-
-def _available_memory() -> int:
-    available = psutil.virtual_memory().available
-    # Inside a container psutil sees the host, and the control group holds the real limit.
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limit = int(Path("/sys/fs/cgroup", name).read_text())
-            available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
 
 
 def return_freed_memory() -> None:

@@ -89,6 +89,7 @@ LAYERS = [
     "errors",
     "checks",
     "compat",
+    "memory",
     "parallel",
     "scalar",
     "algebra",

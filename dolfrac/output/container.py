@@ -17,8 +17,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.output.ordering import FileOrder, scramble, total
-from dolfrac.parallel import collective
+from dolfrac.output.ordering import FileOrder, total
+from dolfrac.parallel import collective, scramble
 
 VERSION = 1
 _MAGIC = b"DOLFRAC\n"

@@ -7,41 +7,12 @@ import numpy as np
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import cell_nodes, owned_cells
 from dolfrac.model.unknowns import Unknowns
-from dolfrac.parallel import reduce
-
-
-def scramble(numbers: Array) -> Array:
-    """The SplitMix64 finaliser: a bijection of 64-bit words that spreads every bit."""
-    x = numbers.astype(np.uint64)
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return x ^ (x >> np.uint64(31))
+from dolfrac.parallel import Exchange, reduce, scramble
 
 
 def total(comm: MPI.Intracomm, words: Array) -> int:
     """The sum of distributed 64-bit words, modulo 2⁶⁴. Collective."""
     return comm.allreduce(int(words.sum(dtype=np.uint64))) % 2**64
-
-
-class _Exchange:
-    """Sends entry i of an array to rank `destinations[i]`, and back."""
-
-    def __init__(self, comm: MPI.Intracomm, destinations: Array) -> None:
-        self._comm, self._order = comm, np.argsort(destinations, kind="stable")
-        self._sent = np.bincount(destinations, minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent.tolist()))
-
-    def forward(self, values: Array) -> Array:
-        result = np.empty(self._received.sum(), dtype=values.dtype)
-        self._comm.Alltoallv([values[self._order], self._sent], [result, self._received])
-        return result
-
-    def backward(self, values: Array) -> Array:
-        arrived = np.empty(len(self._order), dtype=values.dtype)
-        self._comm.Alltoallv([values, self._received], [arrived, self._sent])
-        result = np.empty_like(arrived)
-        result[self._order] = arrived
-        return result
 
 
 class FileOrder:
@@ -59,13 +30,13 @@ class FileOrder:
         np.minimum.at(
             first, nodes, self._cell_numbers[:, None] * nodes.shape[1] + np.arange(nodes.shape[1])
         )
-        owners = _Exchange(self.comm, index_map.owners)
+        owners = Exchange(self.comm, index_map.owners)
         seen = owners.forward(index_map.ghosts) - index_map.local_range[0]
         np.minimum.at(first, seen, owners.forward(first[index_map.size_local :]))
         self._keys = first[unknowns.order // block] * block + unknowns.order % block
 
         top = int(reduce(self.comm, self._keys.max(initial=0), MPI.MAX))
-        self._exchange = _Exchange(self.comm, self._keys // (top // self.comm.size + 1))
+        self._exchange = Exchange(self.comm, self._keys // (top // self.comm.size + 1))
         arrived = self._exchange.forward(self._keys)
         self._sorted = np.argsort(arrived)
         if self.comm.allreduce(len(np.unique(arrived))) != index_map.size_global * block:
