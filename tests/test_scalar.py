@@ -94,3 +94,20 @@ def test_bdf_weights_and_exponentials_match_the_generating_function(order, alpha
     np.testing.assert_allclose(
         np.exp(-np.outer(old, rates)) @ amplitudes, exact[old], rtol=1e-12, atol=2e-14
     )
+
+
+def test_mittag_leffler_on_random_arguments():
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        alpha = float(rng.choice([rng.uniform(0.1, 2), 0.5, 1, 2]))
+        beta = float(rng.choice([10 ** rng.uniform(0, 2), rng.integers(1, 30)]))
+        radius = 10 ** rng.uniform(-2, 2)
+        z = rng.choice([-1, 1]) * radius**alpha
+        with mpmath.workdps(40 + int(radius)):
+            terms = range(int((3 * radius + 100) / alpha))
+            exact = sum(
+                mpmath.mpf(z) ** k * mpmath.rgamma(mpmath.mpf(alpha) * k + beta) for k in terms
+            )
+        scale = max(abs(exact), mpmath.rgamma(beta))
+        assert abs(mittag_leffler(z, alpha, beta) - exact) < 2e-12 * scale
+    assert mittag_leffler(0.5, 0.1, 20) == pytest.approx(1.3e-17, rel=0.02, abs=0)

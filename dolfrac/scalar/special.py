@@ -5,20 +5,26 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 import pymittagleffler
-from scipy.special import rgamma
+from scipy.special import poch, rgamma
 
 from dolfrac import checks
 from dolfrac.checks import Array
 
 # Below this argument 40 terms of the asymptotic series are exact to rounding for every α < 1.
 _ASYMPTOTIC = -50.0
+# The library's closed forms cancel for smaller |z|, and its error swamps E for larger β.
+_SMALL, _MOST_BETA = 0.5, 3.0
+# From about this z^(1/α) on, E is its exponential term alone.
+_EXPONENTIAL = 300.0
+# The power series ends with a term of this share of the first.
+_NEGLIGIBLE = 1e-18
 
 
 def mittag_leffler(z: npt.ArrayLike, alpha: float, beta: float = 1) -> Any:
     """Evaluate E_{α,β}(z) = Σₖ zᵏ / Γ(αk + β). Not collective.
 
-    The error is about 1e-12 · max(1, E) at most. For α < 1 and z < -50, where E is small, it is
-    below 1e-12 · E.
+    The error is about 1e-12 of |E|, or of 1/Γ(max(β, 1)) if that is larger. For α < 1 and z < -50,
+    where E is small, it is below 1e-12 · E.
 
     Args:
         z: A finite real number, or an array of them.
@@ -32,18 +38,42 @@ def mittag_leffler(z: npt.ArrayLike, alpha: float, beta: float = 1) -> Any:
     alpha, beta = checks.real_number("alpha", alpha), checks.real_number("beta", beta)
     if not 0 < alpha <= 2 or beta <= 0:
         raise ValueError(f"alpha must be in (0, 2] and beta positive, got {alpha} and {beta}")
-    values = np.full(x.shape, np.inf)
-    far = (x < _ASYMPTOTIC) & (alpha < 1)
-    small = np.abs(x) < 0.5
     with np.errstate(over="ignore"):
-        rest = ~far & ~small & (np.maximum(x, 0) ** (1 / alpha) < 750)
-    # The library loses relative accuracy far out, and its closed forms cancel near zero.
-    k = np.arange(60)
-    values[far] = -_series(1 / x[far], rgamma(beta - alpha * (k[:40] + 1))) / x[far]
-    values[small] = _series(x[small], rgamma(beta + alpha * k))
-    values[rest] = pymittagleffler.mittag_leffler(x[rest], alpha, beta).real
-    values[np.isnan(values) & (x > 0)] = np.inf
+        radii = np.abs(x) ** (1 / alpha)
+        # Within the first bound the terms of the power series fall from the start.
+        small = (radii <= beta * (beta > _MOST_BETA)) | (np.abs(x) < _SMALL)
+        huge = ~small & (x > 0) & (radii > _EXPONENTIAL + 2 * beta)
+        values, rest = np.empty(x.shape), ~small & ~huge
+        values[small] = _power_series(x[small], alpha, beta)
+        capped = np.minimum(radii[huge], 1e300)
+        values[huge] = np.exp(capped + (1 - beta) * np.log(capped)) / alpha
+        values[rest] = _by_recurrence(x[rest], alpha, beta)
     return values if values.ndim else float(values)
+
+
+def _power_series(x: Array, alpha: float, beta: float) -> Array:
+    """By the ratios of its terms, whose own factors can leave the floats."""
+    ratios: list[float] = []
+    size, largest = 1.0, np.abs(x).max(initial=0.0)
+    while size > _NEGLIGIBLE:
+        ratios.append(1 / poch(beta + alpha * len(ratios), alpha))
+        size *= largest * ratios[-1]
+    total = np.ones_like(x)
+    for ratio in reversed(ratios):
+        total = 1 + ratio * x * total
+    return total * rgamma(beta)
+
+
+def _by_recurrence(x: Array, alpha: float, beta: float) -> Array:
+    """From a small β, by E_{α,β+α} = (E_{α,β} - 1/Γ(β)) / z, which is stable for |z| > βᵅ."""
+    steps = int(max(np.ceil((beta - _MOST_BETA) / alpha), 0)) if len(x) else 0
+    start, values, far = beta - steps * alpha, np.empty_like(x), (x < _ASYMPTOTIC) & (alpha < 1)
+    values[far] = -_series(1 / x[far], rgamma(start - alpha * np.arange(1, 41))) / x[far]
+    values[~far] = pymittagleffler.mittag_leffler(x[~far], alpha, start).real
+    values[np.isnan(values) & (x > 0)] = np.inf
+    for step in range(steps):
+        values = (values - rgamma(start + step * alpha)) / x
+    return values
 
 
 def _series(x: Array, coefficients: Array) -> Array:
