@@ -1,17 +1,10 @@
 """The PETSc options that suit a linear system. The thresholds rest on benchmarks/solvers.py."""
 
-from typing import Any
-
-from mpi4py import MPI
-
-import numpy as np
 from petsc4py import PETSc
 
 from dolfrac.algebra.matrix import Matrix
+from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import Layout
-from dolfrac.parallel import reduce
-
-Options = dict[str, Any]
 
 MASS_OPTIONS: Options = {"ksp_type": "cg", "pc_type": "jacobi"}
 
@@ -39,6 +32,8 @@ def direct_options(layout: Layout, matrix: Matrix, solves: float) -> Options | N
         return options | {
             "pc_factor_mat_solver_type": "petsc",
             "pc_factor_mat_ordering_type": ordering,
+            # The default is absolute. Whether the factors are sound shows in the first residual.
+            "pc_factor_zeropivot": 1e-300,
         }
     if not has_mumps:
         other = {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
@@ -51,12 +46,11 @@ def direct_options(layout: Layout, matrix: Matrix, solves: float) -> Options | N
     if size > (2e5 if layout.dim < 3 else 2e4):
         # Block low-rank fronts, cut off at the rounding level of the smallest row. Scaling would
         # round every entry once more, which costs a digit on fine meshes.
-        smallest = float(reduce(layout.comm, np.abs(matrix.diagonal).min(initial=np.inf), MPI.MIN))
         options |= {
             "mat_mumps_icntl_8": 0,
             "mat_mumps_icntl_35": 2,
             "mat_mumps_icntl_36": 1,
-            "mat_mumps_cntl_7": 2e-16 * smallest,
+            "mat_mumps_cntl_7": 2e-16 * matrix.least_diagonal,
         }
     return options
 
@@ -69,12 +63,33 @@ def default_options(layout: Layout, matrix: Matrix, solves: float) -> Options:
     return direct or iterative_options(matrix.symmetric)
 
 
-def overridden(defaults: Options, user: Options, symmetric: bool) -> Options:
-    """The user's options, completed with the defaults that still make sense beside them."""
-    preconditioner = user.get("pc_type", defaults["pc_type"])
-    package = defaults.get("pc_factor_mat_solver_type")
-    if preconditioner not in ("lu", "cholesky"):
-        defaults = iterative_options(symmetric)
-    elif package is None or user.get("pc_factor_mat_solver_type", package) != package:
-        defaults = {"ksp_type": "preonly"}
-    return defaults | user
+def candidates(layout: Layout, matrix: Matrix, solves: float, user: Options) -> list[Options]:
+    """The solvers to try in turn: the user's options, each time with defaults that suit them."""
+    first = default_options(layout, matrix, solves)
+    direct, pivoting = direct_options(layout, matrix, solves), _pivoting_options(layout, matrix)
+    factorisation = {"ksp_type": "preonly", "pc_type": "cholesky" if matrix.symmetric else "lu"}
+    package = user.get("pc_factor_mat_solver_type")
+    if user.get("pc_type", "lu") not in ("lu", "cholesky"):
+        chain = [iterative_options(matrix.symmetric)]
+    elif package is not None:
+        tuned = direct is not None and direct["pc_factor_mat_solver_type"] == package
+        # Few packages but these have a Cholesky factorisation.
+        general = {} if package in ("petsc", "mumps", "cholmod") else {"pc_type": "lu"}
+        chain = [direct if tuned and direct else factorisation | general]
+    else:
+        # Multigrid may not suit the operator, and factors without pivoting may not exist.
+        fallbacks = [direct, None if user.get("pc_type") == "cholesky" else pivoting]
+        chain = [] if "pc_type" in user or first == direct else [first]
+        chain += [options for options in fallbacks if options is not None]
+    return [options | user for options in chain or [factorisation]]
+
+
+def _pivoting_options(layout: Layout, matrix: Matrix) -> Options | None:
+    if direct_options(layout, matrix, 1) is None or not PETSc.Sys.hasExternalPackage("mumps"):
+        return None
+    return {
+        "ksp_type": "preonly",
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 200,
+    }

@@ -10,10 +10,13 @@ from dolfrac.errors import ConvergenceError
 
 
 class Delegate:
-    """Makes `ksp` call `solve`. A failure waits in `error`, since it cannot pass through C."""
+    """Makes `ksp` call `solve`. A failure waits in `error`, since it cannot pass through C.
 
-    def __init__(self, ksp: Any, solve: Callable[[Array], Array]) -> None:
-        self._solve = solve
+    A caller that `stops_on_nan` then gets NaN. Any other gets the identity until it is done.
+    """
+
+    def __init__(self, ksp: Any, solve: Callable[[Array], Array], stops_on_nan: bool) -> None:
+        self._solve, self._stops_on_nan = solve, stops_on_nan
         self.error: ConvergenceError | None = None
         ksp.setType("preonly")
         ksp.getPC().setType("python")
@@ -22,7 +25,9 @@ class Delegate:
     def apply(self, pc: Any, b: Any, x: Any) -> None:
         """PETSc's entry point."""
         try:
-            x.array_w[:] = self._solve(b.array_r.copy())
+            if self.error is None:
+                x.array_w[:] = self._solve(b.array_r.copy())
+                return
         except ConvergenceError as error:
             self.error = error
-            x.array_w[:] = np.nan
+        x.array_w[:] = np.nan if self._stops_on_nan else b.array_r

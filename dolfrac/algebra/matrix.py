@@ -10,10 +10,13 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfrac.checks import Array
-from dolfrac.parallel import largest
+from dolfrac.parallel import largest, reduce
 
 CSR = tuple[Array, Array, Array]
 """Row pointers, columns and values."""
+
+# Assembly rounds the two halves of a symmetric form differently, by up to this share of a row.
+_SYMMETRY_TOLERANCE = 1e-13
 
 
 def split_columns(csr: CSR, chosen: Array) -> tuple[CSR, CSR]:
@@ -54,7 +57,9 @@ class Matrix:
             )
         # PETSc adopts the arrays, which is several times faster than copying them row by row.
         size = ((rows, None), (columns, None))
-        return cls(comm, PETSc.Mat().createAIJWithArrays(size, parts, bsize=block, comm=comm))
+        mat = PETSc.Mat().createAIJWithArrays(size, parts, comm=comm)
+        mat.setBlockSize(block)
+        return cls(comm, mat)
 
     @cached_property
     def _vectors(self) -> tuple[Any, Any]:
@@ -70,6 +75,19 @@ class Matrix:
         """The owned diagonal entries."""
         diagonal = np.empty(self.rows)
         return self.apply(lambda _, y: self.mat.getDiagonal(y), diagonal, diagonal)
+
+    @cached_property
+    def least_diagonal(self) -> float:
+        """The least magnitude on the diagonal that is not zero, or 1."""
+        sizes = np.abs(self.diagonal)
+        least = float(reduce(self.comm, sizes[sizes > 0].min(initial=np.inf), MPI.MIN))
+        return least if least < np.inf else 1.0
+
+    @cached_property
+    def row_sizes(self) -> Array:
+        """The largest magnitude in each owned row."""
+        pointers, _, values = self.mat.getValuesCSR()
+        return np.maximum.reduceat(np.abs(values), pointers[:-1]) if self.rows else values
 
     def apply(self, operation: Any, x: Array, y: Array) -> Array:
         """Run `operation(x, y)` with the arrays dressed as PETSc vectors, and return `y`."""
@@ -100,7 +118,28 @@ class Matrix:
         same = self._entries == mass._entries
         total.axpy(shift, mass.mat, kinds.SAME if same else kinds.SUBSET)
         result = Matrix(self.comm, total)
-        result.symmetric = self.symmetric
+        result.asymmetry = self.asymmetry
+        return result
+
+    def scaled(self, factor: float) -> "Matrix":
+        """A copy, times a number."""
+        mat = self.mat.copy()
+        mat.scale(factor)
+        return Matrix(self.comm, mat)
+
+    def transposed(self) -> "Matrix":
+        """Aᵀ as a matrix of its own."""
+        return Matrix(self.comm, self.mat.transpose(PETSc.Mat()))
+
+    def symmetric_part(self, lift: Array) -> "Matrix":
+        """(A + Aᵀ)/2 + diag(lift), for a matrix whose pattern is symmetric."""
+        mat = self.mat.copy()
+        if not self.symmetric:
+            mat.axpy(1.0, self.transposed().mat, PETSc.Mat.Structure.SUBSET)
+            mat.scale(0.5)
+        self.apply(lambda x, _: mat.setDiagonal(x, PETSc.InsertMode.ADD), lift, np.empty(self.rows))
+        result = Matrix(self.comm, mat)
+        result.asymmetry = 0.0
         return result
 
     @cached_property
@@ -108,12 +147,17 @@ class Matrix:
         return self.mat.getInfo()["nz_used"]
 
     @cached_property
-    def symmetric(self) -> bool:
-        """Whether A = Aᵀ to rounding, judged row by row on a random vector."""
+    def asymmetry(self) -> float:
+        """The size of A - Aᵀ beside that of A, judged row by row on a random vector."""
         x = np.random.default_rng(self.comm.rank).uniform(-1, 1, self.rows)
         product = self @ x
         scale = np.abs(self.diagonal) + np.abs(product) + np.finfo(float).tiny
-        return largest(self.comm, (product - self.transposed_product(x)) / scale) < 1e-13
+        return largest(self.comm, (product - self.transposed_product(x)) / scale)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether A = Aᵀ to rounding."""
+        return self.asymmetry < _SYMMETRY_TOLERANCE
 
     def split(self, bits: int) -> tuple["Matrix", "Matrix"]:
         """A = high + low exactly, where each row of `high` has `bits` bits on a common scale."""

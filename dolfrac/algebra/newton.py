@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfrac.algebra.choice import Options
 from dolfrac.algebra.delegate import Delegate
-from dolfrac.algebra.linear import LinearSolver, reason_name
+from dolfrac.algebra.ksp import reason_name
 from dolfrac.algebra.matrix import Matrix
-from dolfrac.algebra.options import PREFIX, options_set
+from dolfrac.algebra.options import OWN_PREFIX, PREFIX, Options, options_set, warn_of_unused
+from dolfrac.algebra.reuse import ReusingSolver
 from dolfrac.algebra.system import Nonlinear
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
@@ -29,7 +29,7 @@ class _Equation:
         mass: Matrix,
         b: Array,
         state: Array,
-        solver: LinearSolver,
+        solver: ReusingSolver,
     ) -> None:
         self._operator, self._shift, self._mass, self._b = operator, shift, mass, b
         self._state, self._solver, self._jacobian = state.copy(), solver, mass
@@ -61,7 +61,7 @@ def newton(
     mass: Matrix,
     b: Array,
     state: Array,
-    solver: LinearSolver,
+    solver: ReusingSolver,
     options: Options,
 ) -> Array:
     """Solve N(u) + shift · M u = b for the free values of `state`, starting there. Collective."""
@@ -73,11 +73,20 @@ def newton(
         snes.setOptionsPrefix(PREFIX)
         snes.setFunction(equation.residual, residual)
         snes.setJacobian(equation.move_to, shell)
-        with options_set(_DEFAULTS | {k: v for k, v in options.items() if k.startswith("snes_")}):
-            snes.setFromOptions()
-        delegate = Delegate(snes.getKSP(), equation.correct)
+        # The user's linear options belong to `solver`, to which this KSP only delegates.
+        snes.getKSP().setOptionsPrefix(OWN_PREFIX)
+        given = {name: value for name, value in options.items() if name.startswith("snes_")}
         x.array_w[:] = state[: mass.rows]
-        snes.solve(None, x)
+        with options_set(PREFIX, _DEFAULTS | given):
+            try:
+                snes.setFromOptions()
+            except PETSc.Error as error:
+                raise ConvergenceError(f"PETSc refused the options {given}") from error
+            # A failure is reported below in any case, with its cause.
+            snes.setErrorIfNotConverged(False)
+            delegate = Delegate(snes.getKSP(), equation.correct, stops_on_nan=True)
+            snes.solve(None, x)
+            warn_of_unused(given)
         reason = snes.getConvergedReason()
         if reason == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE:
             # A line search that creeps along makes small updates too, far from any root.

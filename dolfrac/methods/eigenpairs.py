@@ -75,7 +75,9 @@ def _next_modes(
         transform = eps.getST()
         transform.setType(SLEPc.ST.Type.SINVERT)
         transform.setMatMode(SLEPc.ST.MatMode.SHELL)
-        delegate = Delegate(transform.getKSP(), lambda b: solver.solve(shift, b))
+        delegate = Delegate(
+            transform.getKSP(), lambda b: solver.solve(shift, b), stops_on_nan=False
+        )
         try:
             eps.solve()
         finally:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dolfrac import checks
-from dolfrac.algebra.choice import Options
+from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.methods.base import SpectralMethod

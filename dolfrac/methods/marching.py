@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfrac.algebra.choice import Options
-from dolfrac.algebra.linear import LinearSolver
 from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.algebra.newton import newton
+from dolfrac.algebra.options import Options
+from dolfrac.algebra.reuse import ReusingSolver
 from dolfrac.algebra.system import Instant, System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
@@ -48,7 +48,7 @@ class Marching:
         self._free = system.mass.free.rows
         uniform = scheme.grid.uniform and system.constant_operator
         rtol = _NEWTON_LINEAR_RTOL if system.stiffness is None else _LINEAR_RTOL
-        self.solver = LinearSolver(
+        self.solver = ReusingSolver(
             system.layout,
             options,
             max(rtol, float(options.get("ksp_rtol", 0))),

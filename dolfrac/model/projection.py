@@ -35,7 +35,7 @@ def mass_projection(
         matrix = mass()
         load = sum((term.load() for term in terms), -(matrix.fixed @ boundary()))
         scale = largest(unknowns.comm, load) or 1.0
-        solver = LinearSolver(unknowns.layout, MASS_OPTIONS, 1e-14, 1)
+        solver = LinearSolver(unknowns.layout, MASS_OPTIONS, 1e-14, 1, own=True)
         values = scale * solver.solve(matrix.free, load / scale)
         solver.release()
         return values
@@ -130,7 +130,7 @@ class RitzProjection:
         # Corrections by K + σM converge to the answer and leave the null space of K alone.
         pencil = Pencil(unknowns.layout, stiffness.free, self._mass().free)
         solver, u, previous = (
-            LinearSolver(pencil.layout, {}, 1e-8, 8),
+            LinearSolver(pencil.layout, {}, 1e-8, 8, own=True),
             self._l2_projection(),
             np.inf,
         )

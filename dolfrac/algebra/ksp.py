@@ -1,0 +1,174 @@
+"""One PETSc solver, set up for one matrix. It makes no choices and checks no results."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfrac.algebra.matrix import Matrix
+from dolfrac.algebra.options import OWN_PREFIX, PREFIX, Options, options_set, unused, warn_of_unused
+from dolfrac.algebra.system import Layout
+from dolfrac.checks import Array
+from dolfrac.errors import ConvergenceError
+from dolfrac.parallel import largest, return_freed_memory
+
+# PETSc takes a pivot below 2e-14 for zero, whatever the units, in all the factorisations that a
+# preconditioner may hold. So a matrix whose least diagonal entry lies outside this range is scaled.
+_ORDINARY_UNITS = (1e-4, 1e30)
+# A rigid mode that keeps less than this share of its norm repeats the ones before it.
+_INDEPENDENT = 1e-8
+# A warm start can have a residual far above the right side, which is no sign of divergence.
+_DIVERGENCE = 1e300
+# A start this many times larger than the solution leaves its own rounding in it.
+_MOST_OVERSHOOT = 100.0
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """The name that PETSc gives to a convergence code."""
+    return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+class Ksp:
+    """Factors or a preconditioner, and the iteration around them. All calls are collective.
+
+    `given` names those of the `options` that came from the user, or is None for a solver that the
+    user's options are not meant for.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        matrix: Matrix,
+        options: Options,
+        rtol: float,
+        given: Sequence[str] | None = None,
+    ) -> None:
+        self.matrix, self._options, self._given = matrix, options, given or ()
+        self._prefix, self._fresh = OWN_PREFIX if given is None else PREFIX, True
+        self._scale = 1.0 if options["pc_type"] in ("jacobi", "none") else _unit_scale(matrix)
+        self._mat = matrix.mat if self._scale == 1 else matrix.scaled(self._scale).mat
+        if matrix.symmetric:
+            self._mat.setOption(PETSc.Mat.Option.SPD, True)
+        if options["pc_type"] == "gamg":
+            _attach_rigid_modes(layout, self._mat)
+        if "mat_mumps_icntl_35" in options:
+            # Large factors get memory of their own, and cannot use the holes in the heap.
+            return_freed_memory()
+            if "mat_mumps_cntl_7" not in self._given:
+                cutoff = self._scale * options.get("mat_mumps_cntl_7", 0.0)
+                self._options = options | {"mat_mumps_cntl_7": cutoff}
+        self.ksp = ksp = PETSc.KSP().create(layout.comm)
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOperators(self._mat)
+        ksp.setTolerances(rtol=rtol, atol=0.0, divtol=_DIVERGENCE, max_it=10_000)
+        try:
+            with options_set(self._prefix, self._options):
+                ksp.setFromOptions()
+                ksp.setUp()
+                ksp.getPC().setUpOnBlocks()
+                self._unread = unused(self._given)
+        except PETSc.Error as error:
+            self.destroy()
+            raise ConvergenceError(
+                f"PETSc could not set up the linear solver {options}; check petsc_options"
+            ) from error
+        ksp.getPC().setReusePreconditioner(True)
+        self.direct = ksp.getType() == "preonly"
+        """Whether the preconditioner is applied once, with no iteration."""
+        self.preconditioner: str = ksp.getPC().getType()
+
+    def __str__(self) -> str:
+        return f"the linear solver ({self.ksp.getType()}, {self.preconditioner})"
+
+    def destroy(self) -> None:
+        """Free the factors."""
+        self.ksp.destroy()
+
+    @property
+    def iterations(self) -> int:
+        """Those of the last solve."""
+        return self.ksp.getIterationNumber()
+
+    def solve(self, b: Array, guess: Array | None = None) -> Array:
+        """What PETSc takes for A⁻¹b."""
+        b, guess = b if self._scale == 1 else self._scale * b, None if self.direct else guess
+        if not self._fresh:
+            return self._run(b, guess)
+        # Nested solvers read some of their options only when they are first applied.
+        with options_set(self._prefix, self._options):
+            x, self._fresh = self._run(b, guess), False
+            warn_of_unused(self._unread)
+        return x
+
+    def solve_other(self, matrix: Matrix, b: Array, guess: Array | None, limit: int) -> Array:
+        """Solve with another matrix, in at most `limit` iterations with this preconditioner."""
+        with self._iterating_on(matrix, limit):
+            return self._run(b, guess)
+
+    @contextlib.contextmanager
+    def _iterating_on(self, matrix: Matrix, limit: int) -> Iterator[None]:
+        ksp = self.ksp
+        kind, most, strict = ksp.getType(), ksp.getTolerances()[3], ksp.getErrorIfNotConverged()
+        if self.direct:
+            ksp.setType("cg" if self.matrix.symmetric and matrix.symmetric else "gmres")
+            ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
+        ksp.setTolerances(max_it=min(most, limit))
+        # This is only an attempt, so its failure is no error of the user's solver.
+        ksp.setErrorIfNotConverged(False)
+        ksp.setOperators(matrix.mat, self._mat)
+        try:
+            yield
+        finally:
+            ksp.setType(kind)
+            if self.direct:
+                ksp.setNormType(PETSc.KSP.NormType.NONE)
+            ksp.setTolerances(max_it=most)
+            ksp.setErrorIfNotConverged(strict)
+            ksp.setOperators(self._mat)
+
+    def _run(self, b: Array, guess: Array | None) -> Array:
+        x, comm = self._run_once(b, guess), self.matrix.comm
+        if guess is not None and largest(comm, guess) > _MOST_OVERSHOOT * largest(comm, x):
+            x = self._run_once(b, x)
+        return x
+
+    def _run_once(self, b: Array, guess: Array | None) -> Array:
+        self.ksp.setInitialGuessNonzero(guess is not None)
+        x, cause = np.empty_like(b) if guess is None else np.array(guess), None
+        try:
+            self.matrix.apply(self.ksp.solve, b, x)
+        except PETSc.Error as error:
+            cause = error
+        reason = self.ksp.getConvergedReason()
+        if reason < 0 or cause:
+            raise ConvergenceError(
+                f"{self} failed with {reason_name(PETSc.KSP.ConvergedReason, reason)} after "
+                f"{self.iterations} iterations; check the operator, or choose another solver in "
+                "petsc_options"
+            ) from cause
+        return x
+
+
+def _unit_scale(matrix: Matrix) -> float:
+    """A power of two, which rounds nothing, that brings the diagonal into the ordinary range."""
+    least, (low, high) = matrix.least_diagonal, _ORDINARY_UNITS
+    return 1.0 if low <= least <= high else float(np.ldexp(1.0, -np.frexp(least)[1]))
+
+
+def _attach_rigid_modes(layout: Layout, mat: Any) -> None:
+    """Tell multigrid which motions cost no energy. It assumes the constant by itself."""
+    modes = layout.rigid_modes()
+    if len(modes) == 1:
+        return
+    vectors: list[Any] = []
+    for mode in modes:
+        vector = mat.createVecRight()
+        vector.array[:] = mode
+        before = vector.norm()
+        for other in vectors * 2:
+            vector.axpy(-vector.dot(other), other)
+        if vector.normalize() > _INDEPENDENT * before:
+            vectors.append(vector)
+    mat.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=layout.comm))

@@ -1,0 +1,56 @@
+"""When a matrix that keeps changing is worth factorising again."""
+
+from dolfrac.algebra.linear import LinearSolver
+from dolfrac.algebra.matrix import Matrix
+from dolfrac.checks import Array
+from dolfrac.errors import ConvergenceError
+
+# What a new preconditioner costs, in iterations.
+_SETUP_COST = 60
+# Old factors get this many iterations more than the mean cost of a solve.
+_PATIENCE = 20
+# A matrix that comes more often than this in a row has stopped changing.
+_MOST_REPEATS = 2
+
+
+class ReusingSolver(LinearSolver):
+    """The old factors precondition a new matrix for as long as that is cheaper than new ones."""
+
+    _previous: Matrix | None = None
+    _repeats = _uses = _cost = 0
+    _worn_out = False
+
+    @property
+    def direct(self) -> bool:
+        """Whether a repeated matrix is solved without iteration."""
+        return self.ksp is not None and self.ksp.direct
+
+    def release(self) -> None:
+        """Free the factors, and forget what they have cost."""
+        super().release()
+        self._uses, self._cost, self._worn_out = 0, _SETUP_COST, False
+
+    def solve(self, matrix: Matrix, b: Array, guess: Array | None = None) -> Array:
+        """Return A⁻¹b, or raise `ConvergenceError`."""
+        self._repeats = self._repeats + 1 if matrix is self._previous else 0
+        self._previous = matrix
+        x = self._with_old_factors(matrix, b, guess)
+        if x is None:
+            x = super().solve(matrix, b, guess)
+        assert self.ksp is not None
+        self._uses, self._cost = self._uses + 1, self._cost + self.ksp.iterations
+        return x
+
+    def _with_old_factors(self, matrix: Matrix, b: Array, guess: Array | None) -> Array | None:
+        ksp = self.ksp
+        if ksp is None or ksp.matrix is matrix or self._worn_out or self._repeats > _MOST_REPEATS:
+            return None
+        mean = self._cost / max(self._uses, 1)
+        try:
+            x = ksp.solve_other(matrix, b, guess, int(mean) + _PATIENCE)
+        except ConvergenceError:
+            return None
+        # The cost per solve is least if the factors go once a solve costs more than the mean.
+        self._worn_out = ksp.iterations > mean
+        self.solves += 1
+        return x
