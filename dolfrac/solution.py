@@ -2,19 +2,20 @@
 
 import time
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
 from dolfrac import checks
-from dolfrac.checks import Array
+from dolfrac.checks import Array, brief
 from dolfrac.methods.base import Method, Trajectory
 from dolfrac.methods.basis import Modes
 from dolfrac.methods.eigen import EigenExpansion
 from dolfrac.methods.expansion import Expansion
 from dolfrac.model.sensors import sensor_matrix
-from dolfrac.model.unknowns import Unknowns
+from dolfrac.model.unknowns import Unknowns, flat_components
 from dolfrac.parallel import collective, one_blas_thread, reduce, require_same
 from dolfrac.scalar.derivative import Derivative
 
@@ -59,10 +60,16 @@ class Solution:
     def __call__(self, t: float) -> fem.Function:
         """u(t) as a new Function with its ghosts up to date. Collective."""
         if np.ndim(t):
-            raise TypeError(f"t must be one number, got {t!r}")
-        with one_blas_thread():
-            state = self._trajectory.observe(checked_times(self.V, "t", t))[0]
-        return self._unknowns.function(state)
+            raise TypeError(f"t must be one number, got {brief(t)}")
+        return self._unknowns.function(self._observe(checked_times(self.V, "t", t))[0])
+
+    def _observe(self, times: Array, probe: Any = None) -> Array:
+        try:
+            with one_blas_thread():
+                return self._trajectory.observe(times, probe)
+        finally:
+            if isinstance(self._trajectory, Expansion):
+                self.error_estimate = self._trajectory.error_estimate
 
     def sample(self, points: npt.ArrayLike, times: npt.ArrayLike | None = None) -> Array:
         """Values at sensor points over many times, without building any field. Collective.
@@ -76,11 +83,11 @@ class Solution:
         """
         times = self.times if times is None else checked_times(self.V, "times", times)
         probe = sensor_matrix(self._unknowns, points)
-        with one_blas_thread():
-            values = reduce(self._unknowns.comm, self._trajectory.observe(times, probe))
-        return values.reshape(
-            len(times), probe.shape[0] // self._unknowns.block, *self.V.value_shape
-        )
+        values = reduce(self._unknowns.comm, self._observe(times, probe))
+        block = self._unknowns.block
+        return values.reshape(len(times), probe.shape[0] // block, block)[
+            ..., flat_components(self.V)
+        ]
 
     def with_alpha(self, alpha: float | Mapping[float, float]) -> "Solution":
         """The solution of the same problem with another order, or sum of orders. Collective.

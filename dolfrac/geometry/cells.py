@@ -1,4 +1,4 @@
-"""Cell geometry in bulk: node coordinates, the inverse cell map, and facet neighbours."""
+"""Cell geometry in bulk: node coordinates, numbers, and the inverse cell map."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 
 from dolfrac.checks import Array
 from dolfrac.compat import geometry_dofmap
-from dolfrac.parallel import reduce
+from dolfrac.parallel import reduce, scramble
 
 
 def owned_cells(mesh: Mesh) -> int:
@@ -41,6 +41,43 @@ def is_simplex(mesh: Mesh) -> bool:
     return len(basix.geometry(mesh.basix_cell())) == mesh.topology.dim + 1
 
 
+def input_cell_numbers(mesh: Mesh) -> Array | None:
+    """The position of each local cell in the input of the mesh. A submesh has no input."""
+    try:
+        return mesh.topology.original_cell_index
+    except (RuntimeError, IndexError):
+        return None
+
+
+def node_keys(mesh: Mesh, cells: Array) -> Array:
+    """A 64-bit word for each geometry node of each cell, the same on any number of ranks."""
+    return scramble(mesh.geometry.input_global_indices[geometry_dofmap(mesh)[cells]] + 1)
+
+
+def cell_ranks(mesh: Mesh, cells: Array) -> Array:
+    """Non-negative numbers that order cells in the same way on any number of ranks."""
+    numbers = input_cell_numbers(mesh)
+    if numbers is not None:
+        return numbers[cells]
+    # They leave 24 bits free, to break ties by the rank.
+    return (node_keys(mesh, cells).sum(axis=1) >> np.uint64(25)).astype(np.int64)
+
+
+def outside_reference(mesh: Mesh, X: Array) -> Array:
+    """How far points lie outside the reference cell. It is negative inside."""
+    cell = mesh.basix_cell()
+    normals = basix.cell.facet_outward_normals(cell)
+    anchors = basix.geometry(cell)[[facet[0] for facet in basix.topology(cell)[-2]]]
+    return (X @ normals.T - (anchors * normals).sum(axis=1)).max(axis=1)
+
+
+def cell_map(mesh: Mesh, nodes: Array, X: Array) -> tuple[Array, Array]:
+    """The image of X[i] in the cell with nodes[i], and the Jacobian there."""
+    table = coordinate_element(mesh).tabulate(1, np.ascontiguousarray(X))[..., 0]
+    x, *tangents = np.einsum("dpn,png->dpg", table, nodes)
+    return x, np.stack(tangents, axis=-1)
+
+
 def pull_back(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
     """Reference coordinates of points[i] in cells[i], and how far it lies outside that cell.
 
@@ -55,21 +92,21 @@ def pull_back(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
     X = np.tile(basix.geometry(mesh.basix_cell()).mean(axis=0), (len(cells), 1))
     affine = is_simplex(mesh) and element.degree == 1
     for _ in range(1 if affine else 20):
-        x, *tangents = np.einsum("dpn,png->dpg", element.tabulate(1, X)[..., 0], nodes)
-        inverse = _left_inverse(np.stack(tangents, axis=-1))
+        x, jacobians = cell_map(mesh, nodes, X)
+        inverse = left_inverse(jacobians)
         step = np.einsum("ptg,pg->pt", inverse, points - x)
         # A point well outside a distorted cell must not carry the iteration away.
         previous, X = X, np.clip(X + step, -0.5, 1.5)
         if np.abs(X - previous).max() < 1e-13:
             break
     x = np.einsum("pn,png->pg", element.tabulate(0, X)[0, ..., 0], nodes)
-    upper = X.sum(axis=1) if is_simplex(mesh) else X.max(axis=1)
     missed = np.abs(points - x).max(axis=1) / np.abs(nodes).max(axis=(1, 2))
-    outside = np.maximum.reduce([-X.min(axis=1), upper - 1, missed])
+    outside = np.maximum(outside_reference(mesh, X), missed)
     return X, outside - rounding * np.abs(inverse).sum(axis=(1, 2))
 
 
-def _left_inverse(jacobians: Array) -> Array:
+def left_inverse(jacobians: Array) -> Array:
+    """The inverse of each matrix, in the sense of least squares."""
     if jacobians.shape[1] == jacobians.shape[2]:
         try:
             return np.linalg.inv(jacobians)
@@ -85,17 +122,3 @@ def sum_over_ranks(index_map: Any, values: Array, block: int = 1) -> Array:
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return vector.array.copy()
-
-
-def facet_neighbours(mesh: Mesh) -> tuple[Array, Array]:
-    """The facets of each owned cell, and for each facet the cells that share it. Collective.
-
-    The count covers all ranks, whether or not the mesh has ghost cells.
-    """
-    topology, dim = mesh.topology, mesh.topology.dim
-    topology.create_connectivity(dim, dim - 1)
-    per_cell = len(basix.topology(mesh.basix_cell())[dim - 1])
-    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, per_cell)[: owned_cells(mesh)]
-    facet_map = topology.index_map(dim - 1)
-    local = np.bincount(facets.ravel(), minlength=facet_map.size_local + facet_map.num_ghosts)
-    return facets, sum_over_ranks(facet_map, local)

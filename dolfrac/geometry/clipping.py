@@ -8,9 +8,10 @@ from dolfinx.mesh import Mesh
 
 from dolfrac.checks import Array
 from dolfrac.compat import geometry_dofmap
-from dolfrac.geometry.cells import bounding_box, cell_nodes, coordinate_element, facet_neighbours
+from dolfrac.geometry.cells import bounding_box, cell_nodes, coordinate_element
+from dolfrac.geometry.facets import cells_at_sides
 from dolfrac.geometry.search import nearby_cells
-from dolfrac.parallel import anywhere, collective, reduce
+from dolfrac.parallel import anywhere, collective, largest, reduce
 
 
 class Pieces(NamedTuple):
@@ -34,9 +35,12 @@ def clip(mesh: Mesh, simplices: Array, name: str) -> Pieces:
         raise ValueError(f"{name} has no length or area; use PointDelta for a point")
     lower, upper = bounding_box(mesh)
     tolerance = 1e-11 * (upper - lower).max() + 1e-14 * np.abs([lower, upper]).max()
+    up = (
+        None if mesh.topology.dim == mesh.geometry.dim else _plane(mesh, simplices, tolerance, name)
+    )
     parents, cells = nearby_cells(mesh, simplices)
     with collective(comm):
-        heights = _heights(mesh, cells, simplices[parents], tolerance, name)
+        heights = _heights(mesh, cells, simplices[parents], up, tolerance, name)
     # A facet does not cut a simplex that lies in its plane. The cells share it instead.
     in_plane = (np.abs(heights) <= tolerance).all(axis=2)
     heights[in_plane] = 1.0
@@ -48,8 +52,7 @@ def clip(mesh: Mesh, simplices: Array, name: str) -> Pieces:
         pairs, barycentric = _clip_triangles(heights)
         shares = np.abs(np.linalg.det(barycentric))
         if anywhere(comm, in_plane.any()):
-            facets, neighbours = facet_neighbours(mesh)
-            shares /= np.where(in_plane, neighbours[facets[cells]], 1).max(axis=1)[pairs]
+            shares /= np.where(in_plane, cells_at_sides(mesh)[cells], 1).max(axis=1)[pairs]
     parents = parents[pairs]
 
     covered = reduce(comm, np.bincount(parents, shares, minlength=len(simplices)).astype(float))
@@ -63,20 +66,44 @@ def clip(mesh: Mesh, simplices: Array, name: str) -> Pieces:
     return Pieces(cells[pairs], barycentric @ simplices[parents], shares * sizes[parents])
 
 
-def _heights(mesh: Mesh, cells: Array, simplices: Array, tolerance: float, name: str) -> Array:
-    """Distances from each facet's plane, positive inside: shape (pair, facet, vertex)."""
-    dim = mesh.topology.dim
+def _plane(mesh: Mesh, simplices: Array, tolerance: float, name: str) -> Array:
+    """The normal of a flat mesh in 3D, in whose plane the simplices must lie. Collective."""
+    x = mesh.geometry.x
+    centre = reduce(mesh.comm, x.sum(axis=0)) / reduce(mesh.comm, len(x))
+    triangles = mesh.comm.allgather(np.linalg.qr(x - centre, mode="r"))
+    normal = mesh.comm.bcast(np.linalg.svd(np.vstack(triangles))[2][-1])
+    if largest(mesh.comm, (x - centre) @ normal) > tolerance:
+        raise ValueError(f"{name} needs a flat mesh, and this surface is curved; use FacetDelta")
+    distance = np.abs((simplices - centre) @ normal).max()
+    if distance > tolerance:
+        raise ValueError(f"{name} leaves the mesh: it is up to {distance:.3g} away from its plane")
+    return normal
+
+
+def _heights(
+    mesh: Mesh, cells: Array, simplices: Array, up: Array | None, tolerance: float, name: str
+) -> Array:
+    """Distances from each facet's plane, positive inside: shape (pair, facet, vertex).
+
+    `up` is the normal of a flat mesh in 3D.
+    """
+    dim, gdim = mesh.topology.dim, mesh.geometry.dim
     cells, pair_cell = np.unique(cells, return_inverse=True)
-    facets = np.array(basix.topology(mesh.basix_cell())[dim - 1])
     # Both cells at a facet take its vertices in the same order. Their distances then differ in
     # sign alone, to the last bit, and they split a simplex with no gap and no overlap.
-    nodes = geometry_dofmap(mesh)[cells][:, facets]
-    order = np.argsort(mesh.geometry.input_global_indices[nodes], axis=2)
-    corners = mesh.geometry.x[:, :dim][np.take_along_axis(nodes, order, axis=2)]
+    facets, ordered = basix.topology(mesh.basix_cell())[dim - 1], []
+    for facet in facets:
+        nodes = geometry_dofmap(mesh)[cells][:, facet]
+        order = np.argsort(mesh.geometry.input_global_indices[nodes], axis=1)
+        # Beside quadrilaterals, a triangle repeats its last vertex.
+        places = np.arange(max(map(len, facets))).clip(max=len(facet) - 1)
+        ordered.append(np.take_along_axis(nodes, order[:, places], axis=1))
+    corners = mesh.geometry.x[:, :gdim][np.stack(ordered, axis=1)]
     anchors, sides = corners[:, :, 0], corners[:, :, 1:] - corners[:, :, :1]
-    normals = (
-        sides[:, :, 0, ::-1] * [1, -1] if dim == 2 else np.cross(sides[:, :, 0], sides[:, :, 1])
-    )
+    if gdim == 2:
+        normals = sides[:, :, 0, ::-1] * [1, -1]
+    else:
+        normals = np.cross(sides[:, :, 0], sides[:, :, 1] if up is None else up)
     normals /= np.linalg.norm(normals, axis=2, keepdims=True)
     x = cell_nodes(mesh, cells)
     inward = (normals * (x.mean(axis=1, keepdims=True) - anchors)).sum(axis=2, keepdims=True)

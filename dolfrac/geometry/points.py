@@ -10,9 +10,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfrac import checks
-from dolfrac.checks import Array
-from dolfrac.geometry.cells import pull_back
+from dolfrac.checks import Array, brief
+from dolfrac.geometry.cells import bounding_box, cell_ranks, pull_back
 from dolfrac.geometry.search import nearby_cells
+from dolfrac.geometry.snapping import distance_to_nodes, geometric_error, nearest_points
 from dolfrac.parallel import collective, reduce, require_same
 
 # How far outside its cell a point may lie, relative to the cell.
@@ -27,6 +28,8 @@ class Located(NamedTuple):
     cells: Array
     reference: Array
     """Their reference coordinates."""
+    x: Array
+    """Their coordinates, after any snapping."""
 
     def basis(self, V: fem.FunctionSpace) -> tuple[Array, Array]:
         """For each point, the local nodes of its cell and the values of their basis functions."""
@@ -37,14 +40,23 @@ class Located(NamedTuple):
 
 
 def coordinates(mesh: Mesh, name: str, points: Any) -> Array:
-    """Check points of shape (n, gdim) or (n, 3), and return them as (n, gdim). Collective."""
-    gdim = mesh.geometry.dim
+    """Check points of shape (n, gdim) or (n, 3), and return them as (n, gdim). Collective.
+
+    Last coordinates that are the same all over the mesh can be left out.
+    """
+    gdim = spanned = mesh.geometry.dim
+    if mesh.topology.dim < gdim:
+        lower, upper = bounding_box(mesh)
+        spanned = 1 + int(np.flatnonzero(upper > lower)[-1])
     with collective(mesh.comm):
         x = checks.real_array(name, points)
         if x.ndim < 2:
             x = x.reshape(-1, 1 if gdim == 1 else x.size or gdim)
-        if x.ndim != 2 or x.shape[1] not in (gdim, 3):
-            raise ValueError(f"{name} must have shape (n, {gdim}) or (n, 3), got {x.shape}")
+        if x.ndim != 2 or x.shape[1] not in (spanned, gdim, 3):
+            shapes = " or ".join(f"(n, {count})" for count in sorted({spanned, gdim, 3}))
+            raise ValueError(f"{name} must have shape {shapes}, got {x.shape}")
+        if x.shape[1] < gdim:
+            x = np.hstack([x, np.tile(lower[spanned:], (len(x), 1))])
         off = np.flatnonzero(x[:, gdim:].any(axis=1))
         if len(off):
             raise ValueError(
@@ -63,29 +75,48 @@ def padded(points: Array) -> Array:
 def locate(mesh: Mesh, points: Array, strict: bool = True) -> Located:
     """Give each point to one cell, the same on any number of ranks. Collective.
 
-    A point outside the mesh is an error, or is left out if not `strict`.
+    If `strict`, a point outside the mesh moves onto it if it may lie on the curved shape that the
+    mesh stands for, and is an error otherwise. If not, it is left out.
     """
     rows, cells = nearby_cells(mesh, points[:, None])
     reference, outside = pull_back(mesh, cells, points[rows])
     inside = outside <= _TOLERANCE
-    rows, cells, reference = rows[inside], cells[inside], reference[inside]
+    candidates = Located(rows[inside], cells[inside], reference[inside], points[rows[inside]])
+    found, lost = _one_each(mesh, candidates, len(points))
+    if not strict or not len(lost):
+        return found
+    nearest = nearest_points(mesh, points[lost])
+    candidates = Located(lost[nearest.rows], nearest.cells, nearest.reference, nearest.x)
+    snapped = _one_each(mesh, candidates, len(points))[0]
+    allowed = np.zeros(len(points))
+    allowed[snapped.rows] = geometric_error(mesh, snapped.cells)
+    refused = np.flatnonzero(nearest.distances > reduce(mesh.comm, allowed)[lost])
+    if len(refused):
+        row, distance = lost[refused[0]], nearest.distances[refused[0]]
+        if np.isinf(distance):
+            distance = distance_to_nodes(mesh, points[row])
+        raise ValueError(
+            f"points[{row}] = {points[row].tolist()} is outside the mesh, at a distance of about "
+            f"{distance:.2g} ({len(refused)} of {len(points)} points are outside)"
+        )
+    return Located(*map(np.concatenate, zip(found, snapped, strict=True)))
+
+
+def _one_each(mesh: Mesh, candidates: Located, count: int) -> tuple[Located, Array]:
+    """The winning candidates, and the rows that have none on any rank."""
     # The cell that came first in the input wins. The rest of the key breaks ties in meshes whose
     # input numbers repeat.
-    original = mesh.topology.original_cell_index
-    keys = original[cells] * mesh.comm.size + mesh.comm.rank
+    rows, keys = (
+        candidates.rows,
+        cell_ranks(mesh, candidates.cells) * mesh.comm.size + mesh.comm.rank,
+    )
     unclaimed = np.iinfo(np.int64).max
-    best = np.full(len(points), unclaimed)
+    best = np.full(count, unclaimed)
     np.minimum.at(best, rows, keys)
     best = reduce(mesh.comm, best, MPI.MIN)
-    lost = np.flatnonzero(best == unclaimed)
-    if strict and len(lost):
-        raise ValueError(
-            f"points[{lost[0]}] = {points[lost[0]].tolist()} is outside the mesh "
-            f"({len(lost)} of {len(points)} points are)"
-        )
     won = np.flatnonzero(keys == best[rows])
     won = won[np.unique(rows[won], return_index=True)[1]]
-    return Located(rows[won], cells[won], reference[won])
+    return Located(*(column[won] for column in candidates)), np.flatnonzero(best == unclaimed)
 
 
 def values_at(functions: list[fem.Function], points: Array, strict: bool = True) -> list[Array]:
@@ -102,7 +133,7 @@ def values_at(functions: list[fem.Function], points: Array, strict: bool = True)
         values = np.zeros((len(points), *u.function_space.value_shape))
         with collective(mesh.comm):
             if len(found.rows):
-                local = u.eval(padded(points[found.rows]), found.cells)
+                local = u.eval(padded(found.x), found.cells)
                 values[found.rows] = local.reshape(-1, *values.shape[1:])
         values[~inside] = np.nan
         results.append(reduce(mesh.comm, values))
@@ -120,8 +151,8 @@ def evaluate(u: fem.Function, points: npt.ArrayLike) -> Array:
         The values in input order, on every rank: shape (n,), or (n, components).
 
     Raises:
-        ValueError: If a point lies outside the mesh.
+        ValueError: If a point lies further outside the mesh than its curvature explains.
     """
     if not isinstance(u, fem.Function):
-        raise TypeError(f"u must be a dolfinx.fem.Function such as solution(t), got {u!r}")
+        raise TypeError(f"u must be a dolfinx.fem.Function such as solution(t), got {brief(u)}")
     return values_at([u], coordinates(u.function_space.mesh, "points", points))[0]

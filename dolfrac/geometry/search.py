@@ -29,7 +29,8 @@ def nearby_cells(mesh: Mesh, simplices: Array) -> tuple[Array, Array]:
     origin = np.array([x.min() for x in axes])
     extent = np.array([x.max() for x in axes]) - origin
     bins = int((count / 2) ** (1 / gdim)) + 1
-    scale = bins / np.maximum(extent, 1e-6 * extent.max())
+    # Across a flat mesh in 3D there is nothing to resolve, and rounding must not leave the raster.
+    scale = bins / np.maximum(extent, (1e-6 if mesh.topology.dim == gdim else 1) * extent.max())
     slack = float(1e-9 * bins + 1e-14 * ((np.abs(origin) + extent) * scale).max())
     # A curved cell can bulge beyond the box of its nodes.
     bulge = 0.25 if coordinate_element(mesh).degree > 1 else 0.0

@@ -8,13 +8,24 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfrac.checks import Array
-from dolfrac.geometry.cells import facet_neighbours, sum_over_ranks
+from dolfrac.checks import Array, brief
+from dolfrac.geometry.cells import sum_over_ranks
+from dolfrac.geometry.facets import (
+    cells_at_sides,
+    facet_neighbours,
+    has_one_facet_type,
+    require_one_facet_type,
+)
 from dolfrac.model.cached import Input, inputs_of, reader
 from dolfrac.model.clock import Clock
 from dolfrac.model.fields import as_expression, interpolator, is_python_callable
 from dolfrac.model.unknowns import Unknowns
 from dolfrac.parallel import anywhere, collective, require_finite
+
+_DISCONTINUOUS = (
+    "a discontinuous space has no unknowns on facets for a Dirichlet condition to fix; impose the "
+    "values weakly in the operator, or locate the unknowns with fem.locate_dofs_geometrical"
+)
 
 
 class _Origin(NamedTuple):
@@ -28,22 +39,48 @@ class _Origin(NamedTuple):
 _origins: WeakKeyDictionary[fem.DirichletBC, _Origin] = WeakKeyDictionary()
 
 
-def _facets(V: fem.FunctionSpace, facets: npt.ArrayLike | None) -> Array:
-    topology = V.mesh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    if facets is None:
-        # DOLFINx's own list includes rank boundaries on an interval without ghost cells.
-        facets = np.flatnonzero(facet_neighbours(V.mesh)[1] == 1)
-    chosen = np.asarray(facets, dtype=np.int32)
-    if not anywhere(V.mesh.comm, chosen.size):
-        raise ValueError("facets is empty on every rank; check the tag or the marker")
-    return chosen
+def _dofs(V: fem.FunctionSpace, collapsed: Any, facets: npt.ArrayLike | None) -> Any:
+    """The unknowns of V on the facets; paired with those of `collapsed`, unless that is None."""
+    mesh, dim = V.mesh, V.mesh.topology.dim - 1
+    if V.element.basix_element.discontinuous:
+        raise ValueError(_DISCONTINUOUS)
+    if facets is None and not has_one_facet_type(mesh):
+        nodes = [_boundary_nodes(space) for space in (V, collapsed) if space is not None]
+        first = np.unique(nodes[0], return_index=True)[1]
+        return nodes[0][first] if collapsed is None else [side[first] for side in nodes]
+    require_one_facet_type(mesh, "a list of facets")
+    mesh.topology.create_connectivity(dim, dim + 1)
+    # DOLFINx's own list includes rank boundaries on an interval without ghost cells.
+    chosen = (
+        np.flatnonzero(facet_neighbours(mesh)[1] == 1) if facets is None else np.asarray(facets)
+    )
+    if not anywhere(mesh.comm, chosen.size):
+        raise ValueError(
+            "the mesh is closed and has no boundary; pass bcs=[]"
+            if facets is None
+            else "facets is empty on every rank; check the tag or the marker"
+        )
+    spaces = V if collapsed is None else (V, collapsed)
+    return fem.locate_dofs_topological(spaces, dim, chosen.astype(np.int32))
+
+
+def _boundary_nodes(V: fem.FunctionSpace) -> Array:
+    """The nodes of each boundary facet in turn, with repeats."""
+    closures = V.element.basix_element.entity_closure_dofs[V.mesh.topology.dim - 1]
+    exposed = (cells_at_sides(V.mesh) == 1).T
+    nodes = [
+        V.dofmap.list[np.flatnonzero(cells)][:, closure]
+        for cells, closure in zip(exposed, closures, strict=True)
+    ]
+    return np.concatenate([part.ravel() for part in nodes])
 
 
 def zero_dirichlet(V: fem.FunctionSpace) -> fem.DirichletBC:
     """The condition u = 0 on the whole boundary, for a space or a `V.sub(i)`. Collective."""
-    dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, _facets(V, None))
-    return fem.dirichletbc(np.zeros(V.value_shape, dtype=V.mesh.geometry.x.dtype), dofs, V)
+    if V.dofmap.bs != np.prod(V.value_shape):
+        return dirichlet(V, 0)
+    zero = np.zeros(V.value_shape, dtype=V.mesh.geometry.x.dtype)
+    return fem.dirichletbc(zero, _dofs(V, None, None), V)
 
 
 def dirichlet(
@@ -59,12 +96,12 @@ def dirichlet(
     if not is_python_callable(value):
         value = as_expression(V.mesh, "value", value, tuple(V.value_shape))
     space = V.collapse()[0] if len(V.component()) else V
-    g, dim, chosen = fem.Function(space), V.mesh.topology.dim - 1, _facets(V, facets)
+    g = fem.Function(space)
     if space is V:
-        nodes = fem.locate_dofs_topological(V, dim, chosen)
+        nodes = _dofs(V, None, facets)
         bc = fem.dirichletbc(g, nodes)
     else:
-        pairs = fem.locate_dofs_topological((V, space), dim, chosen)
+        pairs = _dofs(V, space, facets)
         bc, nodes = fem.dirichletbc(g, pairs, V), pairs[1] // space.dofmap.index_map_bs
     cells = np.flatnonzero(np.isin(space.dofmap.list, nodes).any(axis=1)).astype(np.int32)
     _origins[bc] = _Origin(value, interpolator("the boundary value", value, g, cells))
@@ -80,7 +117,9 @@ class Boundary:
             if not isinstance(bcs, list | tuple) or not all(
                 isinstance(bc, fem.DirichletBC) for bc in bcs
             ):
-                raise TypeError(f"bcs must be a list of DirichletBC, or [] for none, got {bcs!r}")
+                raise TypeError(
+                    f"bcs must be a list of DirichletBC, or [] for none, got {brief(bcs)}"
+                )
             if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
                 raise ValueError("bcs has a condition from another space or mesh; build it on V")
         self._bcs, index_map = list(bcs), V.dofmap.index_map
@@ -90,7 +129,9 @@ class Boundary:
         for number, bc in enumerate(bcs):
             dofs = bc.dof_indices()[0]
             if not anywhere(V.mesh.comm, len(dofs)):
-                raise ValueError(f"bcs[{number}] marks no unknown; check its tag or marker")
+                discontinuous = V.element.basix_element.discontinuous
+                advice = _DISCONTINUOUS if discontinuous else "check its tag or marker"
+                raise ValueError(f"bcs[{number}] marks no unknown; {advice}")
             known[dofs] = 1
             origin = _origins.get(bc)
             if origin is None:

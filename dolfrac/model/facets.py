@@ -2,24 +2,28 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from dolfrac.geometry.cells import facet_neighbours, sum_over_ranks
+from dolfrac.geometry.cells import sum_over_ranks
+from dolfrac.geometry.facets import facet_neighbours, require_one_facet_type
 from dolfrac.model.forms import require_tags
 from dolfrac.model.measures import Facets
-from dolfrac.parallel import anywhere
+from dolfrac.parallel import anywhere, reduce
 
 
 class FacetIntegral:
-    """Integrates from each owned cell at a facet, and halves where there are two. Collective.
+    """Integrates from each owned cell at a facet, and takes their mean. Collective.
 
     One-sided integrals need no ghost cells, and no choice between "+" and "-".
     """
 
     def __init__(self, mesh: Mesh, support: Facets) -> None:
         dim = mesh.topology.dim - 1
+        require_one_facet_type(mesh, "FacetDelta")
         require_tags(mesh, "FacetDelta", support.tags, dim)
         for tag in support.values:
             if not anywhere(mesh.comm, (support.tags.values == tag).any()):
@@ -32,11 +36,14 @@ class FacetIntegral:
         marked[support.tags.indices[np.isin(support.tags.values, support.values)]] = 1
         votes = sum_over_ranks(mesh.topology.index_map(dim), marked)
         sides = np.argwhere(votes[facets]).astype(np.int32)
-        shared = neighbours[facets[sides[:, 0], sides[:, 1]]] > 1
+        shared = neighbours[facets[sides[:, 0], sides[:, 1]]]
         self.cells = np.unique(sides[:, 0])
-        domains = [(1, sides[~shared].ravel()), (2, sides[shared].ravel())]
+        # Where a network or a surface branches, more than two cells meet.
+        most = int(reduce(mesh.comm, shared.max(initial=2), MPI.MAX))
+        self._counts = range(1, most + 1)
+        domains = [(count, sides[shared == count].ravel()) for count in self._counts]
         self._ds = ufl.Measure("ds", domain=mesh, subdomain_data=domains)
 
     def __call__(self, integrand: Any) -> ufl.Form:
         """The integral over the facets."""
-        return integrand * self._ds(1) + 0.5 * integrand * self._ds(2)
+        return sum(1 / count * integrand * self._ds(count) for count in self._counts)

@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from dolfrac import checks
 from dolfrac.checks import Array
 from dolfrac.compat import interpolation_points
-from dolfrac.model.forms import refresh_ghosts, require_mesh
+from dolfrac.model.forms import refresh_ghosts, require_double, require_mesh
 from dolfrac.parallel import collective
 
 
@@ -62,6 +62,7 @@ def interpolator(
     if is_python_callable(value):
         source: Any = lambda x: call(name, value, x, tuple(V.value_shape))  # noqa: E731
     else:
+        require_double(name, value)
         source = fem.Expression(value, interpolation_points(V), comm=V.mesh.comm)
 
     def interpolate() -> None:

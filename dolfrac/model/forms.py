@@ -11,11 +11,28 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dolfrac.geometry.cells import facet_neighbours
+from dolfrac.geometry.facets import facet_neighbours, require_one_facet_type
 from dolfrac.model.cached import terminals
 from dolfrac.parallel import anywhere
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+
+def require_double(name: str, expression: Any) -> None:
+    """Refuse a form or expression that is about to be compiled with other floats than V's."""
+    arrays = [constant.value for constant in terminals(expression, fem.Constant)]
+    for array in arrays + [function.x.array for function in terminals(expression, fem.Function)]:
+        if array.dtype != np.float64:
+            raise TypeError(
+                f"{name} holds a Constant or Function of type {array.dtype}; make it with float64, "
+                "as in fem.Constant(mesh, float(value))"
+            )
+
+
+def compile_form(name: str, form: ufl.Form) -> fem.Form:
+    """Compile a form of the user's. Collective."""
+    require_double(name, form)
+    return fem.form(form)
 
 
 def require_mesh(mesh: Mesh, name: str, expression: Any) -> None:
@@ -46,6 +63,8 @@ def require_form(V: fem.FunctionSpace, name: str, form: ufl.Form, rank: int) -> 
 
 def _require_domain(mesh: Mesh, name: str, integral: ufl.Integral) -> None:
     kind, tags, topology = integral.integral_type(), integral.subdomain_data(), mesh.topology
+    if "facet" in kind:
+        require_one_facet_type(mesh, f"an integral over facets in {name}")
     if mesh.comm.size > 1 and kind in ("interior_facet", "exterior_facet"):
         _require_ghosts(mesh, name, kind, tags)
     if hasattr(tags, "topology"):
@@ -120,3 +139,45 @@ def estimated_degree(expression: Any) -> int:
     """UFL's estimate of the polynomial degree."""
     degree = ufl.algorithms.estimate_total_polynomial_degree(expand_derivatives(expression))
     return int(np.max(degree))
+
+
+def with_fixed_degrees(form: ufl.Form) -> ufl.Form:
+    """The form with the quadrature degrees that FFCx would choose, so that rewriting keeps them."""
+    # FFCx adds up the integrands that share a measure, and takes the degree of their sum.
+    groups: dict[Any, list[ufl.Integral]] = {}
+    for integral in form.integrals():
+        measure = integral.integral_type(), integral.subdomain_id(), repr(integral.metadata())
+        groups.setdefault(measure, []).append(integral)
+    integrals = []
+    for group in groups.values():
+        metadata = dict(group[0].metadata())
+        if metadata.get("quadrature_degree", -1) < 0:
+            metadata["quadrature_degree"] = _default_degree(ufl.Form(group))
+        integrals += [integral.reconstruct(metadata=metadata) for integral in group]
+    return ufl.Form(integrals)
+
+
+def _default_degree(form: ufl.Form) -> int:
+    data = ufl.algorithms.compute_form_data(
+        form,
+        do_apply_function_pullbacks=True,
+        do_apply_integral_scaling=True,
+        do_apply_geometry_lowering=True,
+        preserve_geometry_types=(ufl.classes.Jacobian,),
+        do_append_everywhere_integrals=False,
+    )
+    integrals = [integral for measure in data.integral_data for integral in measure.integrals]
+    degrees = [np.max(integral.metadata()["estimated_polynomial_degree"]) for integral in integrals]
+    return int(max(degrees, default=0))
+
+
+def mass_degree(V: fem.FunctionSpace, storage: Any) -> int:
+    """The quadrature degree of the mass matrix."""
+    form = storage * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
+    # UFL takes a conditional for a constant.
+    return max(_default_degree(form), rough_degree(V) if is_rough(storage) else 0)
+
+
+def rough_degree(V: fem.FunctionSpace) -> int:
+    """The quadrature degree for a field that may jump inside a cell."""
+    return 2 * V.element.basix_element.degree + 6

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from dolfrac import checks
 from dolfrac.algebra.system import System
+from dolfrac.checks import brief
 from dolfrac.model.assembly import Assembly, Description
 from dolfrac.model.cached import Cached
 from dolfrac.model.clock import Clock
@@ -40,7 +41,7 @@ class Problem:
         source: f, in the same forms, or a pair `(g, load)` for g(t) × load, where g is a Python
             function of t or a UFL expression in `time`. Default: zero.
         time: A scalar `fem.Constant` that the forms depend on and that the solver sets.
-        mass: `"consistent"`, or `"lumped"` by vertex quadrature (degree 1 only).
+        mass: `"consistent"`, or `"lumped"` into its row sums (degree 1 only).
         projection: How `initial` becomes u_h(0): `"l2"`, `"lumped"`, `"ritz"` or `"interpolate"`.
         storage: ρ > 0, as a number, UFL expression or `Function`. Default: 1.
     """
@@ -102,13 +103,13 @@ class Problem:
 def comm_of(problem: Any) -> MPI.Intracomm:
     """The communicator of what must be a `Problem`."""
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a dolfrac.Problem, got {problem!r}")
+        raise TypeError(f"problem must be a dolfrac.Problem, got {brief(problem)}")
     return problem._comm
 
 
 def _require_supported(V: Any) -> None:
     if not isinstance(V, fem.FunctionSpace):
-        raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, got {V!r}")
+        raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, got {brief(V)}")
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise RuntimeError(
             f"dolfrac needs a real, double-precision PETSc build, and this one has "
@@ -116,6 +117,10 @@ def _require_supported(V: Any) -> None:
         )
     if V.mesh.geometry.x.dtype != np.float64:
         raise ValueError(f"the mesh must have float64 coordinates, got {V.mesh.geometry.x.dtype}")
+    if V.mesh.topology.dim == 0:
+        raise ValueError(
+            "the mesh has only points as cells; dolfrac needs cells of 1 to 3 dimensions"
+        )
     element = V.ufl_element()
     if element.is_mixed or element.element_family != basix.ElementFamily.P or len(V.component()):
         raise ValueError(

@@ -12,10 +12,11 @@ from dolfrac.checks import Array
 from dolfrac.geometry.cells import is_simplex, pull_back
 from dolfrac.geometry.clipping import clip
 from dolfrac.geometry.points import Located, coordinates, locate, padded
-from dolfrac.model.factors import constant_value
-from dolfrac.model.forms import estimated_degree, is_polynomial, refresh_ghosts
+from dolfrac.model.forms import estimated_degree, is_polynomial, refresh_ghosts, require_double
 from dolfrac.model.measures import Points, Simplices
+from dolfrac.model.numeric import constant_value
 from dolfrac.model.separation import space_free
+from dolfrac.model.unknowns import flat_components
 from dolfrac.parallel import require_same
 
 # A UFL density is replaced in each cell by its L2 projection, of at most this degree.
@@ -45,7 +46,7 @@ class Quadrature:
             points = coordinates(mesh, "points", support.points)
             require_same(mesh.comm, "weights", support.weights)
             self._found = locate(mesh, points)
-            x, weights = points[self._found.rows], _point_weights(V, support)[self._found.rows]
+            x, weights = self._found.x, _point_weights(V, support)[self._found.rows]
         else:
             degree += V.element.basix_element.degree
             # Along a line through a box the coordinates multiply. In other quadrilaterals the
@@ -61,7 +62,7 @@ class Quadrature:
         """The local load, ghosts included, for values of ρ with shape (n, 1 or components)."""
         index_map, block = self._V.dofmap.index_map, self._V.dofmap.index_map_bs
         terms = self._basis[..., None] * (self._weights * values)[:, None]
-        entries = self._nodes[..., None] * block + np.arange(block)
+        entries = self._nodes[..., None] * block + flat_components(self._V).ravel()
         size = (index_map.size_local + index_map.num_ghosts) * block
         return np.bincount(entries.ravel(), terms.ravel(), minlength=size)
 
@@ -74,6 +75,7 @@ class Quadrature:
         # FFCx evaluates at the same reference points in all cells, and ours differ by cell.
         points, weights = basix.make_quadrature(cell, 2 * degree, basix.QuadratureType.gauss_jacobi)
         project = basix.tabulate_polynomials(legendre, cell, degree, points) * weights
+        require_double("the density of a measure", density)
         compiled = fem.Expression(density, points, comm=mesh.comm)
         cells, index = np.unique(self._found.cells, return_inverse=True)
         size = int(np.prod(density.ufl_shape))
@@ -109,18 +111,19 @@ def _point_weights(V: fem.FunctionSpace, support: Points) -> Array:
 
 def _cut_rule(mesh: Mesh, support: Simplices, degree: int) -> tuple[Located, Array, Array]:
     dim, corners = mesh.topology.dim, support.corners.shape[1]
-    if dim != mesh.geometry.dim or dim < corners:
+    if dim < corners:
         needed = "2D or 3D" if corners == 2 else "3D"
         raise ValueError(
-            f"{support.name} needs a flat {needed} mesh, got {dim}D cells in "
-            f"{mesh.geometry.dim}D; use PointDelta or FacetDelta"
+            f"{support.name} needs {needed} cells, got {dim}D ones; use PointDelta or FacetDelta"
         )
     vertices = coordinates(mesh, "vertices", support.vertices)
     require_same(mesh.comm, f"the connectivity of {support.name}", support.corners)
     pieces = clip(mesh, vertices[support.corners], support.name)
     shape = basix.CellType.interval if corners == 2 else basix.CellType.triangle
     points, weights = basix.make_quadrature(shape, degree)
-    x = (np.column_stack([1 - points.sum(axis=1), points]) @ pieces.corners).reshape(-1, dim)
+    x = (np.column_stack([1 - points.sum(axis=1), points]) @ pieces.corners).reshape(
+        -1, mesh.geometry.dim
+    )
     cells = np.repeat(pieces.cells, len(weights))
-    found = Located(np.arange(len(x)), cells, pull_back(mesh, cells, x)[0])
+    found = Located(np.arange(len(x)), cells, pull_back(mesh, cells, x)[0], x)
     return found, x, np.outer(pieces.sizes, weights / weights.sum()).reshape(-1, 1)

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -12,9 +10,9 @@ from petsc4py import PETSc
 from dolfrac.algebra.matrix import CSR, Blocks, Matrix, split_columns
 from dolfrac.algebra.system import Layout
 from dolfrac.checks import Array
-from dolfrac.geometry.cells import sum_over_ranks
+from dolfrac.geometry.cells import bounding_box, sum_over_ranks
 from dolfrac.model.forms import refresh_ghosts
-from dolfrac.parallel import anywhere, collective, reduce, require_finite, shared_comm
+from dolfrac.parallel import anywhere, collective, require_finite, shared_comm
 
 
 class Unknowns:
@@ -109,14 +107,35 @@ class Unknowns:
         numbers.scatter_forward()
         return numbers.array.astype(PETSc.IntType)
 
-    def _rigid_modes(self) -> Array:
-        nodes, gdim = len(self.order) // self.block, self.V.mesh.geometry.dim
-        modes = [np.tile(unit, nodes) for unit in np.eye(self.block)]
-        if self.block == gdim > 1:
-            x = self.V.tabulate_dof_coordinates()[:nodes, :gdim]
-            x = x - reduce(self.comm, x.sum(axis=0)) / self.comm.allreduce(nodes, MPI.SUM)
+    def rigid_fields(self) -> list[tuple[Array, Array]]:
+        """The constants and, for displacements, the rotations, as arguments of `affine`."""
+        gdim, block = self.V.mesh.geometry.dim, self.block
+        fields = [(unit, np.zeros((block, gdim))) for unit in np.eye(block)]
+        if tuple(self.V.value_shape) == (gdim,) and gdim > 1:
+            centre = np.mean(bounding_box(self.V.mesh), axis=0)
             for i, j in zip(*np.triu_indices(gdim, 1), strict=True):
-                rotation = np.zeros_like(x)
-                rotation[:, i], rotation[:, j] = -x[:, j], x[:, i]
-                modes.append(rotation.ravel())
-        return np.array([mode[self.free] for mode in modes])
+                slope = np.zeros((block, gdim))
+                slope[i, j], slope[j, i] = -1, 1
+                fields.append((-slope @ centre, slope))
+        return fields
+
+    def affine(self, offset: Array, slope: Array) -> Array:
+        """The owned entries of the field offset + slope · x, in DOLFINx's order."""
+        nodes = len(self.order) // self.block
+        if not slope.any():
+            return np.tile(offset, nodes)
+        x = self.V.tabulate_dof_coordinates()[:nodes, : slope.shape[1]]
+        return (offset + x @ slope.T).ravel()
+
+    def _rigid_modes(self) -> Array:
+        return np.array([self.affine(*field)[self.free] for field in self.rigid_fields()])
+
+
+def flat_components(V: fem.FunctionSpace) -> Array:
+    """For each entry of the value of u, its position in the block of a node."""
+    shape = tuple(V.value_shape)
+    if V.dofmap.index_map_bs == np.prod(shape):
+        return np.arange(V.dofmap.index_map_bs).reshape(shape)
+    # A symmetric tensor stores its lower triangle, row by row.
+    larger, smaller = np.maximum(*np.indices(shape)), np.minimum(*np.indices(shape))
+    return larger * (larger + 1) // 2 + smaller

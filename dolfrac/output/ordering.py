@@ -2,10 +2,11 @@
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.geometry.cells import cell_nodes, owned_cells
+from dolfrac.geometry.cells import cell_nodes, input_cell_numbers, node_keys, owned_cells
 from dolfrac.model.unknowns import Unknowns
 from dolfrac.parallel import Exchange, reduce, scramble
 
@@ -19,21 +20,16 @@ class FileOrder:
     """Moves states to and from contiguous slices of one global order. All calls are collective.
 
     Nodes are sorted by their first appearance in the cells, taken in the order of the mesh input.
+    A submesh has no input, and even the order of a cell's vertices depends on the ranks. Its nodes
+    are sorted by a hash of the vertices around them.
     """
 
     def __init__(self, unknowns: Unknowns) -> None:
         self._unknowns, self.comm, V = unknowns, unknowns.comm, unknowns.V
-        index_map, block, count = V.dofmap.index_map, unknowns.block, owned_cells(V.mesh)
-        nodes = V.dofmap.list[:count]
-        self._cell_numbers = V.mesh.topology.original_cell_index[:count]
-        first = np.full(index_map.size_local + index_map.num_ghosts, np.iinfo(np.int64).max)
-        np.minimum.at(
-            first, nodes, self._cell_numbers[:, None] * nodes.shape[1] + np.arange(nodes.shape[1])
-        )
-        owners = Exchange(self.comm, index_map.owners)
-        seen = owners.forward(index_map.ghosts) - index_map.local_range[0]
-        np.minimum.at(first, seen, owners.forward(first[index_map.size_local :]))
-        self._keys = first[unknowns.order // block] * block + unknowns.order % block
+        index_map, block = V.dofmap.index_map, unknowns.block
+        self._cell_numbers = input_cell_numbers(V.mesh)
+        node_order = self._by_vertices() if self._cell_numbers is None else self._by_cells()
+        self._keys = node_order[unknowns.order // block] * block + unknowns.order % block
 
         top = int(reduce(self.comm, self._keys.max(initial=0), MPI.MAX))
         self._exchange = Exchange(self.comm, self._keys // (top // self.comm.size + 1))
@@ -43,6 +39,32 @@ class FileOrder:
             raise ValueError("the mesh repeats cell numbers, so it has no order for a checkpoint")
         self.size, self.count = index_map.size_global * block, len(arrived)
         self.start = self.comm.exscan(self.count) or 0
+
+    def _by_cells(self) -> Array:
+        V = self._unknowns.V
+        index_map, nodes = V.dofmap.index_map, V.dofmap.list[: owned_cells(V.mesh)]
+        assert self._cell_numbers is not None
+        places = self._cell_numbers[: len(nodes), None] * nodes.shape[1] + np.arange(nodes.shape[1])
+        first = np.full(index_map.size_local + index_map.num_ghosts, np.iinfo(np.int64).max)
+        np.minimum.at(first, nodes, places)
+        owners = Exchange(self.comm, index_map.owners)
+        seen = owners.forward(index_map.ghosts) - index_map.local_range[0]
+        np.minimum.at(first, seen, owners.forward(first[index_map.size_local :]))
+        return first
+
+    def _by_vertices(self) -> Array:
+        V, mesh = self._unknowns.V, self._unknowns.V.mesh
+        element, nodes = V.element.basix_element, V.dofmap.list
+        linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
+        weights = np.rint(linear.tabulate(0, element.points)[0, ..., 0] * 2**20).astype(np.int64)
+        vertices = node_keys(mesh, np.arange(len(nodes)))[:, : linear.dim]
+        keys: Array = np.zeros(
+            V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.uint64
+        )
+        for column, row in zip(nodes.T, weights, strict=True):
+            counted: Array = (row != 0) | element.discontinuous
+            keys[column] = scramble(vertices[:, counted] ^ scramble(row[counted])).sum(axis=1)
+        return (keys % np.uint64((2**63 - 1) // self._unknowns.block)).astype(np.int64)
 
     def to_slice(self, state: Array) -> Array:
         """This rank's `count` entries of the global order, from position `start`."""
@@ -57,15 +79,24 @@ class FileOrder:
     def mesh_moments(self) -> list[float]:
         """Σ r x and Σ |r x| over the nodes of all cells, with a pseudo-random r for each term."""
         mesh, sums = self._unknowns.V.mesh, np.zeros(2)
-        for start in range(0, len(self._cell_numbers), 2**16):
-            numbers = self._cell_numbers[start : start + 2**16]
-            x = cell_nodes(mesh, start + np.arange(len(numbers))).reshape(len(numbers), -1)
-            terms = x * (
-                scramble(numbers[:, None] * x.shape[1] + np.arange(x.shape[1]) + 1) / 2**64 - 0.5
-            )
+        for start in range(0, owned_cells(mesh), 2**16):
+            cells = np.arange(start, min(start + 2**16, owned_cells(mesh)))
+            x = cell_nodes(mesh, cells)
+            if self._cell_numbers is None:
+                nodes = node_keys(mesh, cells)
+                keys: Array = (nodes ^ nodes.sum(axis=1, keepdims=True))[..., None]
+                keys = keys + np.arange(x.shape[2], dtype=np.uint64)
+            else:
+                entries = np.arange(x[0].size).reshape(x[0].shape)
+                keys = self._cell_numbers[cells, None, None] * entries.size + entries + 1
+            terms = x * (scramble(keys) / 2**64 - 0.5)
             sums += terms.sum(), np.abs(terms).sum()
         return reduce(self.comm, sums).tolist()
 
     def dirichlet_hash(self) -> int:
         """A hash of the set of Dirichlet unknowns."""
         return total(self.comm, scramble(self._keys[len(self._unknowns.free) :] + 1))
+
+    def noise(self) -> Array:
+        """A pseudo-random state in (-1, 1), the same on any number of ranks."""
+        return scramble(self._keys + 1) / 2**63 - 1

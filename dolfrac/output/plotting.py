@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfrac.checks import Array
+from dolfrac.checks import Array, brief
 from dolfrac.geometry.cells import bounding_box
 from dolfrac.geometry.points import values_at
 from dolfrac.output.paths import prepare
@@ -17,6 +17,8 @@ from dolfrac.solution import Solution, checked_times
 # Samples along the longest side. One more than a power of two hits the nodes of dyadic meshes.
 _SAMPLES = {1: 2049, 2: 385}
 _MOST_TIMES = 6
+# An extent below this share of the largest is rounding.
+_FLAT = 1e-13
 
 
 def plot(
@@ -38,11 +40,16 @@ def plot(
         The `matplotlib.figure.Figure` on rank 0, and None on the other ranks.
     """
     if not isinstance(what, Solution | fem.Function):
-        raise TypeError(f"plot draws a Solution or a Function, got {what!r}")
+        raise TypeError(f"plot draws a Solution or a Function, got {brief(what)}")
     mesh = (what.V if isinstance(what, Solution) else what.function_space).mesh
-    comm, dim, result = mesh.comm, mesh.geometry.dim, None
-    if dim > 2 or mesh.topology.dim != dim:
-        raise ValueError("plot draws flat 1D and 2D meshes only; use dolfrac.write and ParaView")
+    comm, dim, result = mesh.comm, mesh.topology.dim, None
+    lower, upper = bounding_box(mesh)
+    spanned = np.flatnonzero(upper - lower > _FLAT * (upper - lower).max())
+    if dim > 2 or len(spanned) != dim:
+        raise ValueError(
+            "plot draws only 1D meshes along an axis and 2D meshes in a coordinate plane; use "
+            "dolfrac.write and ParaView"
+        )
     with collective(comm):
         try:
             from matplotlib.figure import Figure
@@ -50,10 +57,10 @@ def plot(
             raise ImportError("plot needs matplotlib; install the extra dolfrac[plot]") from error
     target = None if path is None else prepare(comm, path)
 
-    lower, upper = bounding_box(mesh)
     counts = np.maximum(_SAMPLES[dim] * (upper - lower) / (upper - lower).max(), 129).astype(int)
-    axes = [np.linspace(*span) for span in zip(lower, upper, counts, strict=True)]
-    points = np.stack([along.ravel() for along in np.meshgrid(*axes)], axis=1)
+    axes = {"xyz"[i]: np.linspace(lower[i], upper[i], counts[i]) for i in spanned}
+    points = np.tile((lower + upper) / 2, (counts[spanned].prod(), 1))
+    points[:, spanned] = np.stack([along.ravel() for along in np.meshgrid(*axes.values())], axis=1)
     functions = _labelled(what, times)
     rasters = values_at(list(functions.values()), points, strict=False)
     fields = {
@@ -82,16 +89,16 @@ def _labelled(
     return {f"t = {t:.8g}": what(t) for t in checked_times(what.V, "times", times)}
 
 
-def _draw_curves(figure: Any, axes: list[Array], fields: dict[str, Array]) -> None:
-    panel = figure.subplots()
+def _draw_curves(figure: Any, axes: dict[str, Array], fields: dict[str, Array]) -> None:
+    panel, [(name, x)] = figure.subplots(), axes.items()
     for label, values in fields.items():
-        panel.plot(axes[0], values, label=label)
-    panel.set(xlabel="x", ylabel="u")
+        panel.plot(x, values, label=label)
+    panel.set(xlabel=name, ylabel="u")
     panel.legend()
 
 
-def _draw_maps(figure: Any, axes: list[Array], fields: dict[str, Array]) -> None:
-    x, y = axes
+def _draw_maps(figure: Any, axes: dict[str, Array], fields: dict[str, Array]) -> None:
+    (across, x), (upward, y) = axes.items()
     shape = float(np.ptp(y) / np.ptp(x))
     columns = min(len(fields), 3 if shape > 0.6 else 2)
     rows, drawn = -(-len(fields) // columns), np.clip(shape, 0.2, 2)
@@ -105,5 +112,5 @@ def _draw_maps(figure: Any, axes: list[Array], fields: dict[str, Array]) -> None
             extent=(x[0], x[-1], y[0], y[-1]),
             aspect=drawn / shape,
         )
-        panel.set(title=label, xlabel="x", ylabel="y")
+        panel.set(title=label, xlabel=across, ylabel=upward)
         figure.colorbar(image, ax=panel, shrink=0.9)
