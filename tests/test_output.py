@@ -7,10 +7,12 @@ import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from dolfinx import fem
-from support import COMM, delta_problem, space
+from support import COMM, curved_square, delta_problem, run, space
 
 import dolfrac
 
@@ -19,7 +21,8 @@ READ_VTX = """
 import adios2, json, sys
 with adios2.Stream(sys.argv[1], "r") as stream:
     steps = []
-    for _ in stream.steps():
+    # After a killed run, the reader would wait for more steps.
+    for _ in stream.steps(timeout=1.0):
         def blocks(name):
             count = len(stream.engine.blocks_info(name, stream.current_step()))
             return [row for b in range(count) for row in stream.read(name, block_id=b).tolist()]
@@ -44,8 +47,9 @@ def elsewhere(script, *arguments):
             capture_output=True,
             text=True,
             check=True,
+            timeout=120,
         ).stdout
-    return json.loads(COMM.bcast(text))
+    return json.loads(COMM.bcast(text).splitlines()[-1])
 
 
 def read(path):
@@ -54,18 +58,15 @@ def read(path):
         return elsewhere(READ_VTX, path)
     COMM.barrier()
     root = ElementTree.parse(path).getroot()
-    grids = root.findall(".//Grid[Time]")
-    names = [
-        item.text.split(":")[1]
-        for item in [
-            root.find(".//Geometry/DataItem"),
-            *(grid.find("Attribute/DataItem") for grid in grids),
-        ]
-    ]
-    x, *fields = elsewhere(READ_HDF5, path.with_suffix(".h5"), *names)
-    return [
-        (float(grid.find("Time").get("Value")), x, u) for grid, u in zip(grids, fields, strict=True)
-    ]
+    grids, names = root.findall(".//Grid[Time]"), []
+    for grid in grids:
+        pointer = grid.find("{*}include").get("xpointer")
+        mesh = root.find(pointer.removeprefix("xpointer(/Xdmf/").split("/*")[0])
+        items = mesh.find("Geometry/DataItem"), grid.find("Attribute[@Name='u']/DataItem")
+        names += [item.text.split(":")[1] for item in items]
+    arrays = elsewhere(READ_HDF5, path.with_suffix(".h5"), *names)
+    times = [float(grid.find("Time").get("Value")) for grid in grids]
+    return list(zip(times, arrays[::2], arrays[1::2], strict=True))
 
 
 @pytest.mark.parametrize(
@@ -107,6 +108,74 @@ def test_a_stepper_streams(folder, suffix):
     np.testing.assert_allclose(
         np.ravel(steps[-1][2]), dolfrac.evaluate(stepper.u, steps[-1][1]), atol=1e-14
     )
+
+
+KILLED = """
+import os, signal, sys
+from support import COMM, dolfrac, fem, space
+u = fem.Function(space(n=4))
+writer = dolfrac.Writer(sys.argv[1], u.function_space)
+for t in range(50):
+    u.interpolate(lambda x: t + x[0])
+    writer.write(u, t)
+COMM.barrier()
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+
+
+def carry_on(path, times, comm=COMM):
+    u = fem.Function(space(n=4, comm=comm))
+    with dolfrac.Writer(path, u.function_space, append=True) as writer:
+        for t in times:
+            u.interpolate(lambda x, t=t: t + x[0])
+            writer.write(u, t)
+
+
+def checked_times(path):
+    steps = read(path)
+    for t, x, values in steps:
+        np.testing.assert_allclose(np.ravel(values), t + np.array(x)[:, 0], atol=1e-13)
+    return [t for t, _, _ in steps]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("suffix", [".bp", ".xdmf"])
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_killed_run_leaves_a_series_that_can_be_carried_on(folder, suffix, ranks):
+    path = folder / f"u{suffix}"
+    assert run("-c", KILLED, path, ranks=ranks, check=False).returncode != 0
+    assert checked_times(path) == list(range(50))
+    carry_on(path, range(40, 55))
+    if suffix == ".xdmf":
+        assert checked_times(path) == list(range(55))
+    else:
+        assert checked_times(path) == list(range(50))
+        assert checked_times(folder / "u_part2.bp") == list(range(40, 55))
+
+
+def test_appending_on_other_ranks(folder):
+    path = folder / "u.xdmf"
+    carry_on(path, [0, 1, 2])
+    if COMM.rank == 0:
+        carry_on(path, [1.5, 2, 3], MPI.COMM_SELF)
+    carry_on(path, [])
+    carry_on(path, [3, 4])
+    assert checked_times(path) == [0, 1, 1.5, 2, 3, 4]
+    assert sorted(file.name for file in folder.iterdir()) == ["u.h5", "u.xdmf"]
+    with pytest.raises(ValueError, match=r"holds the fields \['u'\]"):
+        dolfrac.Writer(path, space(n=4), "v", append=True)
+    for _ in range(3):
+        carry_on(folder / "u.bp", [0])
+    assert (folder / "u_part3.bp").exists()
+
+
+def test_a_cubic_field_on_a_cubic_mesh(folder):
+    u = fem.Function(fem.functionspace(curved_square(3, 3), ("Lagrange", 3)))
+    u.interpolate(lambda x: x[0] ** 3 + x[1])
+    with dolfrac.Writer(folder / "u.xdmf", u.function_space) as writer:
+        writer.write(u, 0)
+    [(_, x, values)] = read(folder / "u.xdmf")
+    np.testing.assert_allclose(np.ravel(values), [a**3 + b for a, b in x], atol=1e-13)
 
 
 def test_bad_output_requests(folder):

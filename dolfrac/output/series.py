@@ -1,65 +1,82 @@
 """Time series for ParaView, and sensor curves for spreadsheets."""
 
+import itertools
 import os
+from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, io
 
 from dolfrac import checks
-from dolfrac.geometry.cells import coordinate_element
 from dolfrac.geometry.points import coordinates
 from dolfrac.output.paths import prepare
+from dolfrac.output.xdmf import XdmfSeries
 from dolfrac.parallel import collective
 from dolfrac.solution import Solution, checked_times
+
+
+class _VtxSeries:
+    """ADIOS2 puts each step on disk as it ends. DOLFINx cannot open its files again."""
+
+    def __init__(self, path: Path, V: fem.FunctionSpace, name: str, append: bool) -> None:
+        comm, self._u = V.mesh.comm, fem.Function(V, name=name)
+        parts = (path.with_stem(f"{path.stem}_part{n}") for n in itertools.count(2))
+        if append and comm.rank == 0 and path.exists():
+            path = next(part for part in parts if not part.exists())
+        self._file = io.VTXWriter(comm, comm.bcast(path), [self._u], "BP4", io.VTXMeshPolicy.reuse)
+
+    def write(self, u: fem.Function, t: float) -> None:
+        self._u.x.array[:] = u.x.array
+        self._u.x.scatter_forward()
+        self._file.write(t)
+
+    def close(self) -> None:
+        self._file.close()
 
 
 class Writer:
     """Writes a time series for ParaView, one function at a time. All calls are collective.
 
-    Use it in a `with` block, or call `close`. An existing file is replaced.
+    Use it in a `with` block, or call `close`. A run that is killed leaves what it had written.
 
     Args:
         path: Ends in `.bp` for VTX, or in `.xdmf`. XDMF needs a continuous element with the degree
             of the mesh geometry.
         V: The space of the functions.
         name: The name of the field in the file.
+        append: Whether to carry on a series at `path`, in place of replacing it. In XDMF, the new
+            times replace the old ones from the first of them on. `u.bp` stays as it is, and goes
+            on in `u_part2.bp`, then `u_part3.bp`.
     """
 
-    def __init__(self, path: str | os.PathLike[str], V: fem.FunctionSpace, name: str = "u") -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        V: fem.FunctionSpace,
+        name: str = "u",
+        *,
+        append: bool = False,
+    ) -> None:
         path = prepare(V.mesh.comm, path, (".bp", ".xdmf"))
-        self._u, self._last = fem.Function(V, name=name), -np.inf
-        self._file: Any
-        if path.suffix == ".bp":
-            self._file = io.VTXWriter(V.mesh.comm, path, [self._u], "BP4", io.VTXMeshPolicy.reuse)
-            return
-        element, geometry = V.element.basix_element, coordinate_element(V.mesh)
-        if element.discontinuous or element.degree != geometry.degree:
-            raise ValueError(
-                f"XDMF holds only continuous elements of the mesh's degree {geometry.degree}, got "
-                f"{V.ufl_element()}; write a .bp file"
-            )
-        self._file = io.XDMFFile(V.mesh.comm, path, "w")
-        self._file.write_mesh(V.mesh)
+        series = _VtxSeries if path.suffix == ".bp" else XdmfSeries
+        self._file: _VtxSeries | XdmfSeries | None = series(path, V, name, append)
+        self._V, self._last = V, -np.inf
 
     def write(self, u: fem.Function, t: float) -> None:
         """Append `u` at the time `t`, which must be later than the last."""
-        with collective(self._u.function_space.mesh.comm):
+        with collective(self._V.mesh.comm):
             t = checks.real_number("t", t)
             if self._file is None:
                 raise ValueError("the writer is closed")
-            if not isinstance(u, fem.Function) or u.function_space != self._u.function_space:
+            if not isinstance(u, fem.Function) or u.function_space != self._V:
                 raise ValueError("u must be a Function in the space that the writer was made for")
             if t <= self._last:
                 raise ValueError(f"t must increase, but {t:g} follows {self._last:g}")
-        self._u.x.array[:] = u.x.array
-        self._u.x.scatter_forward()
-        if isinstance(self._file, io.XDMFFile):
-            self._file.write_function(self._u, t)
-        else:
-            self._file.write(t)
+        assert self._file is not None
+        self._file.write(u, t)
         self._last = t
 
     def close(self) -> None:
@@ -111,7 +128,7 @@ def write_sensors(
     V = solution.V
     times = solution.times if times is None else checked_times(V, "times", times)
     x, values = coordinates(V.mesh, "points", points), solution.sample(points, times)
-    fields = [f"u{i}" for i in range(V.value_size)] if V.value_shape else ["u"]
+    fields = [f"u{i}" for i in range(np.prod(V.value_shape))] if V.value_shape else ["u"]
     names = [f"{field}({' '.join(map(repr, point))})" for point in x.tolist() for field in fields]
     table = np.column_stack([times, values.reshape(len(times), -1)])
     path = prepare(V.mesh.comm, path)

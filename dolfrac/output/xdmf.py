@@ -1,0 +1,136 @@
+"""An XDMF time series that is whole on disk after every write, and that can be carried on."""
+
+import uuid
+from pathlib import Path
+from xml.etree import ElementTree
+
+import basix.ufl
+from dolfinx import fem, io
+
+from dolfrac.geometry.cells import coordinate_element
+from dolfrac.parallel import collective
+
+_XINCLUDE = "https://www.w3.org/2001/XInclude"
+ElementTree.register_namespace("xi", _XINCLUDE)
+_COLLECTIONS = "Domain/Grid[@GridType='Collection']"
+
+
+class XdmfSeries:
+    """DOLFINx writes the HDF5 file, which is open only during a write. All calls are collective.
+
+    The XML index is replaced in one step, and only once the data that it names are on disk.
+    """
+
+    def __init__(self, path: Path, V: fem.FunctionSpace, name: str, append: bool) -> None:
+        mesh, element, geometry = V.mesh, V.element.basix_element, coordinate_element(V.mesh)
+        if element.discontinuous or element.degree != geometry.degree:
+            raise ValueError(
+                f"XDMF holds only continuous elements of the mesh's degree {geometry.degree}, got "
+                f"{V.ufl_element()}; write a .bp file"
+            )
+        if mesh.topology.cell_name() == "pyramid":
+            raise ValueError("DOLFINx cannot write pyramid cells to XDMF; write a .bp file")
+        self._comm, self._path, self._name = mesh.comm, path, name
+        # With this name DOLFINx uses the same HDF5 file, and keeps its own index out of the way.
+        self._scratch = path.with_suffix(".partial")
+        earlier = None
+        with collective(self._comm):
+            if self._comm.rank == 0 and append and path.exists():
+                earlier = _read_index(path, name)
+            elif self._comm.rank == 0:
+                path.unlink(missing_ok=True)
+        # Another run can have other ranks, which order the nodes in another way. So it has a mesh
+        # of its own in the file, and a group of its own, where times can repeat.
+        suffix = self._comm.bcast("" if earlier is None else f"_{uuid.uuid4().hex[:8]}")
+        if element.degree > 2 and element.lagrange_variant != geometry.lagrange_variant:
+            at_nodes = basix.ufl.element(
+                "Lagrange",
+                mesh.basix_cell(),
+                element.degree,
+                geometry.lagrange_variant,
+                shape=tuple(V.value_shape) or None,
+            )
+            V = fem.functionspace(mesh, at_nodes)
+        self._u = fem.Function(V, name=name + suffix)
+        self._write_mesh(suffix, earlier)
+
+    def _write_mesh(self, suffix: str, earlier: ElementTree.Element | None) -> None:
+        mesh = self._u.function_space.mesh
+        with collective(self._comm):
+            if self._comm.rank == 0 and suffix:
+                self._scratch.write_text(f'<Xdmf xmlns:xi="{_XINCLUDE}"><Domain/></Xdmf>')
+        name = mesh.name
+        try:
+            mesh.name = name + suffix
+            with io.XDMFFile(self._comm, self._scratch, "a" if suffix else "w") as file:
+                file.write_mesh(mesh)
+        finally:
+            mesh.name = name
+        self._mesh_path = f"/Xdmf/Domain/Grid[@Name='{name + suffix}']" if suffix else None
+        with collective(self._comm):
+            if self._comm.rank == 0:
+                self._mesh_only = self._scratch.read_bytes()
+                self._index = ElementTree.fromstring(self._mesh_only)
+                if earlier is not None:
+                    earlier[0].extend(self._index[0])
+                    self._index = earlier
+                self._publish()
+
+    def write(self, u: fem.Function, t: float) -> None:
+        """Add a time. It replaces those of an earlier run from that time on."""
+        if self._u.function_space == u.function_space:
+            self._u.x.array[:] = u.x.array
+        else:
+            self._u.interpolate(u)
+        self._u.x.scatter_forward()
+        with collective(self._comm):
+            if self._comm.rank == 0:
+                self._scratch.write_bytes(self._mesh_only)
+        with io.XDMFFile(self._comm, self._scratch, "a") as file:
+            file.write_function(self._u, t, *([self._mesh_path] if self._mesh_path else []))
+        with collective(self._comm):
+            if self._comm.rank == 0:
+                self._add(ElementTree.parse(self._scratch).getroot())
+                self._publish()
+
+    def _add(self, written: ElementTree.Element) -> None:
+        [new] = written.findall(_COLLECTIONS)
+        for element in new.iter():
+            if element.get("Name") == self._u.name:
+                element.set("Name", self._name)
+        collection = self._index.find(_COLLECTIONS)
+        if collection is None:
+            self._index[0].append(new)
+            return
+        while len(collection) and _time(collection[-1]) >= _time(new[0]):
+            del collection[-1]
+        collection.extend(new)
+
+    def _publish(self) -> None:
+        ElementTree.indent(self._index)
+        ElementTree.ElementTree(self._index).write(self._scratch, "utf-8", xml_declaration=True)
+        self._scratch.replace(self._path)
+
+    def close(self) -> None:
+        """Nothing is open between writes."""
+
+
+def _time(grid: ElementTree.Element) -> float:
+    return float(grid.findall("Time")[0].attrib["Value"])
+
+
+def _read_index(path: Path, name: str) -> ElementTree.Element:
+    refusal = f"cannot append to {path}"
+    try:
+        index = ElementTree.parse(path).getroot()
+    except ElementTree.ParseError as error:
+        raise ValueError(f"{refusal}: it is no XDMF file ({error})") from error
+    if index.tag != "Xdmf" or index.find("Domain") is None:
+        raise ValueError(f"{refusal}: it is no XDMF file")
+    fields = [collection.get("Name") for collection in index.findall(_COLLECTIONS)]
+    if fields not in ([], [name]):
+        raise ValueError(f"{refusal}: it holds the fields {fields}, and not {name!r} alone")
+    data = path.with_suffix(".h5")
+    if not data.is_file():
+        raise FileNotFoundError(f"{refusal}: its data file {data} is missing")
+    return index
