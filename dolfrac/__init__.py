@@ -17,6 +17,7 @@ from dolfrac.model.measures import CurveDelta, FacetDelta, PointDelta, SurfaceDe
 from dolfrac.model.problem import Problem
 from dolfrac.output.plotting import plot
 from dolfrac.output.series import Writer, write, write_sensors
+from dolfrac.scalar.measured import Measured
 from dolfrac.scalar.special import mittag_leffler
 from dolfrac.solution import Solution
 from dolfrac.stepper import Stepper
@@ -31,6 +32,7 @@ __all__ = [
     "Eigen",
     "FacetDelta",
     "Krylov",
+    "Measured",
     "PointDelta",
     "Problem",
     "Solution",

@@ -17,7 +17,6 @@ from dolfrac.model.fields import as_expression
 from dolfrac.model.loads import Loads
 from dolfrac.model.operators import Matrices, NonlinearOperator, parse_operator
 from dolfrac.model.separation import ONE
-from dolfrac.parallel import collective
 from dolfrac.scalar.derivative import Derivative
 from dolfrac.scalar.laplace import Signal
 
@@ -53,7 +52,9 @@ class Assembly:
             raise ValueError("projection='ritz' needs a linear operator; use projection='l2'")
 
         terms = Loads(unknowns, clock, "source").terms([given.source, affine_part])
-        self._terms = [(Factor(term.g, clock, term.functions), term) for term in terms]
+        self._terms = [
+            (Factor(unknowns.comm, term.g, clock, term.functions), term) for term in terms
+        ]
         self._matrices = matrices = Matrices(
             unknowns, form if u is None else ufl.derivative(form, u), storage
         )
@@ -128,11 +129,8 @@ class Assembly:
 
     def _at(self, t: float) -> Instant:
         self._given.clock.set(t)
-        load: Any = None
-        if self._terms:
-            with collective(self.unknowns.comm):
-                values = [factor(t) for factor, _ in self._terms]
-            load = sum(g * term.load() for g, (_, term) in zip(values, self._terms, strict=True))
+        loads = [factor(t) * term.load() for factor, term in self._terms]
+        load = sum(loads[1:], loads[0]) if loads else None
         return Instant(self._mass(), self._nonlinear or self._stiffness(), load, self._boundary())
 
     def _separated(
@@ -141,7 +139,7 @@ class Assembly:
         parts = []
         for factor, term in self._terms:
             if factor.varies:
-                parts.append((factor.signal(self.unknowns.comm, first, last, rtol), term.load()))
+                parts.append((factor.signal(first, last, rtol), term.load()))
             else:
                 steady = steady + factor(last) * term.load()
         return [(Signal(), steady), *parts]

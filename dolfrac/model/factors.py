@@ -1,76 +1,89 @@
 """The time factors g(t) of source terms."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
-from scipy.optimize import brentq
 from ufl import classes
-from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
-from ufl.utils.stacks import StackDict
 
-from dolfrac.checks import Array
-from dolfrac.model.cached import terminals
+from dolfrac.checks import Array, brief
 from dolfrac.model.clock import Clock
-from dolfrac.parallel import collective
+from dolfrac.model.numeric import evaluate_tree, scalar_tree
+from dolfrac.parallel import collective, require_same
 from dolfrac.scalar.laplace import Signal
-from dolfrac.scalar.piecewise import Piecewise, survey_times
+from dolfrac.scalar.measured import Measured, exact_signal
+from dolfrac.scalar.panels import TimeFunction, fit_signal, survey_times
 
 _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue, classes.MaxValue)
-
-
-def _evaluate(expression: Any, values: dict[Any, Any], component: tuple[int, ...] = ()) -> float:
-    try:
-        return float(expression.evaluate((), values, component, StackDict()))
-    except (ArithmeticError, TypeError, ValueError):
-        return math.nan
-
-
-def constant_value(expression: Any) -> list[float]:
-    """The components of an expression in Constants alone, with nothing compiled."""
-    values = {constant: constant.value.tolist() for constant in terminals(expression, fem.Constant)}
-    lowered = expand_derivatives(expression)
-    return [_evaluate(lowered, values, component) for component in np.ndindex(expression.ufl_shape)]
+# A sum that a user's g takes over the ranks can differ between them by this share of its size.
+_RANK_ROUNDING = 1e-12
 
 
 class Factor:
-    """The product of a UFL expression in Constants and of any Python functions of t."""
+    """The product of a UFL expression in Constants and of any Python functions of t. Collective.
+
+    Every rank calls those functions at the same times, so they may be collective themselves.
+    """
 
     def __init__(
-        self, expression: Any, clock: Clock, functions: tuple[Callable[[float], Any], ...] = ()
+        self,
+        comm: MPI.Intracomm,
+        expression: Any,
+        clock: Clock,
+        functions: tuple[Measured | Callable[[float], Any], ...] = (),
     ) -> None:
-        self._expression, self._clock = expand_derivatives(expression), clock
-        self._functions = functions
-        self._constants = terminals(expression, fem.Constant)
+        self._comm, self._tree, self._clock = comm, scalar_tree(expression), clock
+        self._measured: list[Measured] = [g for g in functions if isinstance(g, Measured)]
+        self._opaque = [g for g in functions if not isinstance(g, Measured)]
         self.varies = bool(functions) or clock.appears_in(expression)
+        for g in self._measured:
+            require_same(comm, "the samples of Measured", g.times, g.values)
 
     def __call__(self, t: float) -> float:
-        """g(t), for the current values of the other Constants. Not collective."""
-        value = self._at(self._expression, t)
-        for function in self._functions:
-            value *= float(function(t))
-        if not math.isfinite(value):
-            raise ValueError(f"source is not finite at t = {t:g}")
-        return value
+        """g(t), for the current values of the other Constants."""
+        return float(self._values(np.array([t]))[0])
 
-    def signal(self, comm: MPI.Intracomm, first: float, last: float, rtol: float) -> Signal:
-        """G as it stands now, for responses between `first` and `last`. Collective."""
-        signal = None
-        with collective(comm):
-            if comm.rank == 0:
-                signal = Piecewise(self, first, last, self._kinks(first, last), rtol)
-        return comm.bcast(signal)
+    def signal(self, first: float, last: float, rtol: float) -> Signal:
+        """G as it stands now, for responses between `first` and `last`."""
+        if len(self._measured) == 1 and not self._opaque and not self._clock.appears_in(self._tree):
+            scale = Factor(self._comm, self._tree, self._clock)(last)
+            return exact_signal(self._measured[0], scale)
+        kinks = np.concatenate([self._kinks(first, last), *(g.times for g in self._measured)])
+        return fit_signal(self._agreed_values, first, last, self._comm.bcast(kinks), rtol)
 
-    def _at(self, expression: Any, t: float) -> float:
-        values = {constant: constant.value.tolist() for constant in self._constants}
-        values[self._clock.time] = float(t)
-        return _evaluate(expression, values)
+    def _values(self, times: Array) -> Array:
+        with collective(self._comm):
+            values = evaluate_tree(self._tree, self._clock.time, times)
+            for g in self._measured:
+                values *= g(times)
+            for function in self._opaque:
+                values *= self._sample(function, times)
+            if not np.isfinite(values).all():
+                raise ValueError(f"source is not finite at t = {times[~np.isfinite(values)][0]:g}")
+        return values
+
+    def _agreed_values(self, times: Array) -> Array:
+        """The same numbers on all ranks, since the next times to ask for depend on them."""
+        values = self._values(times)
+        agreed = self._comm.bcast(values)
+        with collective(self._comm):
+            if np.abs(values - agreed).max(initial=0) > _RANK_ROUNDING * np.abs(agreed).max(
+                initial=0
+            ):
+                raise ValueError("g in a pair (g, load) must be the same on every rank")
+        return agreed
+
+    def _sample(self, function: Callable[[float], Any], times: Array) -> list[float]:
+        """A Python function at some times. It may read the `time` Constant and not its argument."""
+        values = []
+        with self._clock.restored():
+            for t in times.tolist():
+                self._clock.set(t)
+                values.append(_number(function(t)))
+        return values
 
     def _kinks(self, first: float, last: float) -> Array:
         """Times at which g may switch or peak, however briefly.
@@ -78,8 +91,8 @@ class Factor:
         These are the zeros of the comparisons, moduli and sums in g. Inner ones come first and
         join the survey, so |t - 1| < 1e-9 is found, and so is exp(-((t - 1) / 1e-6)²).
         """
-        survey, kinks = np.append(0.0, survey_times(first, last)), []
-        for node in unique_post_traversal(self._expression):
+        survey, kinks = np.append(0.0, survey_times(first, last)), np.empty(0)
+        for node in unique_post_traversal(self._tree):
             if isinstance(node, _COMPARISONS):
                 level = node.ufl_operands[0] - node.ufl_operands[1]
             elif isinstance(node, classes.Abs):
@@ -88,19 +101,29 @@ class Factor:
                 level = node
             else:
                 continue
-            if level.ufl_shape or level.ufl_free_indices or not self._clock.appears_in(level):
-                continue
-            zeros = _zeros(functools.partial(self._at, level), survey)
-            kinks += zeros
-            survey = np.union1d(survey, zeros)
-        return np.array(kinks)
+            if self._clock.appears_in(level):
+                zeros = _zeros(lambda t, e=level: evaluate_tree(e, self._clock.time, t), survey)  # type: ignore[misc]
+                kinks, survey = np.append(kinks, zeros), np.union1d(survey, zeros)
+        return kinks
 
 
-def _zeros(function: Callable[[float], float], times: Array) -> list[float]:
-    signs = np.sign([function(t) for t in times.tolist()])
-    zeros = [
-        brentq(function, times[i], times[i + 1], xtol=1e-300, maxiter=1000, disp=False)
-        for i in np.flatnonzero(signs[:-1] * signs[1:] < 0)
-    ]
+def _number(value: Any) -> float:
+    if isinstance(value, float):
+        return value
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind == "c" or value is None:
+        raise TypeError(f"g in a pair (g, load) must return one real number, got {brief(value)}")
+    return float(array.item())
+
+
+def _zeros(function: TimeFunction, times: Array) -> Array:
+    """The floats at which a function reaches zero or has just changed sign."""
+    signs = np.sign(function(times))
+    crossing = signs[:-1] * signs[1:] < 0
+    a, b, before = times[:-1][crossing], times[1:][crossing], signs[:-1][crossing]
+    while (np.nextafter(a, b) < b).any():
+        middle = a + (b - a) / 2
+        unchanged = np.sign(function(middle)) == before
+        a, b = np.where(unchanged, middle, a), np.where(unchanged, b, middle)
     isolated = (signs[1:-1] == 0) & ((signs[:-2] != 0) | (signs[2:] != 0))
-    return zeros + times[1:-1][isolated].tolist()
+    return np.append(b, times[1:-1][isolated])

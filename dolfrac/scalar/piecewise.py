@@ -1,40 +1,30 @@
-"""An arbitrary time signal g(t) as piecewise polynomials, for the Duhamel formula."""
+"""A piecewise polynomial time signal, and its Duhamel integrals in closed form."""
 
-from collections.abc import Callable, Iterator
+import functools
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy.special import factorial
 
 from dolfrac.checks import Array
-from dolfrac.errors import ConvergenceError
 from dolfrac.scalar.derivative import Derivative
 from dolfrac.scalar.laplace import Signal
 
-_TERMS = 12
-_MOST_PANELS = 20_000
-_EPS = np.finfo(float).eps
-
-_NODES = legendre.leggauss(_TERMS)[0]
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_NODES, _TERMS - 1)).T
-_FINE_NODES, _FINE_WEIGHTS = legendre.leggauss(32)
-_TO_FINE = legendre.legvander(_FINE_NODES, _TERMS - 1).T * _FINE_WEIGHTS
-# Entry [k, j] is the j-th derivative of the k-th Legendre polynomial at one end of [-1, 1].
-_LEFT, _RIGHT = (
-    np.array([legendre.legval(end, legendre.legder(np.eye(_TERMS), j)) for j in range(_TERMS)]).T
-    for end in (-1.0, 1.0)
-)
-
-
-def survey_times(first: float, last: float) -> Array:
-    """The times at which a signal is inspected for features, dense in both t and log t."""
-    return np.union1d(np.linspace(0, last, 2049)[1:], np.geomspace(first / 1024, last, 512))
+# A panel is forgotten once e^{z · age} has fallen to e to the minus this.
+_FORGOTTEN = 50.0
+# This many terms of the exponential series reach rounding for |w| < 1.
+_TAYLOR_TERMS = 19
+# Panels and nodes are taken in batches of this many pairs, which stay in the cache.
+_BATCH = 2**17
+# The sums on this many sets of nodes are kept, so that later times continue from earlier ones.
+_MOST_KEPT = 64
 
 
 class Piecewise(Signal):
-    """g on (0, `last`], accurate enough for responses at times from `first` on.
+    """g as a Legendre series on each panel (a, b] between increasing `edges` that start at 0.
 
-    g may jump, and may have an integrable singularity at 0. `kinks` are times where it is known
-    to change abruptly. Other features are found if they cover one of `survey_times`.
+    `kinks` are the times, with 0, at which g is known to change abruptly.
     """
 
     # Without a factor e^{zt} the integrand decays like 1/|z|, once |z| exceeds the inverse
@@ -42,19 +32,22 @@ class Piecewise(Signal):
     reach = 45.0
 
     def __init__(
-        self, g: Callable[[float], float], first: float, last: float, kinks: Array, rtol: float
+        self, edges: Array, coefficients: Array, kinks: Array, misfit: Signal | None = None
     ) -> None:
-        self.last = last
-        kinks = np.union1d([0.0], kinks[(kinks > 0) & (kinks < last)])
-        starts, coefficients = zip(*_panels(g, first, np.append(kinks, last), rtol), strict=True)
-        self._starts, self._coefficients = np.array(starts), np.array(coefficients)
-        self._widths = np.diff(self._starts, append=last)
-        self._kinks = np.union1d(kinks, self._starts[self._widths < 1e-9 * self._starts])
+        self._edges, self._widths, self._coefficients = edges, np.diff(edges), coefficients
+        self._kinks, self.misfit = kinks, misfit
+        self._kept: dict[bytes, tuple[int, Array]] = {}
 
     def time_scale(self, times: Array) -> Array:
         """The geometric mean of t and the scale of the latest change in g."""
         since_kink = times - self._kinks[np.searchsorted(self._kinks, times) - 1]
-        return np.sqrt(times * np.minimum(since_kink, 4 * self._widths[self._panel(times)]))
+        return np.sqrt(times) * np.sqrt(
+            np.minimum(since_kink, 4 * self._widths[self._panel(times)])
+        )
+
+    def values(self, derivative: Derivative, times: Array) -> Array:
+        """g(t), from the left."""
+        return self._up_to(self._panel(times), times).sum(axis=1)
 
     def transform(self, derivative: Derivative, z: Array, times: Array) -> Array:
         """∫₀ᵗ e^{z(t-s)} g(s) ds + g(t)/z, with a row for each time.
@@ -63,86 +56,127 @@ class Piecewise(Signal):
         first.
         """
         panel = self._panel(times)
-        wanted = np.unique(panel)
-        before = np.zeros((len(wanted), len(z)), dtype=complex)
-        total, row = np.zeros_like(z), int(wanted[0] == 0)
-        for p in range(wanted[-1]):
-            own = _integrals(self._coefficients[p : p + 1], self._widths[p : p + 1], z)[0]
-            total = total * np.exp(z * self._widths[p]) + own
-            if wanted[row] == p + 1:
-                before[row], row = total, row + 1
-        # The polynomial of the last panel, expanded again on the part that precedes t.
-        elapsed = times - self._starts[panel]
-        x = np.outer(elapsed / self._widths[panel], _NODES + 1) - 1
-        part = legendre.legval(x.T, self._coefficients[panel].T, tensor=False).T @ _TO_LEGENDRE
-        earlier = before[np.searchsorted(wanted, panel)] * np.exp(np.outer(elapsed, z))
-        return earlier + _integrals(part, elapsed, z) + np.outer(part.sum(axis=1), 1 / z)
+        stops, stop_of_time = np.unique(panel, return_inverse=True)
+        elapsed, part = times - self._edges[panel], self._up_to(panel, times)
+        earlier = self._at_edges(z, stops)[stop_of_time] * np.exp(np.outer(elapsed, z))
+        rows, columns = np.indices(earlier.shape).reshape(2, -1)
+        latest = _integrals(part, elapsed, rows, z[columns]).reshape(earlier.shape)
+        return earlier + latest + np.outer(part.sum(axis=1), 1 / z)
+
+    def _up_to(self, panel: Array, times: Array) -> Array:
+        """The series of each panel, expanded again on the part that precedes its time."""
+        tables = _tables(self._coefficients.shape[1])
+        shares = (times - self._edges[panel]) / self._widths[panel]
+        x = np.outer(tables.nodes + 1, shares) - 1
+        return legendre.legval(x, self._coefficients[panel].T, tensor=False).T @ tables.to_series
+
+    def _at_edges(self, z: Array, stops: Array) -> Array:
+        """∫₀ᵉ e^{z(e-s)} g(s) ds at the edges e with the increasing numbers `stops`."""
+        key, zero = z.tobytes(), np.zeros(len(z), dtype=complex)
+        start, total = self._kept.pop(key, (0, zero))
+        if start > stops[0]:
+            start, total = 0, zero
+        result = np.zeros((len(stops), len(z)), dtype=complex)
+        size = _BATCH // len(z) + 1
+        for first in range(start, stops[-1], size):
+            panels = np.arange(first, min(first + size, stops[-1]))
+            # Each panel counts towards the next stop, if it is still remembered there.
+            target = np.searchsorted(stops, panels, side="right")
+            ages = self._edges[stops[target]] - self._edges[panels + 1]
+            rows, columns = np.nonzero(np.outer(ages, z.real) > -_FORGOTTEN)
+            own = _integrals(self._coefficients[panels], self._widths[panels], rows, z[columns])
+            np.add.at(
+                result.ravel(),
+                target[rows] * len(z) + columns,
+                own * np.exp(ages[rows] * z[columns]),
+            )
+        for row, gap in zip(result, np.diff(self._edges[[start, *stops]]), strict=True):
+            row += total * np.exp(gap * z)
+            total = row
+        self._kept[key] = int(stops[-1]), total.copy()
+        if len(self._kept) > _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
+        return result
 
     def _panel(self, times: Array) -> Array:
-        if times.max() > self.last:
+        if times.max() > self._edges[-1]:
             raise ValueError(
-                f"t = {times.max():g} is beyond {self.last:g}, up to which the source was read; "
-                "solve again with this time in times"
+                f"t = {times.max():g} is beyond {self._edges[-1]:g}, up to which the source was "
+                "read; solve again with this time in times"
             )
-        return np.searchsorted(self._starts, times) - 1
+        return np.searchsorted(self._edges, times) - 1
 
 
-def _integrals(coefficients: Array, widths: Array, z: Array) -> Array:
-    """∫ e^{z(b-s)} p(s) ds over panels [b - width, b], for Legendre series p."""
-    w = np.outer(widths / 2, z)
-    slow = np.abs(w) < 16
-    # Integration by parts is exact, but it cancels where the exponential varies slowly.
-    inverse = 1 / np.where(slow, 1.0, w)
+class PiecewiseLinear(Piecewise):
+    """g from `left[i]` to `right[i]` on panel i. It keeps its digits where it starts from zero."""
+
+    def __init__(self, edges: Array, left: Array, right: Array) -> None:
+        super().__init__(edges, np.column_stack([right + left, right - left]) / 2, edges)
+        self._left = left
+
+    def _up_to(self, panel: Array, times: Array) -> Array:
+        rise = self._coefficients[panel, 1] * (times - self._edges[panel]) / self._widths[panel]
+        return np.column_stack([self._left[panel] + rise, rise])
+
+
+class _Tables(NamedTuple):
+    """Matrices that act on rows of values or of Legendre coefficients on [-1, 1]."""
+
+    nodes: Array
+    to_series: Array
+    to_moments: Array
+    """Gives ∫ xʲ p / j!."""
+    fine_nodes: Array
+    to_fine: Array
+    """Gives the values at `fine_nodes`, times their Gauss weights."""
+    to_left: Array
+    to_right: Array
+    """These two give all derivatives at one end."""
+
+
+@functools.cache
+def _tables(terms: int) -> _Tables:
+    nodes, (fine, weights) = legendre.leggauss(terms)[0], legendre.leggauss(terms + 16)
+    to_fine, powers = legendre.legvander(fine, terms - 1).T * weights, np.arange(_TAYLOR_TERMS)
     left, right = (
-        np.polynomial.polynomial.polyval(inverse, (coefficients @ end).T[..., None], tensor=False)
-        for end in (_LEFT, _RIGHT)
+        np.array([legendre.legval(end, legendre.legder(np.eye(terms), j)) for j in range(terms)]).T
+        for end in (-1.0, 1.0)
     )
-    result = (np.exp(2 * w) * left - right) * inverse
-    values = (coefficients @ _TO_FINE)[np.nonzero(slow)[0]]
-    result[slow] = (np.exp(np.outer(w[slow], 1 - _FINE_NODES)) * values).sum(axis=1)
-    return result * (widths / 2)[:, None]
-
-
-def _panels(
-    g: Callable[[float], float], first: float, edges: Array, rtol: float
-) -> Iterator[tuple[float, Array]]:
-    """Bisect until a polynomial fits on each panel; yield starts and Legendre coefficients."""
-
-    def sample(times: Array) -> Array:
-        return np.array([g(t) for t in times.tolist()])
-
-    survey = np.setdiff1d(survey_times(first, edges[-1]), edges)
-    surveyed = sample(survey)
-    # A brief peak can lie between the survey times, at one of the edges.
-    peak = np.abs(sample(edges[edges > first / 2] * (1 - 4 * _EPS))).max()
-    typical = max(np.abs(surveyed[survey > first / 2]).mean(), 1e-10 * peak, 1e-280)
-    pending = list(zip(edges[-2::-1], edges[:0:-1], strict=True))
-    for _ in range(2 * _MOST_PANELS):
-        a, b = pending.pop()
-        if b < 1e-290:
-            break
-        values = sample(a + (b - a) * (_NODES + 1) / 2)
-        coefficients = values @ _TO_LEGENDRE
-        # The nodes leave a margin at each end, in which a jump could hide.
-        margin = max(1e-14 * (b - a), 4 * _EPS * b)
-        ends = np.clip([a + margin, b - margin], a, b)
-        inside = slice(*np.searchsorted(survey, ends))
-        x = 2 * (np.append(ends, survey[inside]) - a) / (b - a) - 1
-        known = np.append(sample(ends), surveyed[inside])
-        misfit = np.abs(legendre.legval(x, coefficients) - known).max()
-        allowed = max(1e-3 * rtol, 1e-14) * np.abs(values).max() + 1e-14 * typical
-        # Rounding t changes g by ε t g'. This also ends the bisection of a jump.
-        allowed += 16 * _EPS * b * np.ptp(np.append(values, known[:2])) / (b - a)
-        if b < first / 2:
-            # Long before the first time, only the integral of the misfit counts.
-            allowed += 1e-15 * typical * first / (b - a)
-        if misfit > allowed and b - a > 16 * _EPS * b:
-            pending += [((a + b) / 2, b), (a, (a + b) / 2)]
-            continue
-        yield a, coefficients
-        if not pending:
-            return
-    raise ConvergenceError(
-        f"the time factor of the source cannot be resolved near t = {a:.3g}: it is noisy, "
-        "oscillates too fast or is not integrable; smooth it, or use L1"
+    return _Tables(
+        nodes=nodes,
+        to_series=np.linalg.inv(legendre.legvander(nodes, terms - 1)).T,
+        to_moments=to_fine @ (fine[:, None] ** powers / factorial(powers)),
+        fine_nodes=fine,
+        to_fine=to_fine,
+        to_left=left,
+        to_right=right,
     )
+
+
+def _integrals(coefficients: Array, widths: Array, rows: Array, z: Array) -> Array:
+    """∫ e^{z(b-s)} p(s) ds over [b - width, b], for each z and the panel that `rows` gives it."""
+    terms = coefficients.shape[1]
+    tables, w = _tables(terms), widths[rows] / 2 * z
+    result, size = np.empty_like(w), np.abs(w)
+    # Integration by parts is exact, but it cancels where the exponential varies slowly.
+    slow, fast = size < 1, size >= (terms if terms > 2 else 1)
+    between = ~slow & ~fast
+    result[slow] = np.exp(w[slow]) * _horner(coefficients @ tables.to_moments, rows[slow], -w[slow])
+    values = (coefficients @ tables.to_fine)[rows[between]]
+    result[between] = (np.exp(np.outer(w[between], 1 - tables.fine_nodes)) * values).sum(axis=1)
+    inverse = 1 / w[fast]
+    left, right = (
+        _horner(coefficients @ to_end, rows[fast], inverse)
+        for to_end in (tables.to_left, tables.to_right)
+    )
+    result[fast] = (np.exp(2 * w[fast]) * left - right) * inverse
+    return result * (widths[rows] / 2)
+
+
+def _horner(polynomials: Array, rows: Array, x: Array) -> Array:
+    """Polynomial number `rows[i]` at `x[i]`."""
+    total = np.zeros_like(x)
+    for column in np.ascontiguousarray(polynomials.T[::-1]):
+        total *= x
+        total.real += column[rows]
+    return total
