@@ -24,6 +24,10 @@ def raises_on_the_right(x):
     return x[0]
 
 
+def single(V):
+    return fem.Constant(V.mesh, np.float32(1))
+
+
 def left_side(V):
     return tag_facets(V.mesh, lambda x: np.isclose(x[0], 0))
 
@@ -103,6 +107,16 @@ CASES = {
     "not linear": [
         lambda V, W: {"operator": ufl.TrialFunction(V) ** 2 * ufl.TestFunction(V) * ufl.dx}
     ],
+    "of type float32": [
+        lambda V, W: {"source": single(V)},
+        lambda V, W: {"storage": single(V)},
+        lambda V, W: {"initial": single(V), "projection": "interpolate"},
+        lambda V, W: {"operator": lambda u, v: single(V) * u * v * ufl.dx},
+    ],
+    r"got an object of type \w+$": [
+        lambda V, W: {"operator": lambda u, v: ufl.inner(ufl.grad(u), ufl.grad(v))}
+    ],
+    "no UFL expression": [lambda V, W: {"alpha": ufl.SpatialCoordinate(V.mesh)[0]}],
     "operator must be": [lambda V, W: {"operator": 3}],
     "depends on time alone": [lambda V, W: {"source": (fem.Function(V), 1.0)}],
 }
@@ -132,6 +146,8 @@ def test_unsupported_spaces_and_builds(monkeypatch):
         Problem(fem.functionspace(V.mesh, ("N1curl", 1)), 0.5, bcs=[])
     with pytest.raises(ValueError, match="discontinuous"):
         Problem(fem.functionspace(V.mesh, ("DG", 1)), 0.5, bcs=[])
+    with pytest.raises(ValueError, match="impose the values weakly"):
+        dolfrac.zero_dirichlet(fem.functionspace(V.mesh, ("DG", 1)))
     monkeypatch.setattr(PETSc, "ScalarType", np.complex128)
     with pytest.raises(RuntimeError, match="real, double-precision"):
         Problem(V, 0.5, bcs=[])

@@ -14,8 +14,10 @@ from dolfrac.model.cached import Cached, inputs_of
 from dolfrac.model.clock import Clock
 from dolfrac.model.factors import Factor
 from dolfrac.model.fields import as_expression
+from dolfrac.model.forms import mass_degree
 from dolfrac.model.loads import Loads
-from dolfrac.model.operators import Matrices, NonlinearOperator, parse_operator
+from dolfrac.model.operators import Matrices, NonlinearOperator
+from dolfrac.model.parsing import parse_operator
 from dolfrac.model.separation import ONE
 from dolfrac.scalar.derivative import Derivative
 from dolfrac.scalar.laplace import Signal
@@ -55,9 +57,9 @@ class Assembly:
         self._terms = [
             (Factor(unknowns.comm, term.g, clock, term.functions), term) for term in terms
         ]
-        self._matrices = matrices = Matrices(
-            unknowns, form if u is None else ufl.derivative(form, u), storage
-        )
+        dx = ufl.dx if storage is ONE else ufl.dx(degree=mass_degree(V, storage))
+        bilinear = form if u is None else ufl.derivative(form, u)
+        self._matrices = matrices = Matrices(unknowns, bilinear, storage, dx)
         self._mass = matrices.mass(given.mass)
         self._stiffness = Cached(unknowns.comm, inputs_of(form), matrices.operator)
         self._nonlinear = None if u is None else NonlinearOperator(form, u, matrices)

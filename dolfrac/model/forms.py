@@ -15,8 +15,6 @@ from dolfrac.geometry.facets import facet_neighbours, require_one_facet_type
 from dolfrac.model.cached import terminals
 from dolfrac.parallel import anywhere
 
-VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
-
 
 def require_double(name: str, expression: Any) -> None:
     """Refuse a form or expression that is about to be compiled with other floats than V's."""

@@ -15,7 +15,14 @@ from dolfrac.model.cached import Cached, Input, inputs_of
 from dolfrac.model.clock import Clock
 from dolfrac.model.facets import FacetIntegral
 from dolfrac.model.fields import as_expression, call, interpolator, is_python_callable
-from dolfrac.model.forms import estimated_degree, is_rough, require_form
+from dolfrac.model.forms import (
+    compile_form,
+    estimated_degree,
+    is_rough,
+    mass_degree,
+    require_form,
+    rough_degree,
+)
 from dolfrac.model.measures import Atom, Facets, Measure, Points, Simplices
 from dolfrac.model.quadrature import Quadrature, density_degree
 from dolfrac.model.separation import ONE, separate, separate_form, space_free
@@ -40,13 +47,18 @@ def is_sum(data: Any) -> bool:
 
 
 class Loads:
-    """Builds the terms of one argument, tested against `weight` · χ. All calls are collective."""
+    """Builds the terms of one argument, tested against `weight` · χ. All calls are collective.
+
+    Fields are integrated with at least the degree of the weighted mass matrix. One that lies in V
+    then meets the same rule on both sides of a projection, and comes out unchanged.
+    """
 
     def __init__(self, unknowns: Unknowns, clock: Clock, name: str, weight: Any = ONE) -> None:
         self._unknowns, self._clock, self._name, self._weight = unknowns, clock, name, weight
         self._V = V = unknowns.V
         self._shape, self._degree = tuple(V.value_shape), V.element.basix_element.degree
         self._test = weight * ufl.TestFunction(V)
+        self._least_degree = 0 if weight is ONE else mass_degree(V, weight)
 
     def terms(self, data: Any) -> list[Term]:
         """The terms of anything that `source` takes."""
@@ -70,7 +82,8 @@ class Loads:
         return self._expression(as_expression(self._V.mesh, self._name, data, self._shape))
 
     def _product(self, g: Any, data: Any) -> list[Term]:
-        terms = Loads(self._unknowns, self._clock.for_callables_at_rest(), self._name).terms(data)
+        at_rest = self._clock.for_callables_at_rest()
+        terms = Loads(self._unknowns, at_rest, self._name, self._weight).terms(data)
         if is_python_callable(g):
             return [term._replace(functions=(g, *term.functions)) for term in terms]
         if isinstance(g, ufl.Form) or g.ufl_shape or not space_free(g):
@@ -83,11 +96,14 @@ class Loads:
     def _expression(self, f: Any) -> list[Term]:
         integrand, p = ufl.inner(f, self._test), self._degree
         # UFL takes a conditional for a constant, and overrates long smooth formulas.
-        degree = min(max(estimated_degree(integrand), 2 * p + 6 if is_rough(f) else 0), 2 * p + 12)
-        return self._form(integrand * ufl.dx(self._V.mesh, degree=degree))
+        degree = min(
+            max(estimated_degree(integrand), rough_degree(self._V) if is_rough(f) else 0),
+            2 * p + 12,
+        )
+        return self._form(integrand * ufl.dx(self._V.mesh, degree=max(degree, self._least_degree)))
 
     def _callable(self, function: Callable[[Array], Any]) -> list[Term]:
-        mesh, degree = self._V.mesh, 2 * self._degree + 4
+        mesh, degree = self._V.mesh, max(2 * self._degree + 4, self._least_degree)
         element = basix.ufl.quadrature_element(mesh.basix_cell(), self._shape, degree=degree)
         f = fem.Function(fem.functionspace(mesh, element))
         form = ufl.inner(f, self._test) * ufl.dx(mesh, degree=degree)
@@ -99,7 +115,7 @@ class Loads:
         """`sampled` is a coefficient of the form and the call that fills it from a callable."""
 
         def term(g: Any, part: ufl.Form) -> Term:
-            compiled = fem.form(part)
+            compiled = compile_form(self._name, part)
 
             def assemble() -> Array:
                 if sampled:
@@ -164,7 +180,7 @@ class Loads:
                     if function and len(values):
                         values = values * call("density", function, rule.x, self._shape).T
                     elif function:
-                        values = np.empty((0, self._unknowns.block))
+                        values = np.empty((0, int(np.prod(self._shape))))
                 return self._unknowns.load(rule.contributions(values))
 
             return self._term(g, part, inputs_of(part), assemble, function is not None)

@@ -6,66 +6,23 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.check_arities import ArityMismatch
 
 from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.checks import Array
 from dolfrac.model.cached import Cached, inputs_of
-from dolfrac.model.forms import VERTEX_RULE, require_form
+from dolfrac.model.forms import compile_form
 from dolfrac.model.unknowns import Unknowns
 from dolfrac.parallel import anywhere, require_finite
-
-
-def parse_operator(V: fem.FunctionSpace, operator: Any) -> tuple[ufl.Form, Any, Any]:
-    """Return (form, u, load): u is None if the form is bilinear; `load` joins the source."""
-    trial, test = ufl.TrialFunction(V), ufl.TestFunction(V)
-    if operator is None:
-        if V.element.basix_element.discontinuous:
-            raise ValueError("V is discontinuous, so it needs an operator with facet terms")
-        return ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx, None, None
-    if isinstance(operator, ufl.Form):
-        require_form(V, "operator", operator, 2)
-        form = operator
-    elif callable(operator) and not isinstance(operator, ufl.core.expr.Expr):
-        u = fem.Function(V)
-        residual = operator(u, test)
-        if not isinstance(residual, ufl.Form):
-            raise TypeError(f"operator(u, v) must return a UFL form, got {residual!r}")
-        require_form(V, "operator(u, v)", residual, 1)
-        if u not in residual.coefficients():
-            raise ValueError("operator(u, v) does not depend on u")
-        form = ufl.replace(residual, {u: trial})
-        if not _is_affine(residual, u, trial):
-            return residual, u, None
-    else:
-        raise TypeError(f"operator must be a UFL form or a function of (u, v), got {operator!r}")
-    try:
-        return ufl.lhs(form), None, ufl.rhs(form)
-    except (ArityMismatch, ValueError) as error:
-        raise ValueError(
-            "operator is not linear in its trial function; pass a function (u, v) -> form"
-        ) from error
-
-
-def _is_affine(residual: ufl.Form, u: fem.Function, trial: Any) -> bool:
-    # A switch such as conditional(u > 0, 1, 0) has the derivative zero, so it is looked for.
-    switches = ufl.algorithms.analysis.extract_type(
-        expand_derivatives(residual), ufl.classes.Condition
-    )
-    if any(u in ufl.algorithms.extract_coefficients(switch) for switch in switches):
-        return False
-    return u not in expand_derivatives(ufl.derivative(residual, u, trial)).coefficients()
 
 
 class Matrices:
     """Assembles all matrices of a problem on the sparsity pattern of its operator. Collective."""
 
-    def __init__(self, unknowns: Unknowns, operator: ufl.Form, storage: Any) -> None:
+    def __init__(self, unknowns: Unknowns, operator: ufl.Form, storage: Any, dx: Any) -> None:
         self.unknowns, V = unknowns, unknowns.V
-        self._storage, self._test = storage, ufl.TestFunction(V)
-        self._mass = storage * ufl.inner(ufl.TrialFunction(V), self._test) * ufl.dx
-        self._operator, self._compiled = operator, fem.form(operator)
+        self._storage, self._test, self._dx = storage, ufl.TestFunction(V), dx
+        self._mass = storage * ufl.inner(ufl.TrialFunction(V), self._test) * dx
+        self._operator, self._compiled = operator, compile_form("operator", operator)
 
     @cached_property
     def _pattern(self) -> Any:
@@ -95,8 +52,9 @@ class Matrices:
             ones = (
                 ufl.as_tensor(np.ones(self._test.ufl_shape).tolist()) if self._test.ufl_shape else 1
             )
-            form = self._storage * ufl.inner(ones, self._test) * ufl.dx(metadata=VERTEX_RULE)
-        compiled, unknowns = fem.form(form), self.unknowns
+            # These are the row sums. Values at the vertices would give no mass where ρ = 0.
+            form = self._storage * ufl.inner(ones, self._test) * self._dx
+        compiled, unknowns = compile_form("storage", form), self.unknowns
 
         def consistent() -> Blocks:
             blocks = unknowns.assemble_matrix(form, compiled, self._pattern, "storage")
@@ -109,8 +67,8 @@ class Matrices:
             require_finite(unknowns.comm, "storage", diagonal)
             if unknowns.V.element.basix_element.degree > 1:
                 raise ValueError(
-                    "lumping by vertex quadrature gives a zero mass to the unknowns of degree "
-                    f"{unknowns.V.element.basix_element.degree} that are not on vertices; use "
+                    "lumping can give a negative or zero mass to unknowns of degree "
+                    f"{unknowns.V.element.basix_element.degree}; use "
                     "degree 1, or mass='consistent' with projection='l2'"
                 )
             if anywhere(unknowns.comm, (diagonal <= 0).any()):

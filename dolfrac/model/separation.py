@@ -6,11 +6,13 @@ import operator
 from typing import Any
 
 import ufl
+from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfrac.model.clock import Clock
+from dolfrac.model.forms import with_fixed_degrees
 
 ONE = ufl.as_ufl(1)
 Terms = list[tuple[Any, Any]]
@@ -51,8 +53,10 @@ def separate(expression: Any, clock: Clock) -> Terms | None:
 
 def separate_form(form: ufl.Form, clock: Clock) -> Terms:
     """Pairs (g, form) that sum to a form. Integrals that do not separate keep their time."""
+    if not clock.appears_in(form):
+        return [(ONE, form)]
     terms = []
-    for integral in form.integrals():
+    for integral in with_fixed_degrees(form).integrals():
         parts = separate(integral.integrand(), clock)
         for g, e in [(ONE, integral.integrand())] if parts is None else parts:
             terms.append((g, ufl.Form([integral.reconstruct(e)])))
@@ -75,6 +79,9 @@ class _Separator:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._known: dict[Any, Terms] = {}
+        # This takes the place of each g. Were g only left out, a quotient could be left with two
+        # integers, which FFCx divides as C does.
+        self._unit = fem.Constant(clock.time.ufl_domain(), 1.0)
 
     def __call__(self, node: Any) -> Terms:
         if node not in self._known:
@@ -87,7 +94,7 @@ class _Separator:
     def _split(self, node: Any) -> Terms:
         operands, rebuild = node.ufl_operands, node._ufl_expr_reconstruct_
         if space_free(node) and not node.ufl_shape and not node.ufl_free_indices:
-            return [(node, ONE)]
+            return [(node, self._unit)]
         if isinstance(node, classes.Variable):
             return self(operands[0])
         if isinstance(node, classes.Sum):
@@ -126,8 +133,8 @@ class _Separator:
                 (g, ufl.conditional(condition, _zero_like(e), e)) for g, e in self(false)
             ]
         if space_free(condition):
-            return [(ufl.conditional(condition, g, 0), e) for g, e in self(true)] + [
-                (ufl.conditional(condition, 0, g), e) for g, e in self(false)
+            return [(ufl.conditional(condition, g, 0), self._unit * e) for g, e in self(true)] + [
+                (ufl.conditional(condition, 0, g), self._unit * e) for g, e in self(false)
             ]
         a, b = condition.ufl_operands[0], condition.ufl_operands[-1]
         if isinstance(condition, classes.AndCondition):
