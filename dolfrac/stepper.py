@@ -4,22 +4,25 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from dolfrac import checks
 from dolfrac.algebra.options import parse_options
+from dolfrac.checks import brief
 from dolfrac.methods.base import SteppingMethod
 from dolfrac.methods.marching import Marching
 from dolfrac.model.problem import Problem, comm_of
 from dolfrac.output import checkpoint
-from dolfrac.parallel import collective, one_blas_thread, require_same
+from dolfrac.parallel import anywhere, collective, one_blas_thread, require_same
 
 
 class Stepper:
     """Takes the steps of `L1` or `BDF` one at a time. All calls are collective.
 
     Each step reads the problem's Constants and Functions as they are then, so a loop may change
-    sources, coefficients and boundary values as it goes. The problem's `time` follows `t`. A call
+    sources, coefficients and boundary values as it goes. Python callables are called again for each
+    step. The mesh must stay as it is. The problem's `time` follows `t`. A call
     that raises leaves the stepper where it was.
 
     Iterating takes the remaining steps, and yields `t` after each.
@@ -42,7 +45,9 @@ class Stepper:
         comm = comm_of(problem)
         with collective(comm):
             if not isinstance(method, SteppingMethod):
-                raise TypeError(f"method must be L1(...) or BDF(...), got {method!r}; see solve")
+                raise TypeError(
+                    f"method must be L1(...) or BDF(...), got {brief(method)}; see solve"
+                )
             end = None if end is None else checks.real_number("end", end)
             options = parse_options(petsc_options)
         require_same(comm, "method and end", repr((method, end)), getattr(method, "grid", 0) or 0)
@@ -51,6 +56,7 @@ class Stepper:
             self._unknowns, system, _ = problem._discretise()
             self._marching = Marching(system, method, end, options)
         self._clock.set(0.0)
+        self._coordinates = problem.V.mesh.geometry.x.copy()
 
     @property
     def step(self) -> int:
@@ -89,6 +95,8 @@ class Stepper:
                 f"all {self.steps} steps to the end t = {self.t:g} are taken; test "
                 "stepper.finished, or start a stepper with a later end"
             )
+        self._require_same_mesh()
+        self._clock.new_solve()
         try:
             with one_blas_thread():
                 self._marching.advance()
@@ -98,6 +106,14 @@ class Stepper:
         if self.finished:
             self._marching.solver.release()
         return self.t
+
+    def _require_same_mesh(self) -> None:
+        moved = not np.array_equal(self._coordinates, self._unknowns.V.mesh.geometry.x)
+        if anywhere(self._unknowns.comm, moved):
+            raise ValueError(
+                "the mesh has moved since the stepper was made, and its history belongs to the old "
+                "one; move it back, or start a new stepper"
+            )
 
     def __iter__(self) -> Iterator[float]:
         while not self.finished:
@@ -114,13 +130,17 @@ class Stepper:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. An older file at `path` is replaced only by a complete new one."""
-        checkpoint.save(path, self._unknowns, self._marching)
+        self._require_same_mesh()
+        with self._clock.restored():
+            checkpoint.save(path, self._unknowns, self._marching)
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Resume from a checkpoint, written on any number of ranks.
 
         The stepper must have the same mesh, space, Dirichlet unknowns, α, method and grid as the
-        one that saved it.
+        one that saved it. Another initial value, mass matrix or operator draws a warning.
         """
-        checkpoint.load(path, self._unknowns, self._marching)
+        self._require_same_mesh()
+        with self._clock.restored():
+            checkpoint.load(path, self._unknowns, self._marching)
         self._clock.set(self.t)

@@ -127,6 +127,53 @@ def test_a_file_for_something_else_is_refused(folder):
         assert stepper.step == 0
 
 
+def test_two_lists_of_times_are_told_apart(folder):
+    problem = delta_problem(space(n=3))
+    Stepper(problem, L1(grid=[0, 0.5, 1])).save(folder / "run")
+    with pytest.raises(ValueError, match=r"grid\[1\] = 0.5, and this stepper has grid\[1\] = 0.4"):
+        Stepper(problem, L1(grid=[0, 0.4, 1])).load(folder / "run")
+
+
+@pytest.mark.parametrize("power", [1, 3])
+def test_a_file_from_another_equation_draws_a_warning(folder, power):
+    V = space(n=4)
+    k = fem.Constant(V.mesh, 1.0)
+
+    def stepper(**changes):
+        arguments = {
+            "initial": 1,
+            "operator": lambda u, v: laplacian(u, v) + k * u**power * v * ufl.dx,
+        }
+        return Stepper(dolfrac.Problem(V, 0.5, bcs=[], **arguments | changes), L1(10), 1)
+
+    advanced(stepper(), 3).save(folder / "run")
+    stepper().load(folder / "run")
+    for changes, value, message in [
+        ({"initial": 2}, 1, "another initial value than"),
+        ({"storage": 2}, 1, "another storage or mass than"),
+        ({"mass": "lumped"}, 1, "another storage or mass than"),
+        ({}, 1.001, "another operator or coefficient than"),
+    ]:
+        k.value = value
+        other = stepper(**changes)
+        with pytest.warns(UserWarning, match=message):
+            other.load(folder / "run")
+        assert other.step == 3
+
+
+def test_a_coefficient_that_the_loop_changes_draws_no_warning(folder):
+    V = space(n=4)
+    k = fem.Constant(V.mesh, 1.0)
+    problem = delta_problem(V, operator=lambda u, v: laplacian(u, v) + k * u * v * ufl.dx)
+    first, second = (Stepper(problem, L1(10), 1) for _ in range(2))
+    k.value = 2
+    advanced(first, 3).save(folder / "run")
+    for value in (1, 2):
+        k.value = value
+        second.load(folder / "run")
+        assert second.step == 3
+
+
 def flipped(data, position):
     return data[:position] + bytes([data[position] ^ 1]) + data[position + 1 :]
 

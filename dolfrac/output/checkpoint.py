@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from dolfrac.errors import warn
 from dolfrac.methods.history import CompressedHistory, FullHistory, History
 from dolfrac.methods.marching import Marching, Memory
 from dolfrac.model.unknowns import Unknowns
 from dolfrac.output import container
+from dolfrac.output.fingerprints import changes, fingerprints
 from dolfrac.output.ordering import FileOrder
 from dolfrac.parallel import require_same
 from dolfrac.scalar.bdf import BDFScheme
@@ -78,6 +80,16 @@ def _without(value: Any, *keys: str) -> Any:
     return {k: v for k, v in value.items() if k not in keys} if isinstance(value, dict) else value
 
 
+def _difference(stored: Any, present: Any) -> str:
+    """What the file has and what the stepper has, down to the first time at which grids differ."""
+    if isinstance(stored, dict) and _without(stored, "table") == _without(present, "table"):
+        if not stored["table"] or not present["table"]:
+            return "one of the two is a list of times, and the other a number of steps"
+        n = int(np.argmin(np.isclose(stored["table"], present["table"], rtol=1e-14, atol=0)))
+        stored, present = (f"grid[{n}] = {side['table'][n]!r}" for side in (stored, present))
+    return f"{_without(stored, 'table')}, and this stepper has {_without(present, 'table')}"
+
+
 def _vectors(memory: Memory) -> list[Any]:
     return [memory.start, memory.carried, *memory.recent, *memory.early, *memory.history.used]
 
@@ -92,6 +104,7 @@ def save(path: str | os.PathLike[str], unknowns: Unknowns, marching: Marching) -
         "early": len(memory.early),
         "rates": memory.history.rates.tolist(),
         "amplitudes": memory.history.amplitudes.tolist(),
+        "fingerprints": fingerprints(order, marching, memory),
     }
     container.write(Path(path), order, unknowns.comm.bcast(header), _vectors(memory))
 
@@ -104,9 +117,8 @@ def load(path: str | os.PathLike[str], unknowns: Unknowns, marching: Marching) -
     header, present = reader.header, comm.bcast(_identity(unknowns, order, marching))
     for name, fault in _MISMATCH.items():
         if not _agree(name, header[name], present[name]):
-            stored, mine = (_without(side[name], "table") for side in (header, present))
             raise ValueError(
-                f"{path} was saved with {fault}: {stored}, and this stepper has {mine}"
+                f"{path} was saved with {fault}: {_difference(header[name], present[name])}"
             )
 
     history: History
@@ -119,4 +131,10 @@ def load(path: str | os.PathLike[str], unknowns: Unknowns, marching: Marching) -
     recent, early = ([np.empty(size) for _ in range(header[name])] for name in ("recent", "early"))
     memory = Memory(history, np.empty(size), recent, np.empty(size), early)
     reader.read_into(order, _vectors(memory))
+    if changed := changes(order, marching, memory, header.get("fingerprints", {})):
+        warn(
+            f"{path} was saved with another {' and another '.join(changed)} than this stepper has; "
+            "the run goes on from the saved state. If your loop changes coefficients, restore them "
+            "before load"
+        )
     marching.memory = memory
