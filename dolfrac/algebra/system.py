@@ -19,6 +19,9 @@ from dolfrac.parallel import reduce
 from dolfrac.scalar.derivative import Derivative
 from dolfrac.scalar.laplace import Signal
 
+# This leaves a factorisation five digits of the shift, from which refinement gains the others.
+_LEAST_SHIFT = 1e-11
+
 
 class Nonlinear(Protocol):
     """An operator N(u) at the time that the system was last asked for."""
@@ -28,6 +31,32 @@ class Nonlinear(Protocol):
 
     def jacobian(self, state: Array) -> Matrix:
         """N'(u) on the free unknowns."""
+
+
+class RigidAction(Protocol):
+    """The operator's form applied to rigid motions, without its matrix. Calls are collective."""
+
+    def motions(self) -> Array:
+        """Those of `Layout.rigid_modes` that vanish on all Dirichlet unknowns."""
+
+    def products(self, transposed: bool) -> Array:
+        """K, or Kᵀ, times each of the motions."""
+
+
+class Forcing(NamedTuple):
+    """One term signal(t) · load."""
+
+    signal: Signal
+    load: Array
+    lift: Array | float = 0.0
+    """The share of the load that the Dirichlet values give through K."""
+
+    def rounding(self, mass: Matrix) -> Array:
+        """The scale on which each entry of the load is rounded. Collective.
+
+        The entries of an integral are sums over cells, and can be far below their terms.
+        """
+        return np.abs(mass @ (np.abs(self.load - self.lift) / mass.diagonal)) + np.abs(self.lift)
 
 
 class Instant(NamedTuple):
@@ -62,9 +91,14 @@ class System:
     """K at t = 0, or None for a nonlinear operator."""
     initial: Array
     """The state u_h(0)."""
+    initial_load: Array
+    """M u_h(0) on the free unknowns, without the error of a projection where that is possible."""
+    semidefinite: bool
+    """Whether the form of K shows that xᵀK x ≥ 0."""
+    rigid_action: RigidAction
     at: Callable[[float], Instant]
     """Evaluate everything at a time. Collective."""
-    separated: Callable[[float, float, float], list[tuple[Signal, Array]]]
+    separated: Callable[[float, float, float], list[Forcing]]
     """f as terms g(t) · load, for a window (first, last) and a tolerance. Collective."""
     constant_operator: bool
     """Whether M and K depend on neither t nor u."""
@@ -86,6 +120,17 @@ class Pencil:
         traces = [np.abs(self.stiffness.diagonal).sum(), self.mass.diagonal.sum()]
         stiffness, mass = reduce(self.layout.comm, traces)
         return float(stiffness / mass) or 1.0
+
+    @property
+    def least_shift(self) -> float:
+        """The least σ for which K + σM is safely more than K and its rounding."""
+        return _LEAST_SHIFT * self.top
+
+    @cached_property
+    def highest(self) -> float:
+        """The like for the stiffest region."""
+        ratios = np.abs(self.stiffness.diagonal) / self.mass.diagonal
+        return float(reduce(self.layout.comm, ratios.max(initial=self.top), MPI.MAX))
 
     @cached_property
     def bottom(self) -> float:

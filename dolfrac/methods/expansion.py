@@ -51,7 +51,9 @@ class Expansion:
             (InitialValue(), self._pencil.mass @ system.initial[: system.mass.free.rows])
         ]
         if len(self._times):
-            self._loads += system.separated(self._times.min(), self._times.max(), rtol)
+            self._loads += [
+                f[:2] for f in system.separated(self._times.min(), self._times.max(), rtol)
+            ]
         self._loads = [term for term in self._loads if anywhere(system.layout.comm, term[1].any())]
         self._use(self._first_modes())
         self.error_estimate = self._cover_window()

@@ -1,23 +1,26 @@
 """Joining the parts of a problem into one discrete system."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfrac.algebra.system import Instant, System
+from dolfrac.algebra.system import Forcing, Instant, System
 from dolfrac.checks import Array
 from dolfrac.model import projection
 from dolfrac.model.boundary import Boundary
 from dolfrac.model.cached import Cached, inputs_of
 from dolfrac.model.clock import Clock
+from dolfrac.model.definite import is_sum_of_squares
 from dolfrac.model.factors import Factor
 from dolfrac.model.fields import as_expression
 from dolfrac.model.forms import mass_degree
 from dolfrac.model.loads import Loads
 from dolfrac.model.operators import Matrices, NonlinearOperator
 from dolfrac.model.parsing import parse_operator
+from dolfrac.model.rigid import FormAction
 from dolfrac.model.separation import ONE
 from dolfrac.scalar.derivative import Derivative
 from dolfrac.scalar.laplace import Signal
@@ -63,6 +66,8 @@ class Assembly:
         self._mass = matrices.mass(given.mass)
         self._stiffness = Cached(unknowns.comm, inputs_of(form), matrices.operator)
         self._nonlinear = None if u is None else NonlinearOperator(form, u, matrices)
+        self._form, self._rigid_action = form, FormAction(unknowns, form)
+        self._initial_load: Callable[[], Array] | None = None
         self._initial = self._projection(matrices, form, storage)
 
         reasons = {
@@ -91,8 +96,12 @@ class Assembly:
         kind = "lumped" if given.projection == "lumped" else "consistent"
         mass = self._mass if kind == given.mass else matrices.mass(kind)
         terms = Loads(unknowns, given.clock.at_rest(), "initial", storage).terms(given.initial)
-        by_mass = projection.mass_projection(unknowns, terms, mass, boundary)
+        if any(term.functions for term in terms):
+            raise TypeError("initial must not hold a pair (g, load) whose g is a function of t")
+        load = projection.initial_load(unknowns, terms, mass, boundary)
+        by_mass = projection.mass_projection(unknowns, load, mass)
         if given.projection != "ritz":
+            self._initial_load = load if mass is self._mass else None
             return by_mass
         return projection.RitzProjection(
             unknowns, data, form, self._stiffness, mass, boundary, by_mass
@@ -110,23 +119,30 @@ class Assembly:
             mass = self._mass()
             stiffness = None if self._nonlinear else self._stiffness()
             boundary = self._boundary()
-            initial = np.concatenate([self._initial(), boundary])
+            free = self._initial()
+            initial_load = self._initial_load() if self._initial_load else mass.free @ free
+            semidefinite = stiffness is not None and is_sum_of_squares(
+                self.unknowns.comm, self._form
+            )
         self._matrices.release()
 
-        def separated(first: float, last: float, rtol: float) -> list[tuple[Signal, Array]]:
+        def separated(first: float, last: float, rtol: float) -> list[Forcing]:
             assert stiffness is not None
             return self._separated(-(stiffness.fixed @ boundary), first, last, rtol)
 
         return System(
-            self.unknowns.layout,
-            self._given.derivative,
-            mass,
-            stiffness,
-            initial,
-            self._at,
-            separated,
-            self._constant_operator,
-            self._obstacle,
+            layout=self.unknowns.layout,
+            derivative=self._given.derivative,
+            mass=mass,
+            stiffness=stiffness,
+            initial=np.concatenate([free, boundary]),
+            initial_load=initial_load,
+            semidefinite=semidefinite,
+            rigid_action=self._rigid_action,
+            at=self._at,
+            separated=separated,
+            constant_operator=self._constant_operator,
+            obstacle=self._obstacle,
         )
 
     def _at(self, t: float) -> Instant:
@@ -135,13 +151,11 @@ class Assembly:
         load = sum(loads[1:], loads[0]) if loads else None
         return Instant(self._mass(), self._nonlinear or self._stiffness(), load, self._boundary())
 
-    def _separated(
-        self, steady: Array, first: float, last: float, rtol: float
-    ) -> list[tuple[Signal, Array]]:
-        parts = []
+    def _separated(self, lift: Array, first: float, last: float, rtol: float) -> list[Forcing]:
+        parts, steady = [], lift
         for factor, term in self._terms:
             if factor.varies:
-                parts.append((factor.signal(first, last, rtol), term.load()))
+                parts.append(Forcing(factor.signal(first, last, rtol), term.load()))
             else:
                 steady = steady + factor(last) * term.load()
-        return [(Signal(), steady), *parts]
+        return [Forcing(Signal(), steady, lift), *parts]

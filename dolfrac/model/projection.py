@@ -13,11 +13,12 @@ from dolfrac.algebra.matrix import Blocks
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.model.cached import Cached, Input, terminals
+from dolfrac.model.cached import Cached, Input, inputs_of, terminals
 from dolfrac.model.fields import as_expression, interpolator, is_python_callable
 from dolfrac.model.forms import is_rough
 from dolfrac.model.loads import Term, is_sum
 from dolfrac.model.measures import Measure
+from dolfrac.model.numeric import constant_value
 from dolfrac.model.separation import space_free
 from dolfrac.model.unknowns import Unknowns
 from dolfrac.parallel import largest, require_finite
@@ -25,23 +26,45 @@ from dolfrac.parallel import largest, require_finite
 Projection = Callable[[], Array]
 """A collective call that returns the free values of u_h(0)."""
 
+# A projection is corrected if it leaves more than this share of its load.
+_PROJECTION_RESIDUAL = 2e-14
 
-def mass_projection(
+
+def initial_load(
     unknowns: Unknowns, terms: list[Term], mass: Cached[Blocks], boundary: Cached[Array]
-) -> Projection:
-    """(u_h, χ) = ⟨v, χ⟩ for all χ that vanish on the Dirichlet boundary."""
+) -> Cached[Array]:
+    """⟨v, χ⟩ for the free basis functions χ, less the share of the Dirichlet values."""
+    inputs: list[Input] = [*(term.load for term in terms), *mass.inputs, boundary]
+    inputs += [value for term in terms for value in inputs_of(term.g)]
+
+    def add_up() -> Array:
+        loads = (constant_value(term.g)[0] * term.load() for term in terms)
+        total = sum(loads, -(mass().fixed @ boundary()))
+        require_finite(unknowns.comm, "initial", total)
+        return total
+
+    return Cached(unknowns.comm, inputs, add_up)
+
+
+def mass_projection(unknowns: Unknowns, load: Cached[Array], mass: Cached[Blocks]) -> Projection:
+    """M u_h = load."""
 
     def project() -> Array:
-        matrix = mass()
-        load = sum((term.load() for term in terms), -(matrix.fixed @ boundary()))
-        scale = largest(unknowns.comm, load) or 1.0
+        matrix, right_side = mass().free, load()
+        scale = largest(unknowns.comm, right_side / matrix.diagonal) or 1.0
+        right_side = right_side / scale
         solver = LinearSolver(unknowns.layout, MASS_OPTIONS, 1e-14, 1, own=True)
-        values = scale * solver.solve(matrix.free, load / scale)
+        values = solver.solve(matrix, right_side)
+        # The solver's test is on u, which a delta in a tiny cell dominates. What lasts is M u.
+        residual = right_side - matrix @ values
+        if largest(unknowns.comm, residual) > _PROJECTION_RESIDUAL * largest(
+            unknowns.comm, right_side
+        ):
+            values += solver.solve(matrix, residual)
         solver.release()
-        return values
+        return scale * values
 
-    inputs: list[Input] = [*(term.load for term in terms), *mass.inputs, boundary]
-    return Cached(unknowns.comm, inputs, project)
+    return Cached(unknowns.comm, [load, *mass.inputs], project)
 
 
 def pointwise_data(V: fem.FunctionSpace, initial: Any, projection: str) -> Any:

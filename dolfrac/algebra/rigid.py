@@ -1,0 +1,84 @@
+"""The rigid motions, on which an assembled K can be nothing but rounding.
+
+On a fine mesh, the entries that a weak reaction adds to K are lost in the rounding of the diffusion
+terms. Late times depend on just those. The form applied to a constant has no such loss, because
+UFL takes its gradient for zero before anything is rounded.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfrac.algebra.accurate import AccurateProduct
+from dolfrac.algebra.system import Pencil, RigidAction
+from dolfrac.checks import Array
+from dolfrac.parallel import anywhere, largest, reduce
+
+# A product below this share of the diagonal may be rounding alone.
+_ROUNDING = 3e-14
+# K is mended where it has kept fewer than about six digits of what moves a constant.
+_LOST = 1e-10
+# A motion that keeps less than this share of its squared norm repeats the ones before it.
+_INDEPENDENT = 1e-6
+
+
+class RigidMotions(NamedTuple):
+    """What the form knows better than K. The vectors are M-orthonormal rows."""
+
+    null: Array
+    """The motions that the operator and its adjoint annihilate."""
+    exact: Array
+    """Those, and the constants on which K + diag(`mending`) is free of rounding."""
+    mending: Array | None
+    """What the form gives for those constants, less what K gives."""
+
+    def without(self, pencil: Pencil, x: Array) -> Array:
+        """The part of x on which rounding in K still acts. Collective."""
+        if not len(self.exact):
+            return x
+        return x - reduce(pencil.layout.comm, self.exact @ (pencil.mass @ x)) @ self.exact
+
+
+def rigid_motions(pencil: Pencil, action: RigidAction, slowest: float) -> RigidMotions:
+    """The motions that matter for rates of decay down to `slowest`. Collective."""
+    comm, stiffness, motions = pencil.layout.comm, pencil.stiffness, action.motions()
+    if not len(motions):
+        return RigidMotions(motions, motions, None)
+    diagonal = np.abs(stiffness.diagonal) + np.finfo(float).tiny
+    null, lost, constant = np.zeros((3, len(motions)), dtype=bool)
+    for i, z in enumerate(motions):
+        right, left = stiffness @ z, stiffness.transposed_product(z)
+        sizes = [largest(comm, product / diagonal) for product in (right, left)]
+        null[i] = max(sizes) <= _ROUNDING * largest(comm, z)
+        energy, inertia, terms = reduce(comm, [z @ right, z @ (pencil.mass @ z), z**2 @ diagonal])
+        constant[i] = not anywhere(comm, ((z != 0) & (z != 1)).any())
+        lost[i] = constant[i] and abs(energy) + slowest * inertia < _LOST * terms
+
+    mending = None
+    if null.any() or lost.any():
+        rights = action.products(transposed=False)
+        lefts = rights if stiffness.symmetric else action.products(transposed=True)
+        for i, (z, right, left) in enumerate(zip(motions, rights, lefts, strict=True)):
+            moved, moved_back = (anywhere(comm, product.any()) for product in (right, left))
+            # The form tells a weak reaction from none. For a rotation it leaves rounding too, and a
+            # reaction that moves the rotations moves the constants as well.
+            null[i] &= not (moved or moved_back) if constant[i] else null[constant].all()
+            if lost[i] and not null[i]:
+                # In a conservation law the column sums are the ones that vanish.
+                by_columns = moved and not moved_back
+                matrix = stiffness.transposed() if by_columns else stiffness
+                change = z * ((left if by_columns else right) - AccurateProduct(matrix)(z))
+                mending = change if mending is None else mending + change
+    vectors = _orthonormal(pencil, [*motions[null], *motions[lost & ~null]])
+    return RigidMotions(_orthonormal(pencil, list(motions[null])), vectors, mending)
+
+
+def _orthonormal(pencil: Pencil, vectors: list[Array]) -> Array:
+    comm, rows = pencil.layout.comm, np.empty((0, pencil.mass.rows))
+    for z in vectors:
+        square = reduce(comm, z @ (pencil.mass @ z))
+        for _ in range(2 if len(rows) else 0):
+            z = z - reduce(comm, rows @ (pencil.mass @ z)) @ rows
+        if (left := reduce(comm, z @ (pencil.mass @ z))) > _INDEPENDENT * square:
+            rows = np.vstack([rows, z / np.sqrt(left)])
+    return rows

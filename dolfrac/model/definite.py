@@ -1,0 +1,102 @@
+"""Recognising the bilinear forms that are plainly positive semidefinite.
+
+Any other operator has its matrix tested, which costs a factorisation.
+"""
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.analysis import extract_type
+
+from dolfrac.model.numeric import constant_value
+from dolfrac.model.separation import space_free
+from dolfrac.parallel import anywhere
+
+_NEVER_NEGATIVE = (classes.Abs, classes.Exp, classes.Sqrt, classes.Cosh)
+_KEEP_SIGN = (classes.Sum, classes.Product, classes.Division, classes.MinValue, classes.Conj)
+
+
+def is_sum_of_squares(comm: MPI.Intracomm, form: ufl.Form) -> bool:
+    """Whether each term is c · inner(A(u), A(v)), with c ≥ 0 at present. Collective."""
+    test, trial = form.arguments()
+    plain = all(_squares(integral.integrand(), trial, test) for integral in form.integrals())
+    return not anywhere(comm, not plain)
+
+
+def _squares(integrand: Any, trial: Any, test: Any) -> bool:
+    weights, factors = _factors(integrand)
+    if len(factors) == 1 and isinstance(factors[0], classes.Sum):
+        terms = factors[0].ufl_operands
+        return _product_nonnegative(weights) and all(_squares(term, trial, test) for term in terms)
+    if len(factors) == 1 and isinstance(factors[0], classes.Inner | classes.Dot):
+        (left_weights, left), (right_weights, right) = map(_factors, factors[0].ufl_operands)
+        weights, factors = weights + left_weights + right_weights, left + right
+    if len(factors) != 2 or any(factor.ufl_free_indices for factor in factors):
+        return False
+    left, right = (ufl.replace(factor, {trial: test}) for factor in factors)
+    return bool(left == right) and _product_nonnegative(weights)
+
+
+def _factors(node: Any) -> tuple[list[Any], list[Any]]:
+    """The factors of a product: those without a test or trial function, and those with."""
+    if not extract_type(node, ufl.Argument):
+        return [node], []
+    operands = node.ufl_operands
+    if isinstance(node, classes.Product | classes.Conj | classes.Division):
+        parts = [_factors(operand) for operand in operands]
+        return [w for weights, _ in parts for w in weights], [
+            f for _, found in parts for f in found
+        ]
+    if isinstance(node, classes.ComponentTensor):
+        # This is how UFL writes a scalar times a tensor.
+        weights, found = _factors(operands[0])
+        if (
+            len(found) == 1
+            and isinstance(found[0], classes.Indexed)
+            and found[0].ufl_operands[1] == operands[1]
+        ):
+            return weights, [found[0].ufl_operands[0]]
+    return [], [node]
+
+
+def _product_nonnegative(weights: list[Any]) -> bool:
+    if any(weight.ufl_shape or weight.ufl_free_indices for weight in weights):
+        return False
+    numbers = [constant_value(weight)[0] for weight in weights if space_free(weight)]
+    fields = [weight for weight in weights if not space_free(weight)]
+    return math.prod(np.sign(numbers)) >= 0 and all(map(_nonnegative, fields))
+
+
+def _nonnegative(node: Any) -> bool:
+    """Whether a scalar is surely ≥ 0 on this rank's cells."""
+    operands = node.ufl_operands
+    if node.ufl_shape or node.ufl_free_indices:
+        return False
+    if space_free(node):
+        return constant_value(node)[0] >= 0
+    if isinstance(node, fem.Function):
+        # A higher degree can dip below its values at the nodes.
+        element = node.ufl_element()
+        linear = element.element_family == basix.ElementFamily.P and element.degree <= 1
+        return linear and bool((node.x.array >= 0).all())
+    if isinstance(node, classes.Indexed) and isinstance(operands[0], classes.SpatialCoordinate):
+        mesh = ufl.domain.extract_unique_domain(node)
+        straight = mesh.ufl_coordinate_element().degree == 1
+        return straight and bool((mesh.ufl_cargo().geometry.x[:, int(operands[1][0])] >= 0).all())
+    if isinstance(node, classes.Power):
+        even = isinstance(operands[1], classes.ScalarValue) and float(operands[1]) % 2 == 0
+        return even or _nonnegative(operands[0])
+    if isinstance(node, classes.Conditional):
+        return all(map(_nonnegative, operands[1:]))
+    if isinstance(node, classes.MaxValue):
+        return any(map(_nonnegative, operands))
+    return isinstance(node, _NEVER_NEGATIVE) or (
+        isinstance(node, _KEEP_SIGN) and all(map(_nonnegative, operands))
+    )
