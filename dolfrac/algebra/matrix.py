@@ -159,22 +159,6 @@ class Matrix:
         """Whether A = Aᵀ to rounding."""
         return self.asymmetry < _SYMMETRY_TOLERANCE
 
-    def split(self, bits: int) -> tuple["Matrix", "Matrix"]:
-        """A = high + low exactly, where each row of `high` has `bits` bits on a common scale."""
-        pointers, columns, values = self.mat.getValuesCSR()
-        top = np.maximum.reduceat(np.abs(values), pointers[:-1]) if self.rows else values
-        high = leading_bits(values, np.repeat(top, np.diff(pointers)), bits)
-        return (
-            Matrix.from_csr(self.comm, (pointers, columns, high), self.rows),
-            Matrix.from_csr(self.comm, (pointers, columns, values - high), self.rows),
-        )
-
-
-def leading_bits(values: Array, top: Any, bits: int) -> Array:
-    """Round to whole multiples of a power of two that lies `bits` bits below `top`."""
-    exponent = np.frexp(top)[1] - bits
-    return np.ldexp(np.rint(np.ldexp(values, -exponent)), exponent)
-
 
 class Blocks(NamedTuple):
     """The free rows of a matrix, split into its free and its Dirichlet columns."""

@@ -1,65 +1,129 @@
 """Solves with K + σM that stay accurate when the matrix is ill conditioned."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfrac.algebra.choice import Options
+from dolfrac.algebra.accurate import AccurateProduct
 from dolfrac.algebra.linear import LinearSolver
-from dolfrac.algebra.matrix import Matrix, leading_bits
+from dolfrac.algebra.options import Options
+from dolfrac.algebra.rigid import RigidMotions
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import largest, reduce
 
-# Products of two numbers with this many bits, and sums of 2⁹ of them, are exact.
-_BITS = 22
+ROUNDOFF = 2.0**-53
+"""The largest relative error of one rounding."""
+
+# An iterative solver gets this share of rtol. A solve that misses the larger share is refined.
+_ITERATION_SHARE, _REFINEMENT_SHARE = 0.01, 0.3
+# Through these preconditioners the residual measures the error. Through others it can be far less.
+_FAITHFUL = ("lu", "cholesky", "gamg", "hypre", "ml")
+# Refinement goes on while each correction is at most this share of the one before.
+_PROGRESS = 0.5
+# A smaller error at which it stalls goes into the estimate. A larger one is a failure.
+_HOPELESS = 1e-6
+# A residual cannot be had to a smaller share of the right side.
+_DATA_ROUNDING = 64 * ROUNDOFF
+
+
+class Solved(NamedTuple):
+    """A solution with estimates of its relative error."""
+
+    x: Array
+    error: float
+    """Against the assembled matrices."""
+    assembly_error: float
+    """How far rounding the entries of those matrices moves it."""
 
 
 class ShiftedSolver:
     """Applies (K + σM)⁻¹ well enough for a result with relative error `rtol`. Collective."""
 
-    def __init__(self, pencil: Pencil, options: Options, rtol: float, expected: float) -> None:
-        self._pencil, self._rtol = pencil, rtol
-        self.linear = LinearSolver(pencil.layout, options, rtol / 100, expected)
-        self._current: tuple[float, Matrix] | None = None
+    def __init__(
+        self, pencil: Pencil, rigid: RigidMotions, options: Options, rtol: float, expected: float
+    ) -> None:
+        self._pencil, self._rigid, self._rtol = pencil, rigid, rtol
+        self.linear = LinearSolver(pencil.layout, options, _ITERATION_SHARE * rtol, expected)
+        self.shift = 0.0
+        """The shift whose factors are at hand, or 0."""
+        self._matrix = pencil.mass
 
     def release(self) -> None:
         """Free the matrix and its factors."""
         self.linear.release()
-        self._current = None
+        self.shift, self._matrix = 0.0, self._pencil.mass
 
-    def solve(self, shift: float, b: Array) -> Array:
-        """Return (K + shift · M)⁻¹ b."""
-        pencil, comm = self._pencil, self._pencil.layout.comm
-        if self._current is None or self._current[0] != shift:
+    def solve(self, shift: float, b: Array, precise: bool = False) -> Solved:
+        """Return (K + shift · M)⁻¹ b; to the last digits if `precise`."""
+        pencil = self._pencil
+        if shift != self.shift:
             self.release()
-            self._current = shift, pencil.stiffness.shifted(shift, pencil.mass)
-        matrix = self._current[1]
-        x = self.linear.solve(matrix, b)
-        # Rounding the diagonal of K + σM changes the energy of x by this fraction of itself. It
+            self.shift, self._matrix = shift, pencil.stiffness.shifted(shift, pencil.mass)
+        x, ksp = self.linear.solve(self._matrix, b), self.linear.ksp
+        assert ksp is not None
+        # Rounding the diagonal of K + σM changes the energy of x by a fraction of itself that
         # passes 1e-10 with a few thousand cells along a line, or with high contrast.
-        diagonal, energy = reduce(comm, [np.einsum("i,i,i", matrix.diagonal, x, x), b @ x])
-        if 2.0**-53 * abs(diagonal) <= 0.3 * self._rtol * abs(energy):
-            return x
-        for _ in range(8):
-            residual = b - self._stiffness_times(x) - shift * (pencil.mass @ x)
-            correction = self.linear.solve(matrix, residual)
+        condition, unmended = self._conditions(x, b)
+        # Cholesky factors take one half of the matrix for the other.
+        unread = pencil.stiffness.asymmetry if ksp.preconditioner == "cholesky" else 0.0
+        error = max(ROUNDOFF, unread) / 2 * condition
+        if not ksp.direct or ksp.preconditioner not in _FAITHFUL:
+            error += self.linear.rtol if ksp.preconditioner in _FAITHFUL else np.inf
+        target = ROUNDOFF if precise else _REFINEMENT_SHARE * self._rtol
+        if precise or error > target:
+            error = self._refine(x, b, target, min(error, 1.0))
+        return Solved(x, max(error, ROUNDOFF), ROUNDOFF * unmended)
+
+    def _conditions(self, x: Array, b: Array) -> Array:
+        """Σ |Aᵢᵢ| xᵢ² / xᵀA x, and the same without the rigid motions in the sum."""
+        comm, diagonal = self._pencil.layout.comm, np.abs(self._matrix.diagonal)
+        size = largest(comm, x) or 1.0
+        x = x / size
+        rest = self._rigid.without(self._pencil, x)
+        sums = [np.einsum("i,i,i", diagonal, y, y) for y in (x, rest)]
+        if self._matrix.symmetric:
+            sums += [b @ x / size, 0.0]
+        else:
+            # Then the energy can vanish, however well conditioned A is. What A amplifies by being
+            # far from normal is in the sensitivity of a fit, and must not count twice.
+            sums += [np.abs(b) @ np.abs(x) / size, self.shift * (x @ (self._pencil.mass @ x))]
+        whole, unmended, energy, inertia = np.abs(reduce(comm, sums))
+        energy = max(energy, ROUNDOFF * whole, np.finfo(float).tiny)
+        return np.array([whole / energy, unmended / max(energy, inertia)])
+
+    def _refine(self, x: Array, b: Array, target: float, expected: float) -> float:
+        """Correct x in place, with residuals in extended precision. Return the error left."""
+        pencil, comm, previous = self._pencil, self._pencil.layout.comm, 1.0
+        weights = np.sqrt(pencil.mass.diagonal)
+        while True:
+            pull = self._stiffness_times(x)
+            if self._rigid.mending is not None:
+                pull += self._rigid.mending * x
+            correction = self.linear.solve(self._matrix, b - pull - self.shift * (pencil.mass @ x))
             x += correction
-            # The correction has the same relative error that x had.
-            if largest(comm, correction) <= 0.1 * self._rtol**0.5 * largest(comm, x):
-                return x
-        raise ConvergenceError(
-            f"the operator is too ill conditioned for rtol={self._rtol:g} in double precision; "
-            "coarsen the mesh or lower the contrast of the coefficients"
-        )
+            size = largest(comm, weights * correction) / (largest(comm, weights * x) or 1.0)
+            # The correction has about the relative error that the last one had.
+            left = size * max(size / previous, expected)
+            if left <= target / 10:
+                return left
+            if not size <= _PROGRESS * previous:
+                break
+            previous, expected = size, 0.0
+        # Where b is far stiffer than its slow modes, its own rounding ends the refinement.
+        slowest = largest(comm, b / weights) / self.shift / largest(comm, weights * x)
+        if size <= _DATA_ROUNDING * slowest:
+            return ROUNDOFF
+        if not size <= max(self._rtol, _HOPELESS):
+            raise ConvergenceError(
+                f"the linear solver does not reach rtol={self._rtol:g}, because the operator is "
+                "too ill conditioned; coarsen the mesh, lower the contrast of the coefficients, or "
+                "raise rtol"
+            )
+        return size
 
     @cached_property
-    def _parts(self) -> tuple[Matrix, Matrix]:
-        return self._pencil.stiffness.split(_BITS)
-
-    def _stiffness_times(self, x: Array) -> Array:
-        """Kx with about seven more digits: the product of the leading bits has no rounding."""
-        high, low = self._parts
-        leading = leading_bits(x, largest(self._pencil.layout.comm, x), _BITS)
-        return high @ leading + (high @ (x - leading) + low @ x)
+    def _stiffness_times(self) -> AccurateProduct:
+        return AccurateProduct(self._pencil.stiffness)

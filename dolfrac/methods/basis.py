@@ -1,37 +1,34 @@
 """M-orthonormal sets of distributed vectors, and the Arnoldi process that grows them."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
-from dolfrac.algebra.shifted import ShiftedSolver
+from dolfrac.algebra.shifted import ROUNDOFF, ShiftedSolver
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
+from dolfrac.methods.ritz import Ritz, decompose
 from dolfrac.parallel import largest, reduce, require_memory
 
+# A vector is only rounding if orthogonalisation leaves less than the first share of its square, or
+# if doing it again leaves less than the second.
+_ROUNDING_LEFT, _STILL_SHRINKING = 1e-32, 0.01
 
+
+@dataclass(eq=False)
 class Modes:
     """Eigenpairs K φ = λ M φ, with a row for each φ."""
 
-    def __init__(self, values: Array, vectors: Array) -> None:
-        self.values, self.vectors = values, vectors
+    values: Array
+    vectors: Array
+    errors: Array
+    """For each pair, ‖(λ + σ) (K + σM)⁻¹ M φ - φ‖."""
+    shift: float = 0.0
+    """That σ."""
 
-
-def null_modes(pencil: Pencil) -> Modes:
-    """The rigid modes that K and Kᵀ both annihilate. Collective.
-
-    Rounding in K moves their eigenvalue off zero, which would lose mass at late times, so they
-    are kept out of the Krylov space.
-    """
-    stiffness, comm = pencil.stiffness, pencil.layout.comm
-    vectors = np.empty((0, stiffness.rows))
-    scale = np.abs(stiffness.diagonal) + np.finfo(float).tiny
-    for mode in pencil.layout.rigid_modes():
-        size = largest(comm, mode)
-        products = (stiffness.__matmul__, stiffness.transposed_product)
-        if all(largest(comm, product(mode) / scale) < 3e-14 * size for product in products):
-            _, norm, _ = orthogonalise(pencil, mode, [vectors])
-            if norm:
-                vectors = np.vstack([vectors, mode / norm])
-    return Modes(np.zeros(len(vectors)), vectors)
+    def __getitem__(self, chosen: Array) -> "Modes":
+        return Modes(self.values[chosen], self.vectors[chosen], self.errors[chosen], self.shift)
 
 
 def orthogonalise(pencil: Pencil, w: Array, blocks: list[Array]) -> tuple[Array, float, Array]:
@@ -53,7 +50,7 @@ def orthogonalise(pencil: Pencil, w: Array, blocks: list[Array]) -> tuple[Array,
         total += parts[-1]
     product = pencil.mass @ w
     left = float(reduce(comm, w @ product))
-    if squares and (left < 1e-32 * squares[0] or left < 0.01 * squares[1]):
+    if squares and (left < _ROUNDING_LEFT * squares[0] or left < _STILL_SHRINKING * squares[1]):
         left = 0.0
     return total, left**0.5, product
 
@@ -63,16 +60,29 @@ class Arnoldi:
 
     It holds S Vₘ = Vₘ₊₁ H and w = `norm` · v₁, with V M-orthonormal and M-orthogonal to `modes`.
     For symmetric K this is the Lanczos process with full reorthogonalisation. It only ever grows,
-    so several solutions can share it.
+    so several solutions can share it. If `precise`, its solves are refined to the last digits.
+    `rounding` gives the scale on which the entries of the load were rounded.
     """
 
-    def __init__(self, pencil: Pencil, modes: Modes, load: Array, shift: float) -> None:
-        self._pencil, self._modes, self.shift = pencil, modes, shift
-        self._right_side = load
+    def __init__(
+        self,
+        pencil: Pencil,
+        modes: Modes,
+        load: Array,
+        shift: float,
+        precise: bool = False,
+        rounding: Callable[[], Array] | None = None,
+    ) -> None:
+        self._pencil, self._modes, self.shift, self.precise = pencil, modes, shift, precise
+        self._right_side, self._load_rounding = load, rounding or (lambda: np.abs(load))
         self._rows = np.empty((0, len(load)))
+        self._errors: list[tuple[float, float]] = []
+        self._decompositions: dict[int, Ritz] = {}
         self.hessenberg = np.zeros((1, 0))
         self.norm: float | None = None
         self.exhausted = False
+        self._amplification = np.inf
+        """How much larger than w the solution is whose load has no signs, once measured."""
 
     @property
     def size(self) -> int:
@@ -84,19 +94,58 @@ class Arnoldi:
         """The rows v₁ … vₘ."""
         return self._rows[: self.size]
 
+    def solve_errors(self, size: int) -> Array:
+        """The largest `error` and `assembly_error` of the solves, relative to ‖w‖ and to ‖H‖."""
+        columns = np.hypot.reduce(self.hessenberg[:, :size], axis=0)
+        shares = np.append(1.0, columns / columns.max(initial=0.0))
+        return np.max(shares[:, None] * self._errors[: size + 1], axis=0, initial=ROUNDOFF)
+
+    def ritz(self, size: int) -> Ritz:
+        """The eigenpairs of the first columns of H, the same to the last bit on all ranks."""
+        if size not in self._decompositions:
+            stiffness, comm = self._pencil.stiffness, self._pencil.layout.comm
+            hessenberg = self.hessenberg[: size + 1, :size]
+            ritz = comm.bcast(decompose(hessenberg, self.shift, stiffness.symmetric, self.precise))
+            for j, left in ritz.slow.items():
+                ritz.exposure[j] = self._exposure(left, ritz.theta[j])
+            # A fit looks back at a somewhat smaller basis, and at none older.
+            kept = {m: other for m, other in self._decompositions.items() if 2 * m > size}
+            self._decompositions = kept | {size: ritz}
+        return self._decompositions[size]
+
+    def _exposure(self, left: Array, theta: complex) -> float:
+        """How far the amplitude of a Ritz pair moves with the rounding of v₁ and of the load."""
+        comm, mass = self._pencil.layout.comm, self._pencil.mass
+        # One more product with S is free, and damps the stiff parts that the mode does not have.
+        beyond = self.hessenberg[len(left), len(left) - 1] * left[-1] / theta
+        left = np.append(left, beyond) if beyond else left
+        vectors = self._rows[: len(left)]
+        mode = np.abs(left.real @ vectors)
+        if np.iscomplexobj(left):
+            mode = np.hypot(mode, left.imag @ vectors)
+        loads = mass @ np.abs(vectors[0]), self._load_rounding()
+        with_start, with_load = reduce(comm, [mode @ np.abs(load) for load in loads])
+        measured = self._amplification * np.linalg.norm(left)
+        return float(max(with_start, min(with_load * abs(theta) / self.norm, measured)))
+
     def extend(self, solver: ShiftedSolver) -> None:
         """Add one column to H."""
         if self.norm is None:
             self.norm = self._append(solver, 0)[-1]
+            if self.precise and self.norm:
+                x = solver.solve(self.shift, self._load_rounding()).x / self.norm
+                square = reduce(self._pencil.layout.comm, x @ (self._pencil.mass @ x))
+                self._amplification = float(np.sqrt(square))
         if not self.exhausted:
             column = self._append(solver, self.size + 1)
             self.hessenberg = np.column_stack([np.pad(self.hessenberg, ((0, 1), (0, 0))), column])
 
     def _append(self, solver: ShiftedSolver, count: int) -> Array:
+        comm = self._pencil.layout.comm
         if count == len(self._rows):
             capacity, length = max(24, count * 3 // 2), self._rows.shape[1]
             require_memory(
-                self._pencil.layout.comm,
+                comm,
                 8.0 * capacity * length,
                 f"a Krylov basis of {capacity} vectors",
                 "use more nodes, a larger rtol or fewer decades of time",
@@ -104,7 +153,11 @@ class Arnoldi:
             rows = np.empty((capacity, length))
             rows[:count] = self._rows
             self._rows = rows
-        w = solver.solve(self.shift, self._right_side)
+        w, *errors = solver.solve(self.shift, self._right_side, self.precise)
+        self._errors.append((errors[0], errors[1]))
+        # In odd units the square of w could leave the floats. A power of two rounds nothing.
+        scale = np.ldexp(1.0, np.frexp(largest(comm, w))[1])
+        w /= scale
         column, norm, product = orthogonalise(
             self._pencil, w, [self._modes.vectors, self._rows[:count]]
         )
@@ -112,4 +165,4 @@ class Arnoldi:
         if norm:
             np.divide(w, norm, out=self._rows[count])
             self._right_side = product / norm
-        return np.append(column, norm)
+        return scale * np.append(column, norm)

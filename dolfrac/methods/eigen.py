@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dolfrac import checks
-from dolfrac.algebra.choice import Options
+from dolfrac.algebra.options import Options
 from dolfrac.algebra.shifted import ShiftedSolver
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
@@ -59,16 +59,20 @@ class EigenExpansion(Expansion):
         return super()._new_solver(6 * (self._count or _FIRST_MODES))
 
     def _first_modes(self) -> Modes:
-        count = self._count or min(_FIRST_MODES, self._pencil.layout.size)
-        return lowest_modes(self._pencil, super()._first_modes(), count, self._solver, self._rtol)
+        self.modes = super()._first_modes()
+        return self._more_modes(self._count or min(_FIRST_MODES, self._pencil.layout.size))
+
+    def _more_modes(self, count: int) -> Modes:
+        self.modes = lowest_modes(self._pencil, self.modes, count, self._solver, self._rtol)
+        return self.modes
 
     @property
     def _longest(self) -> int:
-        return len(self.modes.values)
+        return len(self.modes.values) if self._in_use is self.modes else super()._longest
 
     def _recover(self, failure: str) -> None:
         count = min(2 * self._longest, self._pencil.layout.size, _MOST_MODES)
-        if self._count is not None or count <= self._longest:
+        if self._count is not None or count <= self._longest or self._in_use is not self.modes:
             advice = "use Krylov" if self._count is None else "raise modes, or pass modes=None"
-            raise ConvergenceError(f"Eigen with {self._longest} modes {failure}; {advice}")
-        self._use(lowest_modes(self._pencil, self.modes, count, self._solver, self._rtol))
+            raise ConvergenceError(f"Eigen with {len(self.modes.values)} modes {failure}; {advice}")
+        self._use(self._more_modes(count))

@@ -1,21 +1,26 @@
 """The lowest eigenpairs of K φ = λ M φ, through SLEPc."""
 
 import numpy as np
+from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from dolfrac.algebra.delegate import Delegate
 from dolfrac.algebra.shifted import ShiftedSolver
 from dolfrac.algebra.system import Pencil
+from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.basis import Modes, orthogonalise
-from dolfrac.parallel import require_memory
+from dolfrac.parallel import reduce, require_memory
+
+# An eigenvalue of the inverse below this share of the largest has lost half of its digits.
+_RESOLVED = 1e-8
 
 
 def lowest_modes(
     pencil: Pencil, known: Modes, count: int, solver: ShiftedSolver, rtol: float
 ) -> Modes:
     """Extend `known` to the `count` eigenpairs nearest to zero, with multiplicity. Collective."""
-    shift = 0.1 * pencil.bottom
+    shift = max(0.1 * pencil.bottom, pencil.least_shift)
     require_memory(
         pencil.layout.comm,
         8.0 * 5 * count * pencil.mass.rows,
@@ -25,7 +30,7 @@ def lowest_modes(
     modes = _search(pencil, known, count, shift, solver, rtol)
     # A shift far above the lowest eigenvalues, as in a long thin domain, blurs them together.
     second = np.sort(np.abs(modes.values))[:2].max()
-    if 1e-9 * shift < second < shift / 10:
+    if pencil.least_shift < second < shift / 10:
         modes = _search(pencil, known, count, second, solver, rtol)
     return modes
 
@@ -42,10 +47,14 @@ def _search(
         if len(known.values) >= count:
             last = np.sort(np.abs(known.values + shift))[count - 1]
             complete = np.abs(new.values + shift).min() > last * (1 - 1e-9)
-        known = Modes(np.append(known.values, new.values), np.vstack([known.vectors, new.vectors]))
+        known = Modes(
+            np.append(known.values, new.values),
+            np.vstack([known.vectors, new.vectors]),
+            np.append(known.errors, new.errors),
+            shift,
+        )
     keep = np.argsort(np.abs(known.values + shift), kind="stable")[:count]
-    keep = keep[np.argsort(known.values[keep], kind="stable")]
-    return Modes(known.values[keep], known.vectors[keep])
+    return known[keep[np.argsort(known.values[keep], kind="stable")]]
 
 
 def _next_modes(
@@ -54,6 +63,8 @@ def _next_modes(
     layout, stiffness = pencil.layout, pencil.stiffness.mat
     room = layout.size - len(known.values)
     columns = min(room, max(2 * wanted, wanted + 20))
+    if columns == room:
+        return _last_modes(pencil, known, shift, solver)
     deflated = [stiffness.createVecRight() for _ in known.values]
     for vector, row in zip(deflated, known.vectors, strict=True):
         vector.array_w[:] = row
@@ -76,10 +87,12 @@ def _next_modes(
         transform.setType(SLEPc.ST.Type.SINVERT)
         transform.setMatMode(SLEPc.ST.MatMode.SHELL)
         delegate = Delegate(
-            transform.getKSP(), lambda b: solver.solve(shift, b), stops_on_nan=False
+            transform.getKSP(), lambda b: solver.solve(shift, b).x, stops_on_nan=False
         )
         try:
             eps.solve()
+        except PETSc.Error as error:
+            raise ConvergenceError("SLEPc failed to find the modes; use Krylov") from error
         finally:
             if delegate.error:
                 raise delegate.error
@@ -92,7 +105,44 @@ def _next_modes(
             values[i] = eps.getEigenpair(i, work).real
             vectors[i] = work.array_r
             vectors[i] /= orthogonalise(pencil, vectors[i], [known.vectors, vectors[:i]])[1]
-        return Modes(values, vectors)
+        return _measured(pencil, values, vectors, shift, solver)
     finally:
         for owned in (eps, work, *deflated):
             owned.destroy()
+
+
+def _last_modes(pencil: Pencil, known: Modes, shift: float, solver: ShiftedSolver) -> Modes:
+    """All modes that are left, which SLEPc cannot find: it needs more vectors than modes."""
+    comm, rows = pencil.layout.comm, pencil.mass.rows
+    rng = np.random.default_rng([comm.rank, len(known.values)])
+    basis = rng.standard_normal((pencil.layout.size - len(known.values), rows))
+    basis /= np.sqrt(pencil.mass.diagonal)
+    for i, vector in enumerate(basis):
+        vector /= orthogonalise(pencil, vector, [known.vectors, basis[:i]])[1]
+    images = [pencil.mass @ solver.solve(shift, pencil.mass @ vector).x for vector in basis]
+    inverted, direct = reduce(
+        comm,
+        [basis @ np.transpose(images), [basis @ (pencil.stiffness @ vector) for vector in basis]],
+    )
+    theta, combinations = comm.bcast(np.linalg.eigh((inverted + inverted.T) / 2))
+    # The inverse has the digits of the slow modes, and K itself those of the stiff ones.
+    stiff = np.abs(theta) < _RESOLVED * np.abs(theta).max()
+    values = 1 / np.where(stiff, 1.0, theta) - shift
+    energies = combinations[:, stiff].T @ direct @ combinations[:, stiff]
+    values[stiff], rotation = comm.bcast(np.linalg.eigh((energies + energies.T) / 2))
+    combinations[:, stiff] = combinations[:, stiff] @ rotation
+    return _measured(pencil, values, combinations.T @ basis, shift, solver)
+
+
+def _measured(
+    pencil: Pencil, values: Array, vectors: Array, shift: float, solver: ShiftedSolver
+) -> Modes:
+    """The pairs with their errors, at one solve for each."""
+    errors = np.empty(len(values))
+    for i, (value, vector) in enumerate(zip(values, vectors, strict=True)):
+        image = solver.solve(shift, pencil.mass @ vector)
+        residual = (value + shift) * image.x - vector
+        errors[i] = (
+            np.sqrt(reduce(pencil.layout.comm, residual @ (pencil.mass @ residual))) + image.error
+        )
+    return Modes(values, vectors, errors, shift)

@@ -5,36 +5,46 @@ one Krylov basis for every two decades or so of P(1/t), and each time uses the b
 """
 
 import copy
-import itertools
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dolfrac.algebra.choice import Options
+from dolfrac.algebra.options import Options
+from dolfrac.algebra.rigid import rigid_motions
 from dolfrac.algebra.shifted import ShiftedSolver
-from dolfrac.algebra.system import Pencil, System
+from dolfrac.algebra.system import Forcing, Pencil, System
 from dolfrac.checks import Array
-from dolfrac.errors import ConvergenceError
-from dolfrac.methods.basis import Arnoldi, Modes, null_modes
-from dolfrac.methods.part import Combination, Part
-from dolfrac.parallel import anywhere, reduce
+from dolfrac.errors import ConvergenceError, warn
+from dolfrac.methods.basis import Modes
+from dolfrac.methods.gram import Blocks, Grams
+from dolfrac.methods.growth import Growth
+from dolfrac.methods.part import Part
+from dolfrac.methods.view import Combination, View
+from dolfrac.parallel import anywhere
 from dolfrac.scalar.derivative import Derivative
-from dolfrac.scalar.laplace import InitialValue, Signal
+from dolfrac.scalar.laplace import InitialValue, Response
 
 # The window is checked at this many times a decade, with this margin for the times between.
 _CHECKS_PER_DECADE, _MARGIN = 10, 0.7
 # Times are evaluated in batches, which bounds the size of the quadrature tables.
 _BATCH = 1024
+# Below this size floats lose their digits, so no relative error is asked for.
+_UNDERFLOW = 1e-290
+# An error below this share of the allowed one, or of what must stay, is not worth removing.
+_NEGLIGIBLE = 0.05
+# The rounding of M and K belongs to the error in space. It draws a warning from this size on,
+# where it can rival that of the mesh.
+_GROSS = 1e-2
 
 
 class _Converged(NamedTuple):
-    blocks: list[tuple[Arnoldi | Modes, Array]]
+    blocks: Blocks
     """Vectors, with a row of coefficients for each time."""
-    error: float
-    drowned: Array
-    """Marks the times at which rounding, and not rtol, sets the error."""
+    errors: Array
+    """The relative error at each time."""
+    assembly: Array
+    """The relative effect of the rounding of M and K at each time."""
 
 
 class Expansion:
@@ -42,21 +52,25 @@ class Expansion:
 
     def __init__(self, system: System, times: Array, rtol: float, options: Options) -> None:
         assert system.stiffness is not None
-        self._pencil = Pencil(system.layout, system.stiffness.free, system.mass.free)
+        self._pencil = pencil = Pencil(system.layout, system.stiffness.free, system.mass.free)
         self._derivative, self._initial, self._rtol = system.derivative, system.initial, rtol
         self._options, self._times = options, times[times > 0]
-        self._solver = self._new_solver()
-        self._grams: dict[tuple[Any, Any], Array] = {}
-        self._loads: list[tuple[Signal, Array]] = [
-            (InitialValue(), self._pencil.mass @ system.initial[: system.mass.free.rows])
-        ]
+        self._loads = [Forcing(InitialValue(), system.initial_load)]
         if len(self._times):
-            self._loads += [
-                f[:2] for f in system.separated(self._times.min(), self._times.max(), rtol)
-            ]
-        self._loads = [term for term in self._loads if anywhere(system.layout.comm, term[1].any())]
+            self._loads += system.separated(self._times.min(), self._times.max(), rtol)
+        self._loads = [
+            term for term in self._loads if anywhere(system.layout.comm, term.load.any())
+        ]
+        slowest = system.derivative.symbol(1 / self._times.max()) if len(self._times) else 0.0
+        self._rigid = rigid_motions(pencil, system.rigid_action, slowest)
+        self._solver, self._grams = self._new_solver(), Grams(pencil)
+        self._growth = Growth(pencil, system.semidefinite)
+        null = self._rigid.null
+        self._null_modes = Modes(np.zeros(len(null)), null, np.zeros(len(null)))
+        self.error_estimate: float = 0.0
+        """The largest relative error, at the times of the window and at all that were read."""
         self._use(self._first_modes())
-        self.error_estimate = self._cover_window()
+        self._cover_window()
 
     @property
     def solves(self) -> int:
@@ -72,8 +86,8 @@ class Expansion:
         """The solution for other orders. It shares the bases, and leaves this one as it is."""
         other = copy.copy(self)
         other._derivative, other._solver = derivative, self._new_solver()
-        other._parts = [part.fork() for part in self._parts]
-        other.error_estimate = other._cover_window()
+        other._parts, other._growth = [part.fork() for part in self._parts], copy.copy(self._growth)
+        other._cover_window()
         return other
 
     def observe(self, times: Array, probe: Any = None) -> Array:
@@ -85,32 +99,48 @@ class Expansion:
         else:
             resting, columns = probe[:, free:] @ self._initial[free:], slice(None)
         result = np.where((times > 0)[:, None], resting, start)
-        for rows in _batches(np.flatnonzero(times > 0)):
-            blocks, _, drowned = self._converge(times[rows], self._rtol)
-            if drowned.any():
-                warnings.warn(
-                    f"at t = {times[rows][drowned].min():g} the solution has decayed so far that "
-                    f"rounding exceeds rtol={self._rtol:g}; its error is about 1e-15 of the size "
-                    "that it has decayed from",
-                    stacklevel=3,
-                )
+        errors, assembly, order = np.zeros(len(times)), np.zeros(len(times)), np.argsort(times)
+        for rows in _batches(order[times[order] > 0]):
+            blocks, errors[rows], assembly[rows] = self._converge(times[rows], 1.0)
             for block, coefficients in blocks:
                 vectors = block.vectors[: coefficients.shape[1]]
                 if probe is not None:
                     vectors = np.array([probe[:, :free] @ vector for vector in vectors])
                 result[rows, columns] += coefficients @ vectors
+        self._record(errors, assembly)
+        self._warn(times, errors.max(), assembly.max())
         return result
 
+    def _record(self, errors: Array, assembly: Array) -> None:
+        gross = assembly[assembly > max(_GROSS, self._rtol)]
+        self.error_estimate = float(np.max([self.error_estimate, *errors, *gross]))
+
+    def _warn(self, times: Array, error: float, assembly: float) -> None:
+        """The text depends on the request alone, so that Python shows it once in a loop."""
+        first, last = times.min(), times.max()
+        when = f"at t = {last:g}" if first == last else f"at some t from {first:g} to {last:g}"
+        if assembly > max(_GROSS, self._rtol):
+            warn(
+                f"{when} the solution depends on the rounding of the assembled matrices, whose "
+                "entries are far larger than what moves it then; see error_estimate, and lower the "
+                "contrast of the coefficients or coarsen the mesh"
+            )
+        elif error > self._rtol:
+            warn(
+                f"{when} the solution is so small beside the terms that make it up that rounding "
+                f"exceeds rtol={self._rtol:g}; error_estimate has the relative error"
+            )
+
     def _new_solver(self, expected: float = 12) -> ShiftedSolver:
-        return ShiftedSolver(self._pencil, self._options, self._rtol, expected)
+        return ShiftedSolver(self._pencil, self._rigid, self._options, self._rtol, expected)
 
     def _first_modes(self) -> Modes:
-        return null_modes(self._pencil)
+        return self._null_modes
 
     def _use(self, modes: Modes) -> None:
         """Start afresh from these modes."""
-        self.modes = modes
-        self._parts = [Part(self._pencil, modes, signal, load) for signal, load in self._loads]
+        self._in_use = modes
+        self._parts = [Part(self._pencil, modes, forcing) for forcing in self._loads]
 
     @property
     def _longest(self) -> int:
@@ -121,82 +151,79 @@ class Expansion:
         """React to a basis that cannot grow any further."""
         raise ConvergenceError(f"Krylov {failure}; raise rtol, or take steps with BDF or L1")
 
-    def _cover_window(self) -> float:
-        """Meet rtol at all times of the window, and return the largest estimate."""
+    def _cover_window(self) -> None:
+        """Meet rtol at all times of the window, and estimate the error at the requested ones."""
+        self.error_estimate = 0.0
         if not len(self._times):
-            return 0.0
+            return
         first, last = self._times.min(), self._times.max()
         count = 1 + int(np.ceil(_CHECKS_PER_DECADE * (np.log10(last) - np.log10(first))))
-        between = np.geomspace(first, last, count).clip(first, last)
         # The grid comes first and does the work. The requested times mostly only confirm it.
-        batches = [*_batches(between), *_batches(self._times)]
-        return max(self._converge(times, _MARGIN * self._rtol).error for times in batches)
+        for times in _batches(np.geomspace(first, last, count).clip(first, last)):
+            errors = self._converge(times, _MARGIN).errors
+            # A time that misses rtol counts, and warns, only if it is asked for.
+            self._record(errors[errors <= self._rtol], np.empty(0))
+        for times in _batches(self._times):
+            self._record(*self._converge(times, _MARGIN)[1:])
 
-    def _converge(self, times: Array, rtol: float) -> _Converged:
-        """Grow the bases until all `times` meet `rtol`."""
+    def _converge(self, times: Array, margin: float) -> _Converged:
+        """Improve the parts until all `times` meet rtol, or rounding stands in the way."""
+        if not self._parts:
+            return _Converged([], *np.zeros((2, len(times))))
         try:
-            while True:
-                parts, failure = self._parts, None
-                views = [part.view(self._derivative, times) for part in parts]
-                while failure is None:
-                    terms = [view.combination() for view in views]
-                    if not terms:
-                        return _Converged([], 0.0, np.zeros(len(times), dtype=bool))
-                    norms, errors = self._norms(terms), np.array([term.error for term in terms])
-                    # A solution that has decayed into rounding can get no better.
-                    scale = np.maximum(norms, sum(term.noise for term in terms) / rtol)
-                    excess = errors.sum(axis=0) > rtol * scale + 1e-300
-                    if not excess.any():
-                        blocks = [block for term in terms for block in term.blocks]
-                        error = float((errors.sum(axis=0) / (scale + 1e-300 / rtol)).max())
-                        return _Converged(blocks, error, scale > 10 * norms + 1e-280)
-                    # Stay with the earliest time, and with one part, so that one shift's
-                    # factors are used up before the next ones are made.
-                    at = np.flatnonzero(excess)[times[excess].argmin()]
-                    guilty = errors[:, at] * len(terms) > rtol * scale[at]
-                    index = np.argmax(np.isinf(errors[:, at]) * 2 + guilty)
-                    if not views[index].improve(at, excess, self._solver, self._longest):
-                        failure = (
-                            f"did not reach rtol={self._rtol:g} at t = {times[at]:g}: the error "
-                            f"estimate is {errors[:, at].sum() / (scale[at] + 1e-100):.1e}"
-                        )
-                self._recover(failure)
+            self._growth.search(self._derivative, float(times.max()), self._solver)
+            while (result := self._attempt(times, margin)) is None:
+                pass
+            return result
         except OverflowError as error:
             raise ConvergenceError(f"{error}; check the sign of the operator") from error
         finally:
             self._solver.release()
 
-    def _norms(self, terms: list[Combination]) -> Array:
-        """The L2 norm of the sum of the parts at each time, without building it."""
-        sizes = [np.abs(c).max(axis=1) for term in terms for _, c in term.blocks]
-        size = np.max(sizes, axis=0, initial=1e-300) if sizes else np.ones(len(terms[0].error))
-        if not np.isfinite(size).all():
-            raise OverflowError("the solution grows beyond the floats")
-        scaled = [[(block, c / size[:, None]) for block, c in term.blocks] for term in terms]
-        square = sum((c**2).sum(axis=1) for blocks in scaled for _, c in blocks)
-        for one, other in itertools.combinations(scaled, 2):
-            for (a, left), (b, right) in itertools.product(one, other):
-                if (left.any(axis=1) & right.any(axis=1)).any():
-                    gram = self._gram(a, b)[: left.shape[1], : right.shape[1]]
-                    square = square + 2 * ((left @ gram) * right).sum(axis=1)
-        return size * np.sqrt(np.maximum(square, 0))
+    def _attempt(self, times: Array, margin: float) -> _Converged | None:
+        """None means that the modes have changed."""
+        views = [
+            View(part, Response(part.signal, self._derivative, times), self._growth, self._rtol)
+            for part in self._parts
+        ]
+        terms = [view.combination() for view in views]
+        while True:
+            norms = self._grams.norms([term.blocks for term in terms]) + _UNDERFLOW / self._rtol
+            wanting = _wanting(terms, self._rtol * norms, margin)
+            errors = sum(term.truncation + term.rounding + term.modes for term in terms)
+            relative = np.minimum(errors, norms) / norms
+            if not wanting.any():
+                break
+            # Stay with the earliest time, and with one part, so that one shift's factors are used
+            # up before the next ones are made.
+            open_times = wanting.any(axis=0)
+            at = np.flatnonzero(open_times)[times[open_times].argmin()]
+            index = int(wanting[:, at].argmax())
+            if not views[index].improve(at, open_times, self._solver, self._longest):
+                self._recover(
+                    f"did not reach rtol={self._rtol:g} at t = {times[at]:g}: the error estimate "
+                    f"is {'above 1' if relative[at] == 1 else format(relative[at], '.1e')}"
+                )
+                return None
+            terms[index] = views[index].combination()
+        of_modes = sum(term.modes for term in terms) > _NEGLIGIBLE * errors
+        if (of_modes & (relative > self._rtol)).any():
+            self._use(self._null_modes)
+            return None
+        assembly = np.minimum(sum(term.assembly for term in terms), norms) / norms
+        return _Converged([block for term in terms for block in term.blocks], relative, assembly)
 
-    def _gram(self, a: Arnoldi | Modes, b: Arnoldi | Modes) -> Array:
-        """The inner products between two blocks. Only those of new vectors are computed."""
-        if isinstance(a, Modes) or isinstance(b, Modes):
-            return np.eye(len(a.vectors), len(b.vectors)) * (a is b)
-        known, mass = self._grams.get((a, b), np.empty((0, 0))), self._pencil.mass
-        if known.shape != (a.size, b.size):
-            rows, columns = known.shape
-            gram = np.zeros((a.size, b.size))
-            for i in range(rows, a.size):
-                gram[i] = b.vectors @ (mass @ a.vectors[i])
-            for j in range(columns, b.size) if rows else ():
-                gram[:rows, j] = a.vectors[:rows] @ (mass @ b.vectors[j])
-            gram = reduce(self._pencil.layout.comm, gram)
-            gram[:rows, :columns] = known
-            self._grams[a, b] = gram
-        return self._grams[a, b]
+
+def _wanting(terms: list[Combination], allowed: Array, margin: float) -> Array:
+    """For each part and time, 0 if it is to be left, and otherwise how urgent it is."""
+    errors = np.array([term.truncation / margin + term.rounding for term in terms])
+    improvable = np.array([term.improvable for term in terms])
+    fixed = np.where(improvable, 0.0, errors).sum(axis=0) + sum(term.modes for term in terms)
+    excess = np.where(improvable, errors, 0.0).sum(axis=0) + fixed > allowed
+    shares = errors * len(terms)
+    worthwhile = excess & improvable & (shares > _NEGLIGIBLE * np.maximum(allowed, fixed))
+    # Until each part has a basis, the norm of the sum is not known.
+    return worthwhile * (1 + (shares > allowed) + np.isinf(errors))
 
 
 def _batches(values: Array) -> Iterator[Array]:

@@ -1,46 +1,54 @@
-"""One term signal(t) × load of an expansion: its bases, and the choice of their shifts."""
+"""One term signal(t) × load of an expansion: its share of the known modes, and its bases."""
 
 import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfrac.algebra.shifted import ShiftedSolver
-from dolfrac.algebra.system import Pencil
+from dolfrac.algebra.shifted import ROUNDOFF
+from dolfrac.algebra.system import Forcing, Pencil
 from dolfrac.checks import Array
 from dolfrac.methods.basis import Arnoldi, Modes
-from dolfrac.methods.reduced import ROUNDING, Fit, ShiftTooSmallError, general_fit, symmetric_fit
+from dolfrac.methods.growth import Growth
+from dolfrac.methods.reduced import NUDGE, ROUNDING, Unseen, row_norms
 from dolfrac.parallel import largest, reduce
-from dolfrac.scalar.derivative import Derivative
-from dolfrac.scalar.laplace import Response, Signal
+from dolfrac.scalar.laplace import Response
 
-# A basis serves the times whose ideal shift is within this factor of its own. Further out it
-# would need more additional solves than a new factorisation costs.
-_REACH = 12.0
+# Two computations of the lowest eigenvalue agree to this share of it.
+_SAME_EIGENVALUE = 1e-6
 
 
-class Combination(NamedTuple):
-    """A part at some times: blocks of vectors with a row of coefficients for each time."""
+class ModalTerms(NamedTuple):
+    """The share of the known modes. Each has a row for each time."""
 
-    blocks: list[tuple[Arnoldi | Modes, Array]]
-    error: Array
+    coefficients: Array
     noise: Array
+    error: Array
+    """The effect of the errors of the modes themselves."""
 
 
 class Part:
     """A load split into its known modes and a rest, with the bases of the rest. Collective."""
 
-    def __init__(self, pencil: Pencil, modes: Modes, signal: Signal, load: Array) -> None:
-        self.pencil, self.modes, self.signal = pencil, modes, signal
-        self.scale = largest(pencil.layout.comm, load)
-        load = load / self.scale
-        self.modal = reduce(pencil.layout.comm, modes.vectors @ load)
-        self.rest = load - pencil.mass @ (self.modal @ modes.vectors) if len(self.modal) else load
+    def __init__(self, pencil: Pencil, modes: Modes, forcing: Forcing) -> None:
+        comm = pencil.layout.comm
+        self.pencil, self.modes, self.signal, self._forcing = pencil, modes, forcing.signal, forcing
+        self.scale = float(np.ldexp(1.0, np.frexp(largest(comm, forcing.load))[1]))
+        """A power of two by which the load is divided."""
+        self._rest, self._amplitudes, self._exposure = forcing.load / self.scale, *np.empty((2, 0))
+        if len(modes.values):
+            amplitudes = reduce(comm, modes.vectors @ self._rest)
+            self._rest -= pencil.mass @ (amplitudes @ modes.vectors)
+            self._amplitudes = self.scale * amplitudes
+            self._exposure = self.scale * reduce(comm, np.abs(modes.vectors) @ self._rounding())
         self.pool: list[Arnoldi] = []
         """All bases, shared with the forks."""
         self.used: dict[Arnoldi, int] = {}
         """How many vectors of each basis this solution uses."""
-        self.least_shift = 1e-11 * pencil.top
+        self.least_shift = pencil.least_shift
+
+    def _rounding(self) -> Array:
+        return self._forcing.rounding(self.pencil.mass) / self.scale
 
     def fork(self) -> "Part":
         """A part that uses all vectors there are, and can add more without disturbing this one."""
@@ -48,86 +56,57 @@ class Part:
         other.used = {basis: basis.size for basis in self.pool if basis.size or basis.exhausted}
         return other
 
-    def view(self, derivative: Derivative, times: Array) -> "View":
-        """This part at some times."""
-        return View(self, Response(self.signal, derivative, times))
+    def new_basis(self, shift: float, precise: bool = False) -> Arnoldi:
+        """Add an empty basis to the pool."""
+        forcing, mass, scale = self._forcing, self.pencil.mass, self.scale
+        basis = Arnoldi(
+            self.pencil,
+            self.modes,
+            self._rest,
+            shift,
+            precise,
+            lambda: forcing.rounding(mass) / scale,
+        )
+        self.pool.append(basis)
+        return basis
 
+    def drop(self, basis: Arnoldi) -> None:
+        """Stop using a basis. Other forks keep it."""
+        self.pool = [other for other in self.pool if other is not basis]
+        self.used.pop(basis, None)
 
-class View:
-    """A part at fixed times, which can be made more accurate. Collective."""
+    def unseen(self, growth: Growth) -> Unseen:
+        """Where the eigenvalues of the rest can lie."""
+        if not self.pencil.stiffness.symmetric:
+            return Unseen(0.0, growth.eigenvalues)
+        # The known modes are those nearest to a shift, so they may begin above the lowest one.
+        known = self.modes.values
+        if len(known) and (not growth.rate or known.min() <= -growth.rate * (1 - _SAME_EIGENVALUE)):
+            return Unseen(float(known.max()), np.empty(0))
+        return Unseen(-growth.rate, growth.eigenvalues)
 
-    def __init__(self, part: Part, response: Response) -> None:
-        self._part, self._response = part, response
-        self._fits: dict[Arnoldi, Fit] = {}
-        amplitudes = part.scale * part.modal
-        self._modal = response(part.modes.values) * amplitudes
-        terms = response.magnitudes(part.modes.values) * np.abs(amplitudes)
-        self._modal_noise = ROUNDING * terms.max(axis=1, initial=0.0)
-        # The best shift is about P(c/t). The factor c is near 1 for small orders, and near 10
-        # for the exponential.
-        derivative = response.derivative
-        rates = (1 + 8 * derivative.highest**4) / part.signal.time_scale(response.times)
-        self._ideal = np.minimum(derivative.symbol(rates), part.pencil.top)
+    def modal_terms(self, response: Response) -> ModalTerms:
+        """The known modes at the times of a response."""
+        modes, amplitudes, count = self.modes, self._amplitudes, len(response.times)
+        if not len(amplitudes):
+            return ModalTerms(np.empty((count, 0)), np.zeros(count), np.zeros(count))
+        y, terms = response.evaluate(modes.values)
+        if not np.isfinite(y * amplitudes).all():
+            raise self.overflow(response)
+        noise = ROUNDING * row_norms(terms * amplitudes) + ROUNDOFF * row_norms(y * self._exposure)
+        if response.misfit is not None:
+            noise += row_norms(response.misfit(modes.values) * amplitudes)
+        error = np.zeros(count)
+        if modes.errors.any():
+            # The residual of a pair moves its eigenvalue, and mixes it with any other mode.
+            slope = (response(modes.values + NUDGE * (modes.values + modes.shift)) - y) / NUDGE
+            gained = np.abs(y) * np.hypot.reduce(self._exposure)
+            lost = np.abs(y).max(axis=1, keepdims=True) * np.abs(amplitudes)
+            error = row_norms((np.abs(slope * amplitudes) + gained + lost) * modes.errors)
+        return self.pencil.layout.comm.bcast(ModalTerms(y * amplitudes, noise, error))
 
-    def combination(self) -> Combination:
-        """For each time, the known modes and the basis with the least error."""
-        part, count = self._part, len(self._ideal)
-        self._refit()
-        blocks: list[tuple[Arnoldi | Modes, Array]] = []
-        error, noise = np.full(count, np.inf), np.zeros(count)
-        if self._fits:
-            best = np.argmin([fit.error + fit.noise for fit in self._fits.values()], axis=0)
-            for number, (basis, fit) in enumerate(self._fits.items()):
-                chosen, size = best == number, part.scale * (basis.norm or 0.0)
-                if chosen.any() and size:
-                    blocks.append((basis, size * np.where(chosen[:, None], fit.coefficients, 0)))
-                error[chosen], noise[chosen] = size * fit.error[chosen], size * fit.noise[chosen]
-        if len(part.modal):
-            blocks.append((part.modes, self._modal))
-        return Combination(blocks, error, noise + self._modal_noise)
-
-    def improve(self, at: int, wanting: Array, solver: ShiftedSolver, longest: int) -> bool:
-        """Grow the basis for the time with index `at`. Return False if it is at its limit.
-
-        `wanting` marks all times that lack accuracy, which guides the shift of a new basis.
-        """
-        part = self._part
-        ideal = np.maximum(self._ideal, part.least_shift)
-        distances = [abs(np.log(basis.shift / ideal[at])) for basis in part.pool]
-        if distances and min(distances) <= np.log(_REACH):
-            basis = part.pool[int(np.argmin(distances))]
-        else:
-            # Divide the remaining range evenly, and take the middle of its first share.
-            span = ideal[at] / ideal[wanting].min()
-            shares = max(1, np.ceil(np.log(span) / np.log(0.9 * _REACH**2)))
-            basis = Arnoldi(part.pencil, part.modes, part.rest, ideal[at] / span ** (0.5 / shares))
-            part.pool.append(basis)
-        used = part.used.get(basis, 0)
-        if used >= longest or (basis in part.used and basis.exhausted and used == basis.size):
-            return False
-        # A fit of a long basis costs more than a few vectors too many.
-        wanted = min(used + 1 + used // (16 if part.pencil.stiffness.symmetric else 5), longest)
-        while basis.size < wanted and not basis.exhausted:
-            basis.extend(solver)
-        part.used[basis] = min(wanted, basis.size)
-        return True
-
-    def _refit(self) -> None:
-        part, count = self._part, len(self._ideal)
-        fit = symmetric_fit if part.pencil.stiffness.symmetric else general_fit
-        for basis, size in list(part.used.items()):
-            if basis in self._fits and self._fits[basis].coefficients.shape[1] == size:
-                continue
-            if size == 0:
-                self._fits[basis] = Fit(np.empty((count, 0)), np.zeros(count), np.zeros(count))
-                continue
-            try:
-                result = fit(basis.hessenberg[: size + 1, :size], basis.shift, self._response)
-            except ShiftTooSmallError as error:
-                part.least_shift = max(part.least_shift, error.args[0])
-                part.pool = [other for other in part.pool if other is not basis]
-                del part.used[basis]
-                self._fits.pop(basis, None)
-                continue
-            # Decisions rest on these numbers, so ranks must not differ even in the last bit.
-            self._fits[basis] = part.pencil.layout.comm.bcast(result)
+    def overflow(self, response: Response) -> OverflowError:
+        """The error for a part that has left the floats."""
+        doubt = "" if self.pencil.stiffness.symmetric else ", or its rounding errors do"
+        last = response.times.max()
+        return OverflowError(f"the solution grows beyond the floats by t = {last:g}{doubt}")

@@ -1,121 +1,130 @@
-"""The solution in a Krylov basis, and its error, from the small matrix H alone.
+"""The solution in a Krylov basis, and its error, from the eigenpairs of the small matrix H.
 
 With θ = 1/(λ + σ) and g(θ) = y(t; λ)/θ, the solution is g(S) w and its approximation is
 ‖w‖ V g(H) e₁. Their difference is φ(S) vₘ₊₁, where φ(θ) = ‖w‖ hₘ₊₁,ₘ eₘᵀ g[H, θ] e₁ is a divided
-difference. For symmetric K the largest |φ| over 0 < θ ≤ 1/σ therefore bounds the L2 error.
+difference. For symmetric K the largest |φ| over the spectrum of S therefore bounds the L2 error.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal, schur
 
+from dolfrac.algebra.shifted import ROUNDOFF
 from dolfrac.checks import Array
+from dolfrac.methods.ritz import Ritz
 from dolfrac.scalar.laplace import Response
 
-ROUNDING = 2e-15
-"""The relative size of the terms in a sum below which its value is rounding noise."""
+ROUNDING = 3 * ROUNDOFF
+"""The error of a sum over a contour, as a share of the summed size of its terms."""
+NUDGE = 1e-7
+"""A relative change that is small enough for a derivative, and far above rounding."""
+
+# φ is a difference, and tells nothing below this share of its terms.
+_RESOLUTION = 32 * ROUNDOFF
+# Probes keep this relative distance from the Ritz values, where φ is 0/0.
+_GAP = 1e-12
+# A sum that has cancelled to this share of its terms is computed as a product.
+_CANCELLED = 1e-6
 
 
 class Fit(NamedTuple):
-    """For each time: coefficients, an error estimate, and the error that rounding alone causes."""
+    """Coefficients for ‖w‖ = 1, and the parts of their error. Each has a row for each time."""
 
     coefficients: Array
-    error: Array
+    truncation: Array
+    """What more vectors would remove."""
     noise: Array
+    """What rounding and the fit of the signal leave in any case."""
+    sensitivity: Array
+    """The error for each unit of relative error in the linear solves."""
+    drift: Array
+    """The part of that which comes from moving the eigenvalues."""
 
 
-class ShiftTooSmallError(Exception):
-    """K has a negative eigenvalue near or beyond -σ. The argument is a shift that should do."""
+class Unseen(NamedTuple):
+    """Where eigenvalues that are no Ritz values can lie."""
+
+    lowest: float
+    """Anywhere on the real axis from here on."""
+    isolated: Array
+    """And at these points."""
 
 
-def _probes(ritz: Array, shift: float) -> Array:
-    """Values of θ that cover the possible spectrum and keep clear of the sorted Ritz values."""
-    top = max(1 / shift, ritz[-1]) * (1 + 1e-3)
-    between = np.sqrt(ritz[1:] * ritz[:-1])[np.diff(ritz) > 1e-3 * ritz[1:]]
-    below = ritz[0] * np.geomspace(1e-6, 0.7, 8)
-    return np.concatenate([below, between, np.geomspace(ritz[-1] * (1 + 1e-3), top, 8)])
+def probes(ritz: Ritz, unseen: Unseen) -> Array:
+    """Values of λ that cover the possible spectrum and keep clear of the Ritz values."""
+    sizes, top = np.sort(np.abs(ritz.theta)), 1 / (unseen.lowest + ritz.shift)
+    between = np.sqrt(sizes[1:]) * np.sqrt(sizes[:-1])
+    below = sizes[0] * np.geomspace(1e-6, 0.7, 8)
+    # Towards the slow end g can rise steeply, both next to the last Ritz value and far from it.
+    last = min(sizes[-1], top)
+    near_last = last * (1 + np.outer([-1, 1], np.geomspace(1e-5, 0.5, 7)).ravel())
+    near_top = top * (1 - np.geomspace(1e-11, 0.1, 6))
+    theta = np.concatenate([below, between, near_last, np.geomspace(last, top, 9)[1:-1], near_top])
+    eigenvalues = np.concatenate(
+        [1 / theta[theta < top] - ritz.shift, [unseen.lowest], unseen.isolated]
+    )
+    distances = np.abs(1 - np.outer(eigenvalues + ritz.shift, ritz.theta)).min(axis=1)
+    return eigenvalues[distances > _GAP]
 
 
-def symmetric_fit(hessenberg: Array, shift: float, response: Response) -> Fit:
-    """The fit for ‖w‖ = 1, through the eigenvalues of the tridiagonal H."""
-    theta, q = eigh_tridiagonal(hessenberg.diagonal(), hessenberg.diagonal(-1)[:-1])
-    if theta[0] < -1e-10 * theta[-1] or theta[-1] > 2 / shift:
-        raise ShiftTooSmallError(
-            4 * shift + (4 / -theta[0] if theta[0] < -1e-10 * theta[-1] else 0)
-        )
-    theta = np.maximum(theta, 1e-17 * theta[-1])
-    probes = _probes(theta, shift)
-    # Beyond 1/σ the probes would stand for growth that no Ritz value has shown.
-    eigenvalues = 1 / theta - shift
-    probed = np.maximum(1 / probes - shift, min(eigenvalues[-1], 0.0))
-    values = response(np.append(eigenvalues, probed))
-    g, g_probes = values[:, : len(theta)] / theta, values[:, len(theta) :] * (probed + shift)
-    kernel = (hessenberg[-1, -1] * q[0] * q[-1])[:, None] / (theta[:, None] - probes)
-    phi = np.abs(g @ kernel - g_probes * kernel.sum(axis=0))
-    # A slow mode that the basis has not found yet counts unless it is rounding noise in the data.
-    unseen = probes > theta[-1]
-    phi[:, unseen] -= ROUNDING * np.abs(g_probes[:, unseen])
-    noise = ROUNDING * (response.magnitudes(eigenvalues) / theta).max(axis=1)
-    return Fit((g * q[0]) @ q.T, phi.max(axis=1), noise)
+def modal_fit(ritz: Ritz, unseen: Unseen, response: Response) -> Fit:
+    """The fit as a sum over the Ritz pairs. Where that overflows, its truncation is infinite."""
+    theta, amplitudes, size = ritz.theta, ritz.amplitudes, len(ritz.theta)
+    nudge = NUDGE * np.abs(theta).max()
+    nudged = theta + nudge * theta / np.abs(theta)
+    eigenvalues = np.concatenate([ritz.eigenvalues, 1 / nudged - ritz.shift, probes(ritz, unseen)])
+    y, terms = response.evaluate(eigenvalues)
+    with np.errstate(all="ignore"):
+        factors = eigenvalues + ritz.shift
+        g, g_nudged, g_probes = np.split(y * factors, [size, 2 * size], axis=1)
+        terms, _, terms_probes = np.split(terms * np.abs(factors), [size, 2 * size], axis=1)
+        truncation = _largest_phi(ritz, 1 / factors[2 * size :], g, terms, g_probes, terms_probes)
+
+        # An error of S moves each θ by a share of the largest, and mixes the modes.
+        drift = row_norms((g_nudged - g) / NUDGE * amplitudes * ritz.conditions)
+        sensitivity = drift + (np.abs(g) * ritz.conditions).max(axis=1)
+        rounding = size**0.5 * drift + (np.abs(g) * ritz.exposure).max(axis=1)
+        noise = ROUNDING * row_norms(terms * amplitudes) + 2 * ROUNDOFF * rounding
+        if response.misfit is not None:
+            misfit = response.misfit(ritz.eigenvalues) * factors[:size]
+            noise += row_norms((misfit * amplitudes) @ ritz.vectors.T)
+        if not ritz.hessenberg[-1, -1] and len(unseen.isolated):
+            # The basis ended in rounding, which may have hidden a trace of a growing mode.
+            growing = eigenvalues[2 * size :].real < 0
+            noise += ROUNDOFF * np.abs(g_probes[:, growing]).max(axis=1, initial=0.0)
+        fit = Fit(((g * amplitudes) @ ritz.vectors.T).real, truncation, noise, sensitivity, drift)
+    return finite(fit)
 
 
-def general_fit(hessenberg: Array, shift: float, response: Response) -> Fit:
-    """The fit for ‖w‖ = 1 and any K.
-
-    Where K is far from normal, φ on the spectrum is no bound. So the change since a somewhat
-    smaller basis counts as error too.
-    """
-    size = hessenberg.shape[1]
-    fit = _contour_fit(hessenberg, shift, response)
-    if hessenberg[-1, -1] == 0:
-        return fit
-    smaller = size - max(2, size // 8)
-    change = fit.coefficients.copy()
-    if smaller > 0:
-        change[:, :smaller] -= _contour_fit(
-            hessenberg[: smaller + 1, :smaller], shift, response
-        ).coefficients
-    return fit._replace(error=np.maximum(fit.error, np.linalg.norm(change, axis=1)))
+def finite(fit: Fit) -> Fit:
+    """The fit, with no coefficients and an infinite truncation where it has overflowed."""
+    sound = np.isfinite(np.column_stack(fit)).all(axis=1)
+    return Fit(
+        np.where(sound[:, None], fit.coefficients, 0.0),
+        np.where(sound, fit.truncation, np.inf),
+        *(np.where(sound, errors, 0.0) for errors in (fit.noise, fit.sensitivity, fit.drift)),
+    )
 
 
-def _contour_fit(hessenberg: Array, shift: float, response: Response) -> Fit:
-    """Sum resolvents of H along ever narrower contours, until two of them agree.
-
-    The eigenvectors of H can be too ill conditioned to use, and its resolvent can be huge far
-    from its eigenvalues. Nearer to the imaginary axis it is tame.
-    """
-    size, count = hessenberg.shape[1], len(response.times)
-    triangle, unitary = schur(hessenberg[:size], output="complex")
-    theta = triangle.diagonal()
-    probes = np.geomspace(1e-3 * np.abs(theta).min(), np.abs(theta).max(), 16).clip(max=1 / shift)
-    previous = None
-    try:
-        for narrowing in range(8):
-            fit = Fit(np.empty((count, size)), np.empty(count), np.empty(count))
-            for rows, symbols, weights in response.rules(1 / theta - shift, narrowing):
-                offsets = symbols - shift
-                y = unitary @ _shifted_triangular_solves(triangle, offsets, unitary[0].conj())
-                phi = (weights * offsets * y[-1]) @ (1 / (1 + np.outer(offsets, probes)))
-                fit.coefficients[rows] = (weights @ y.T).real
-                fit.error[rows] = hessenberg[-1, -1] * np.abs(phi.real).max(axis=1)
-                fit.noise[rows] = ROUNDING * np.abs(weights) @ np.linalg.norm(y, axis=0)
-            if previous is not None:
-                change = np.linalg.norm(fit.coefficients - previous.coefficients, axis=1)
-                if (change <= 50 * fit.noise).all() and (previous.noise <= 4 * fit.noise).all():
-                    return fit
-            previous = fit
-    except OverflowError:
-        # A stray Ritz value of a basis that is still too small.
-        pass
-    return Fit(np.zeros((count, size)), np.full(count, np.finfo(float).max ** 0.5), np.zeros(count))
+def row_norms(rows: Array) -> Array:
+    """The norm of each row, also where its square would leave the floats."""
+    return np.hypot.reduce(np.abs(rows), axis=1)
 
 
-def _shifted_triangular_solves(triangle: Array, offsets: Array, b: Array) -> Array:
-    """Columns (I + offset · T)⁻¹ b, one for each offset."""
-    y = np.empty((len(b), len(offsets)), dtype=complex)
-    for i in reversed(range(len(b))):
-        y[i] = (b[i] - offsets * (triangle[i, i + 1 :] @ y[i + 1 :])) / (
-            1 + offsets * triangle[i, i]
-        )
-    return y
+def _largest_phi(
+    ritz: Ritz, probes: Array, g: Array, terms: Array, g_probes: Array, terms_probes: Array
+) -> Array:
+    beside = ritz.hessenberg.diagonal(-1)
+    if not beside[-1]:
+        return np.zeros(len(g))
+    gaps = ritz.theta[:, None] - probes
+    kernel = (ritz.last_entries * ritz.amplitudes)[:, None] / gaps
+    total, sizes = kernel.sum(axis=0), np.abs(kernel).sum(axis=0)
+    # Beyond the Ritz values the sum cancels, just where g can be huge. As a product it does not.
+    product = -np.exp(np.log(-beside[:, None] / gaps + 0j).sum(axis=0))
+    cancelled = np.abs(product) < _CANCELLED * sizes
+    total, sizes = np.where(cancelled, product, total), np.where(cancelled, np.abs(product), sizes)
+    phi = np.abs(g @ kernel - g_probes * total)
+    return (phi - _RESOLUTION * (terms @ np.abs(kernel) + terms_probes * sizes)).max(
+        axis=1, initial=0.0
+    )

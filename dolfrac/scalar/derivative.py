@@ -9,6 +9,9 @@ import numpy as np
 from dolfrac import checks
 from dolfrac.checks import Array
 
+# One more Newton step from this close to a root reaches rounding. A few steps get this close.
+_ROOT_TOLERANCE, _MOST_NEWTON_STEPS = 1e-9, 40
+
 
 @dataclass(frozen=True)
 class Derivative:
@@ -49,22 +52,50 @@ class Derivative:
 
     def symbol(self, z: Any) -> Any:
         """P(z) = Σ w zᵅ, on the principal branch."""
-        return sum(weight * z**order for order, weight in self.terms)
+        return sum(weight * _power(z, order) for order, weight in self.terms)
+
+    def slope(self, z: Any) -> Any:
+        """P'(z)."""
+        return sum(weight * order * _power(z, order) for order, weight in self.terms) / z
 
     def poles(self, eigenvalues: Array) -> Array:
-        """The roots z of P(z) + λ = 0 that lie on the principal branch."""
-        target = np.log(-eigenvalues[eigenvalues != 0].astype(complex))
+        """For each λ the root z of P(z) + λ = 0 on the principal branch, or NaN if it has none."""
+        result = np.full(len(eigenvalues), np.nan + 0j)
+        angles = np.abs(np.angle(-eigenvalues))
+        possible = np.flatnonzero((angles < np.pi * self.highest) & (eigenvalues != 0))
+        if not len(possible):
+            return result
+        values = -eigenvalues[possible].astype(complex)
+        with np.errstate(all="ignore"):
+            logarithm = self._log_of_root(np.log(values))
+            z = np.exp(logarithm)
+            # Logarithms have lost digits that a growing exponential would show.
+            polished = z - (self.symbol(z) - values) / self.slope(z)
+            found = np.abs(self.symbol(polished) / values - 1) < _ROOT_TOLERANCE
+        # A root beyond the floats still tells that the solution overflows.
+        result[possible] = np.where(
+            found, polished, np.where(np.isinf(z) & (z.real > 0), np.inf, np.nan)
+        )
+        return result
+
+    def _log_of_root(self, target: Array) -> Array:
+        """Solve log P(eˢ) = target, which is nearly linear in s, by Newton's method."""
         orders, weights = np.array(self.terms).T
-        # Newton's method on log P(eˢ), which is nearly linear in s. Each root starts from the
-        # term that reaches |λ| first.
+        # Each root starts from the term that reaches |λ| first.
         guesses = (target.real[:, None] - np.log(weights)) / orders
         s = guesses.min(axis=1) + 1j * target.imag / self.highest
-        on_branch = np.abs(s.imag) < np.pi
-        s, target = s[on_branch], target[on_branch]
-        with np.errstate(all="ignore"):
-            for _ in range(30 if len(orders) > 1 else 0):
-                terms = weights * np.exp(orders * s[:, None])
-                total = terms.sum(axis=1)
-                s = s - (np.log(total) - target) * total / (terms @ orders)
-                s = s.real + 1j * np.clip(s.imag, -np.pi, np.pi)
-            return np.exp(s[np.abs(s.imag) < np.pi])
+        for _ in range(_MOST_NEWTON_STEPS if len(orders) > 1 else 0):
+            terms = weights * np.exp(orders * s[:, None])
+            total = terms.sum(axis=1)
+            previous, s = s, s - (np.log(total) - target) * total / (terms @ orders)
+            s = s.real + 1j * np.clip(s.imag, -np.pi, np.pi)
+            if not (np.abs(s - previous) > _ROOT_TOLERANCE).any():
+                break
+        return s
+
+
+def _power(z: Any, order: float) -> Any:
+    """zᵅ. A complex power goes through log z, which loses digits when z is far from 1."""
+    if not np.iscomplexobj(z) or order == 1:
+        return z**order
+    return np.abs(z) ** order * np.exp(1j * order * np.angle(z))

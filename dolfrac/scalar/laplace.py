@@ -1,38 +1,29 @@
 """Solutions of the scalar equation P(∂ₜ) y + λ y = g, by Laplace inversion on a hyperbola.
 
-For any signal g the answer has the form y(t) = Re Σₖ Wₖ(t) / (P(zₖ) + λ). The weights do not
-depend on λ, so the same rule serves eigenvalues and small matrices.
+For any signal g and λ ≥ 0 the answer has the form y(t) = Re Σₖ Wₖ(t) / (P(zₖ) + λ). Any other λ
+can give the transform a pole, whose residue is added as far as the rule misses it.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import rgamma
 
 from dolfrac.checks import Array
+from dolfrac.scalar.contour import Hyperbola
 from dolfrac.scalar.derivative import Derivative
+
+MOST_GROWTH = 600.0
+"""Growth by more than e to this power leaves no room in the floats."""
 
 # A contour serves times up to this ratio. Beyond it the early values would drown in rounding.
 _TIME_RATIO = 32.0
-# Quadrature and truncation errors are about exp(-_DIGITS).
-_DIGITS = 38.0
-
-
-def hyperbola(
-    first: float, last: float, opening: float = np.pi / 2, reach: float = 0.0
-) -> tuple[Array, Array]:
-    """Nodes z and weights w with Re Σ w e^{zt} F(z) = f(t) for `first` ≤ t ≤ `last`.
-
-    F must be analytic for |arg z| < π/2 + `opening`. The trapezoidal rule runs along
-    z = μ (1 + sin(ix - opening/2)), up to x = `reach` at least.
-    """
-    mu, angle = 2 / last, opening / 2
-    step = 2 * np.pi * 0.9 * angle / _DIGITS
-    end = max(np.arccosh((_DIGITS + 4) / (mu * first * np.sin(angle))), reach)
-    phase = 1j * np.arange(0, end + step, step) - angle
-    weights = mu * np.cos(phase) * step / np.pi
-    weights[0] /= 2
-    return mu * (1 + np.sin(phase)), weights
+# A pole nearer to a node than this many steps would cancel digits against its own residue.
+_CLEARANCE = 0.25
+# Each halving of a contour's opening doubles its nodes. More than this many would take minutes.
+_MOST_NODES = 60_000
 
 
 class Signal:
@@ -40,10 +31,16 @@ class Signal:
 
     reach = 0.0
     """How far along the hyperbola the transform takes to decay, if slower than e^{zt}."""
+    misfit: "Signal | None" = None
+    """A signal like the error with which this one stands for the user's g."""
 
     def transform(self, derivative: Derivative, z: Array, times: Array) -> Array:
         """e^{zt} ĝ(z), with a row for each time."""
         return np.exp(np.outer(times, z)) / z
+
+    def values(self, derivative: Derivative, times: Array) -> Array:
+        """g(t), which is the limit of λ y(t) for large λ."""
+        return np.ones(len(times))
 
     def time_scale(self, times: Array) -> Array:
         """The time scale on which the response varies at each of `times`."""
@@ -57,10 +54,9 @@ class InitialValue(Signal):
         """e^{zt} P(z)/z, with a row for each time."""
         return super().transform(derivative, z, times) * derivative.symbol(z)
 
-
-def _require_bounded(exponent: float, t: float) -> None:
-    if not exponent < 600:
-        raise OverflowError(f"the solution grows beyond the floats by t = {t:g}")
+    def values(self, derivative: Derivative, times: Array) -> Array:
+        """The memory kernel Σ w t^{-α} / Γ(1 - α)."""
+        return np.sum([w * rgamma(1 - a) * times**-a for a, w in derivative.terms], axis=0)
 
 
 class Rule(NamedTuple):
@@ -69,6 +65,16 @@ class Rule(NamedTuple):
     rows: Array
     symbols: Array
     weights: Array
+    misfit: Array | None = None
+    """The weights for the error of the signal."""
+
+
+class Values(NamedTuple):
+    """A row for each time and a column for each λ. Beyond the floats they are not finite."""
+
+    y: Array
+    terms: Array
+    """The summed size of the terms that make up y, which sets its rounding error."""
 
 
 class Response:
@@ -76,56 +82,101 @@ class Response:
 
     def __init__(self, signal: Signal, derivative: Derivative, times: Array) -> None:
         self.signal, self.derivative, self.times = signal, derivative, times
-        group = ((np.log(times.max()) - np.log(times)) / np.log(_TIME_RATIO)).astype(int)
-        self._groups = [np.flatnonzero(group == label) for label in np.unique(group)]
-        self._exponential = isinstance(signal, InitialValue) and not derivative.fractional
-        self._rules: dict[tuple[int, float, int], Rule] = {}
+        # The contours do not depend on the other times, so a signal can keep its work on them.
+        powers = np.ceil(np.log2(times) / np.log2(_TIME_RATIO))
+        self._groups = {_TIME_RATIO**k: np.flatnonzero(powers == k) for k in np.unique(powers)}
+        self._rules: dict[tuple[Hyperbola, float], Rule] = {}
+
+    @cached_property
+    def misfit(self) -> "Response | None":
+        """The response to the error of the signal."""
+        misfit = self.signal.misfit
+        return None if misfit is None else Response(misfit, self.derivative, self.times)
 
     def __call__(self, eigenvalues: Array) -> Array:
-        """y(t; λ) for real λ, with a row for each time."""
-        if self._exponential:
-            # The exponential keeps its relative accuracy however far it has decayed.
-            exponents = -np.outer(self.times, eigenvalues) / self.derivative.terms[0][1]
-            _require_bounded(exponents.max(initial=0.0), self.times.max())
-            return np.exp(exponents)
-        values = np.empty((len(self.times), len(eigenvalues)))
-        for rule in self.rules(eigenvalues[eigenvalues < 0]):
-            values[rule.rows] = (rule.weights @ (1 / (rule.symbols[:, None] + eigenvalues))).real
-        return values
+        """y(t; λ), with a row for each time."""
+        return self.evaluate(eigenvalues).y
 
-    def magnitudes(self, eigenvalues: Array) -> Array:
-        """The summed size of the terms that make up each value, which sets its rounding error."""
-        if self._exponential:
-            return self(eigenvalues)
-        sizes = np.empty((len(self.times), len(eigenvalues)))
-        for rows, symbols, weights in self.rules(eigenvalues[eigenvalues < 0]):
-            sizes[rows] = np.abs(weights) @ np.abs(1 / (symbols[:, None] + eigenvalues))
-        return sizes
+    def evaluate(self, eigenvalues: Array) -> Values:
+        """y(t; λ) for real or complex λ, each to its own accuracy whatever the others are."""
+        with np.errstate(all="ignore"):
+            if isinstance(self.signal, InitialValue) and not self.derivative.fractional:
+                # The exponential keeps its relative accuracy however far it has decayed.
+                y = np.exp(-np.outer(self.times, eigenvalues) / self.derivative.terms[0][1])
+                return Values(y, np.abs(y))
+            shape = (len(self.times), len(eigenvalues))
+            y, terms = np.empty(shape, dtype=eigenvalues.dtype), np.empty(shape)
+            poles = self.derivative.poles(eigenvalues)
+            for last, rows in self._groups.items():
+                position = self._hyperbola(last).position(poles)
+                crowded = np.abs(position - np.rint(position.real)) < _CLEARANCE
+                for staggered in np.unique(crowded):
+                    columns = np.flatnonzero(crowded == staggered)
+                    contour = self._hyperbola(last, staggered=bool(staggered))
+                    block = np.ix_(rows, columns)
+                    y[block], terms[block] = self._invert(
+                        contour, eigenvalues[columns], poles[columns]
+                    )
+            return Values(y, terms)
 
-    def rules(self, eigenvalues: Array, narrowing: int = 0) -> Iterator[Rule]:
-        """Rules that hold at the given complex λ and at every λ ≥ 0.
+    def _invert(self, contour: Hyperbola, eigenvalues: Array, poles: Array) -> Values:
+        rows, symbols, weights, _ = self._rule(contour)
+        times, real = self.times[rows], not np.iscomplexobj(eigenvalues)
+        if not real:
+            symbols = np.append(symbols, symbols.conj())
+            weights = np.hstack([weights, weights.conj()]) / 2
+        resolvents, sizes = 1 / (symbols[:, None] + eigenvalues), np.abs(weights)
+        y, terms = weights @ resolvents, sizes @ np.abs(resolvents)
+        # For large λ the leading term g(t)/λ is known exactly, and the sum would only cancel to it.
+        leading = np.outer(self.signal.values(self.derivative, times), 1 / eigenvalues)
+        remainders = resolvents * symbols[:, None] / eigenvalues
+        fewer = np.abs(leading) + sizes @ np.abs(remainders)
+        y = np.where(fewer < terms, leading - weights @ remainders, y)
+        terms = np.fmin(fewer, terms)
 
-        Each unit of `narrowing` halves the angle between the contour and the imaginary axis.
+        shares = np.where(np.isnan(poles), 0, contour.missed(poles))
+        if shares.any():
+            z = poles[shares != 0]
+            residues = self.signal.transform(self.derivative, z, times) / self.derivative.slope(z)
+            y[:, shares != 0] += shares[shares != 0] * residues
+            terms[:, shares != 0] += np.abs(shares[shares != 0] * residues)
+        return Values(y.real if real else y, terms)
 
-        Raises:
-            OverflowError: If some λ grows or oscillates beyond what a rule can follow.
+    def narrowing_rules(self, eigenvalues: Array, wanted: Array) -> Iterator[Iterator[Rule]]:
+        """For each group of times with a `wanted` one, rules ever closer to the imaginary axis.
+
+        They need no residues, and hold near the given λ and at every λ ≥ 0. There is none where
+        some λ grows or oscillates beyond what a rule can follow.
         """
-        poles = self.derivative.poles(eigenvalues) if len(eigenvalues) else np.empty(0)
-        for index, rows in enumerate(self._groups):
-            times = self.times[rows]
-            last = times.max()
-            # Growth and angle are rounded, so that nearby spectra share their rules.
-            growth = float(np.ceil(poles.real.max(initial=0.0) * last))
-            _require_bounded(growth, last)
-            near = poles[poles.imag != 0] * last - growth
-            angle = np.arctan2(1 - near.real, 1 + np.abs(near.imag)).min(initial=np.pi / 2)
-            halvings = int(np.ceil(np.log2(np.pi / 2 / angle))) + narrowing
-            if halvings > 10:
-                raise OverflowError(f"the solution oscillates too often before t = {last:g}")
-            key = (index, growth, halvings)
-            if key not in self._rules:
-                z, w = hyperbola(times.min(), last, np.pi / 2 ** (halvings + 1), self.signal.reach)
-                z = z + growth / last
-                weights = w * self.signal.transform(self.derivative, z, times)
-                self._rules[key] = Rule(rows, self.derivative.symbol(z), weights)
-            yield self._rules[key]
+        poles = self.derivative.poles(eigenvalues)
+        poles = poles[~np.isnan(poles)]
+        for last, rows in self._groups.items():
+            if wanted[rows].any():
+                yield self._narrowing(last, poles)
+
+    def _narrowing(self, last: float, poles: Array) -> Iterator[Rule]:
+        latest = self.times[self._groups[last]].max()
+        # Growth and angle are rounded, so that nearby spectra share their rules.
+        growth = float(np.ceil(poles.real.max(initial=0.0) * latest))
+        if not growth < MOST_GROWTH:
+            return
+        near = (poles[poles.imag != 0] - growth / latest) * last
+        angle = np.arctan2(1 - near.real, 1 + np.abs(near.imag)).min(initial=np.pi / 2)
+        fewest = np.ceil(np.log2(np.pi / 2 / angle))
+        most = np.log2(_MOST_NODES / len(self._hyperbola(last).nodes))
+        for halvings in range(int(fewest), int(most) + 1):
+            place = self._hyperbola(last, halvings), growth / latest
+            misfit = None if self.misfit is None else self.misfit._rule(*place).weights
+            yield self._rule(*place)._replace(misfit=misfit)
+
+    def _hyperbola(self, last: float, halvings: int = 0, staggered: bool = False) -> Hyperbola:
+        opening = np.pi / 2 ** (halvings + 1)
+        return Hyperbola(last / _TIME_RATIO, last, opening, self.signal.reach, staggered)
+
+    def _rule(self, contour: Hyperbola, offset: float = 0.0) -> Rule:
+        """The rule on a hyperbola that is moved to the right by `offset`."""
+        if (contour, offset) not in self._rules:
+            rows, z = self._groups[contour.last], contour.nodes + offset
+            weights = contour.weights * self.signal.transform(self.derivative, z, self.times[rows])
+            self._rules[contour, offset] = Rule(rows, self.derivative.symbol(z), weights)
+        return self._rules[contour, offset]

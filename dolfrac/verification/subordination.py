@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.scalar.laplace import hyperbola
+from dolfrac.scalar.contour import Hyperbola
 
 
 def subordination_rule(alpha: float, smallest: float) -> tuple[Array, Array]:
@@ -26,6 +26,7 @@ def subordination_rule(alpha: float, smallest: float) -> tuple[Array, Array]:
     halves = -np.diff(edges)[:, None] / 2
     s = np.exp(np.array(edges[1:])[:, None] + halves * (nodes + 1)).ravel()
     # The contour must keep Re zᵅ > 0.
-    z, w = hyperbola(1.0, 1.0, np.pi / 2 * min(1.0, gap / alpha))
+    contour = Hyperbola(1.0, 1.0, np.pi / 2 * min(1.0, gap / alpha))
+    z, w = contour.nodes, contour.weights
     wright = [(np.exp(z - node * z**alpha) @ (w * z ** (alpha - 1))).real for node in s]
     return s, (halves * weights).ravel() * s * wright

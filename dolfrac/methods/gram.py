@@ -1,0 +1,61 @@
+"""The norm of a sum of combinations from several bases, without building it."""
+
+import itertools
+
+import numpy as np
+
+from dolfrac.algebra.shifted import ROUNDOFF
+from dolfrac.algebra.system import Pencil
+from dolfrac.checks import Array
+from dolfrac.methods.basis import Arnoldi, Modes
+from dolfrac.parallel import reduce
+
+Blocks = list[tuple[Arnoldi | Modes, Array]]
+
+# A sum of squares and inner products is uncertain by this share of the squares.
+_ROUNDING = 16 * ROUNDOFF
+
+
+class Grams:
+    """The inner products between bases. All calls are collective."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil = pencil
+        self._known: dict[tuple[Arnoldi, Arnoldi], Array] = {}
+
+    def norms(self, parts: list[Blocks]) -> Array:
+        """At each time, the least L2 norm that the sum of the parts can have.
+
+        Within one part, the blocks that a time uses are orthonormal.
+        """
+        sizes = [np.abs(c).max(axis=1) for blocks in parts for _, c in blocks]
+        if not sizes:
+            return np.zeros(1)
+        size = np.max(sizes, axis=0, initial=np.finfo(float).tiny)
+        if not np.isfinite(size).all():
+            raise OverflowError("the solution grows beyond the floats")
+        scaled = [[(block, c / size[:, None]) for block, c in blocks] for blocks in parts]
+        square = (1 - _ROUNDING) * sum((c**2).sum(axis=1) for blocks in scaled for _, c in blocks)
+        for one, other in itertools.combinations(scaled, 2):
+            for (a, left), (b, right) in itertools.product(one, other):
+                if (left.any(axis=1) & right.any(axis=1)).any():
+                    gram = self._gram(a, b)[: left.shape[1], : right.shape[1]]
+                    square = square + 2 * ((left @ gram) * right).sum(axis=1)
+        return self._pencil.layout.comm.bcast(size * np.sqrt(np.maximum(square, 0)))
+
+    def _gram(self, a: Arnoldi | Modes, b: Arnoldi | Modes) -> Array:
+        """The inner products between two blocks. Only those of new vectors are computed."""
+        if isinstance(a, Modes) or isinstance(b, Modes):
+            return np.eye(len(a.vectors), len(b.vectors)) * (a is b)
+        known, mass = self._known.get((a, b), np.empty((0, 0))), self._pencil.mass
+        if known.shape != (a.size, b.size):
+            rows, columns = known.shape
+            gram = np.zeros((a.size, b.size))
+            for i in range(rows, a.size):
+                gram[i] = b.vectors @ (mass @ a.vectors[i])
+            for j in range(columns, b.size) if rows else ():
+                gram[:rows, j] = a.vectors[:rows] @ (mass @ b.vectors[j])
+            gram = reduce(self._pencil.layout.comm, gram)
+            gram[:rows, :columns] = known
+            self._known[a, b] = gram
+        return self._known[a, b]

@@ -1,0 +1,108 @@
+"""Growth that the data barely excite, and that their own Krylov bases would not show in time."""
+
+import numpy as np
+
+from dolfrac.algebra.definite import is_positive_definite
+from dolfrac.algebra.shifted import ROUNDOFF, ShiftedSolver
+from dolfrac.algebra.system import Pencil
+from dolfrac.checks import Array
+from dolfrac.methods.basis import Arnoldi, Modes
+from dolfrac.methods.ritz import Ritz
+from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.laplace import MOST_GROWTH
+
+# K counts as semidefinite if this share of its diagonal, which is its rounding, makes it definite.
+_ROUNDING = 64 * ROUNDOFF
+# Without symmetry, one shift shows the eigenvalues within this factor of it, in this many steps.
+_REACH, _STEPS = 10.0, 30
+# With symmetry the search goes on until the lowest eigenvalue is found, or for this many steps.
+_MOST_STEPS = 120
+# A Ritz pair counts as an eigenpair from this relative residual on.
+_CONVERGED = 1e-8
+
+
+class Growth:
+    """What is known of the eigenvalues with a negative real part. Calls are collective."""
+
+    def __init__(self, pencil: Pencil, semidefinite: bool) -> None:
+        self._pencil = pencil
+        self.eigenvalues: Array = np.empty(0)
+        """For symmetric K, a lower bound if it is negative. Otherwise, those that were found."""
+        self._searched = 0.0 if semidefinite else np.inf
+        """Eigenvalues nearer to zero than this have not been looked for."""
+
+    @property
+    def rate(self) -> float:
+        """The largest -Re λ."""
+        return float(-self.eigenvalues.real.min(initial=0.0))
+
+    def search(self, derivative: Derivative, t: float, solver: ShiftedSolver) -> None:
+        """Find what can grow by more than a factor e until the time `t`."""
+        harmless, fatal = derivative.symbol(1 / t), derivative.symbol(MOST_GROWTH / t)
+        if self._searched == np.inf and self._bounded_by(0.0):
+            self._searched = 0.0
+        if harmless < self._searched:
+            if self._pencil.stiffness.symmetric:
+                self._find_lowest(harmless, solver)
+            else:
+                self._find_unstable(harmless, solver)
+        if self._pencil.stiffness.symmetric and self.rate > fatal:
+            raise OverflowError(f"the solution grows beyond the floats by t = {t:g}")
+
+    def _bounded_by(self, rate: float) -> bool:
+        """Whether xᵀK x ≥ -rate · xᵀM x for all x, up to rounding."""
+        pencil = self._pencil
+        matrix = pencil.stiffness.shifted(rate, pencil.mass) if rate else pencil.stiffness
+        lift = _ROUNDING * pencil.stiffness.row_sizes
+        # An unknown that K does not touch needs a lift too, of any size.
+        lift = np.where(lift > 0, lift, pencil.top * pencil.mass.diagonal)
+        return is_positive_definite(pencil.layout, matrix.symmetric_part(lift))
+
+    def _find_lowest(self, harmless: float, solver: ShiftedSolver) -> None:
+        # Steps that square themselves cross any range of units quickly, and are then bisected.
+        too_low, bound, step = 0.0, harmless, 4.0
+        while not self._bounded_by(bound):
+            too_low, bound, step = bound, bound * step, min(step**2, 1e16)
+        if not too_low:
+            self.eigenvalues, self._searched = np.array([-harmless]), harmless
+            return
+        while bound > _REACH * too_low:
+            middle = np.sqrt(bound) * np.sqrt(too_low)
+            too_low, bound = (too_low, middle) if self._bounded_by(middle) else (middle, bound)
+        basis = self._random_basis(2 * bound)
+        for steps in range(_STEPS // 2, _MOST_STEPS + 1, _STEPS // 2):
+            ritz = _grown(basis, steps, solver)
+            top = int(np.argmax(ritz.theta))
+            residual = abs(ritz.last_entries[top])
+            if residual <= _CONVERGED * ritz.theta[top]:
+                break
+        lowest = max(1 / (ritz.theta[top] + residual) - basis.shift, -bound)
+        self.eigenvalues, self._searched = np.array([min(lowest, -too_low)]), 0.0
+
+    def _find_unstable(self, harmless: float, solver: ShiftedSolver) -> None:
+        covered, found = harmless, [self.eigenvalues]
+        while covered < self._searched and not self._bounded_by(covered):
+            ritz = _grown(self._random_basis(_REACH * covered), _STEPS, solver)
+            converged = np.abs(ritz.last_entries) <= _CONVERGED * np.abs(ritz.theta)
+            # Far above the shift, the rounding of θ leaves the sign of Re λ open.
+            clear = np.abs(ritz.eigenvalues) < _REACH**3 * ritz.shift
+            found.append(
+                ritz.eigenvalues[converged & clear & (ritz.eigenvalues.real < -harmless / 2)]
+            )
+            covered *= _REACH**2
+        self.eigenvalues, self._searched = np.concatenate(found), harmless
+
+    def _random_basis(self, shift: float) -> Arnoldi:
+        """A basis whose load has a like share of every eigenvector."""
+        pencil = self._pencil
+        noise = np.random.default_rng(pencil.layout.comm.rank).standard_normal(pencil.mass.rows)
+        none = Modes(np.empty(0), np.empty((0, len(noise))), np.empty(0))
+        return Arnoldi(
+            pencil, none, np.sqrt(pencil.mass.diagonal) * noise, max(shift, pencil.least_shift)
+        )
+
+
+def _grown(basis: Arnoldi, size: int, solver: ShiftedSolver) -> Ritz:
+    while basis.size < size and not basis.exhausted:
+        basis.extend(solver)
+    return basis.ritz(basis.size)

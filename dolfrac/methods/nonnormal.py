@@ -1,0 +1,146 @@
+"""The fit in a Krylov basis where K is not symmetric, and may be far from normal."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfrac.algebra.shifted import ROUNDOFF
+from dolfrac.checks import Array
+from dolfrac.methods.basis import Arnoldi
+from dolfrac.methods.reduced import ROUNDING, Fit, Unseen, finite, modal_fit, probes, row_norms
+from dolfrac.methods.ritz import Ritz
+from dolfrac.scalar.laplace import Response, Rule
+
+# Eigenvectors that amplify rounding by less than this are as good as a contour.
+_WELL_CONDITIONED = 10.0
+# They also do while their noise is below this share of rtol, or of the truncation.
+_NEGLIGIBLE = 0.01
+# Two contours agree if they differ by no more than this many times their noise.
+_AGREEMENT = 10.0
+
+
+def next_size(size: int) -> int:
+    """How far a basis grows at once. A fit costs more than a few vectors too many."""
+    return size + 1 + size // 5
+
+
+class GeneralFits:
+    """The fits of one basis at fixed times, for any K."""
+
+    def __init__(self, basis: Arnoldi, response: Response, rtol: float) -> None:
+        self._basis, self._response, self._rtol = basis, response, rtol
+        self._known: dict[int, Fit] = {}
+
+    def __call__(self, size: int, unseen: Unseen) -> Fit:
+        """The fit with that many vectors. Collective.
+
+        Where K is far from normal, φ on the spectrum is no bound. So the change since a somewhat
+        smaller basis counts as truncation too.
+        """
+        fit, earlier = self._plain(size, unseen), 0
+        if self._basis.exhausted and size == self._basis.size:
+            return fit
+        while next_size(earlier) <= size - max(2, size // 8):
+            earlier = next_size(earlier)
+        change = fit.coefficients.copy()
+        if earlier:
+            change[:, :earlier] -= self._plain(earlier, unseen).coefficients
+        self._known = {m: other for m, other in self._known.items() if m >= earlier}
+        beyond_noise = row_norms(change) - 2 * fit.noise
+        return fit._replace(truncation=np.maximum(fit.truncation, beyond_noise))
+
+    def _plain(self, size: int, unseen: Unseen) -> Fit:
+        if size not in self._known:
+            self._known[size] = _best_fit(
+                self._basis.ritz(size), unseen, self._response, self._rtol
+            )
+        return self._known[size]
+
+
+def _best_fit(ritz: Ritz, unseen: Unseen, response: Response, rtol: float) -> Fit:
+    """By eigenvectors, or by a contour at the times for which those are too ill conditioned."""
+    fit = modal_fit(ritz, unseen, response)
+    if ritz.conditions.max() < _WELL_CONDITIONED:
+        return fit
+    wanted = fit.noise > _NEGLIGIBLE * np.maximum(
+        rtol * row_norms(fit.coefficients), fit.truncation
+    )
+    for rules in response.narrowing_rules(ritz.eigenvalues, wanted):
+        with np.errstate(all="ignore"):
+            found = _agreeing_fit(ritz, rules)
+        if found is None:
+            continue
+        rows, other = found
+        if len(unseen.isolated):
+            # A contour cannot pass to the right of growth that is no Ritz value.
+            other = other._replace(truncation=np.maximum(other.truncation, fit.truncation[rows]))
+        better = (other.noise < fit.noise[rows]) & np.isfinite(other.truncation)
+        for mine, new in zip(fit, other, strict=True):
+            mine[rows[better]] = new[better]
+    return fit
+
+
+def _agreeing_fit(ritz: Ritz, rules: Iterator[Rule]) -> tuple[Array, Fit] | None:
+    """Sum resolvents of H along ever narrower contours, until two of them agree.
+
+    The resolvent can be huge far from the eigenvalues. Nearer to the imaginary axis it is tame.
+    """
+    sums = (_ContourSum(ritz, rule) for rule in rules)
+    result = None
+    for coarse, fine in itertools.pairwise(sums):
+        change = row_norms(fine.coefficients - coarse.coefficients)
+        sensitivity = coarse.sensitivity()
+        noise = fine.noise + 4 * ROUNDOFF * sensitivity
+        agreed = change <= _AGREEMENT * noise
+        noise = np.where(agreed, noise, change)
+        truncation = np.maximum(coarse.phi() - noise - coarse.noise, 0)
+        fit = Fit(fine.coefficients, truncation, noise, sensitivity, drift=sensitivity)
+        result = fine.rule.rows, finite(fit)
+        if agreed.all() and (coarse.noise <= _AGREEMENT * fine.noise).all():
+            break
+    return result
+
+
+class _ContourSum:
+    """g(H) e₁ by one rule. The resolvents are taken in the basis of the Schur vectors."""
+
+    def __init__(self, ritz: Ritz, rule: Rule) -> None:
+        self._ritz, self.rule, self._offsets = ritz, rule, rule.symbols - ritz.shift
+        self._triangle, self._unitary = ritz.schur
+        self._y = _shifted_solves(self._triangle, self._offsets, self._unitary[0].conj()[:, None])
+        self.coefficients = self._summed(rule.weights, self._y)
+        self.noise = ROUNDING * np.abs(rule.weights) @ np.linalg.norm(self._y, axis=0)
+        if rule.misfit is not None:
+            self.noise += row_norms(self._summed(rule.misfit, self._y))
+
+    def _summed(self, weights: Array, y: Array) -> Array:
+        return ((weights @ y.T) @ self._unitary.T).real
+
+    def phi(self) -> Array:
+        """The largest |φ| for λ ≥ 0."""
+        ritz, rule = self._ritz, self.rule
+        eigenvalues = probes(ritz, Unseen(0.0, np.empty(0)))
+        resolvents = (eigenvalues + ritz.shift) / (rule.symbols[:, None] + eigenvalues)
+        last = ritz.hessenberg[-1, -1] * self._offsets * (self._unitary[-1] @ self._y)
+        return np.abs(((rule.weights * last) @ resolvents).real).max(axis=1)
+
+    def sensitivity(self) -> Array:
+        """The first-order effect of random errors of unit relative size in H and in its start."""
+        size, unitary, total = len(self._y), self._unitary, np.zeros(len(self.rule.rows))
+        for errors in np.random.default_rng(0).standard_normal((2, size, size + 1)) / size**0.5:
+            errors = unitary.conj().T @ errors
+            in_h = (errors[:, 1:] * row_norms(self._ritz.hessenberg.T)) @ unitary
+            pushed = errors[:, :1] - self._offsets * (in_h @ self._y)
+            moved = _shifted_solves(self._triangle, self._offsets, pushed)
+            total = np.hypot(total, row_norms(self._summed(self.rule.weights, moved)))
+        return total
+
+
+def _shifted_solves(triangle: Array, offsets: Array, b: Array) -> Array:
+    """Columns (I + offset · T)⁻¹ b, one for each offset."""
+    y = np.empty((len(b), len(offsets)), dtype=complex)
+    for i in reversed(range(len(b))):
+        coupling = triangle[i, i + 1 :] @ y[i + 1 :]
+        y[i] = (b[i] - offsets * coupling) / (1 + offsets * triangle[i, i])
+    return y

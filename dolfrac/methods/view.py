@@ -1,0 +1,186 @@
+"""A part at fixed times: which basis serves each time, and how to make it more accurate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfrac.algebra.shifted import ROUNDOFF, ShiftedSolver
+from dolfrac.checks import Array
+from dolfrac.methods.basis import Arnoldi
+from dolfrac.methods.gram import Blocks
+from dolfrac.methods.growth import Growth
+from dolfrac.methods.nonnormal import GeneralFits, next_size
+from dolfrac.methods.part import Part
+from dolfrac.methods.reduced import Fit, modal_fit
+from dolfrac.scalar.laplace import Response
+
+# A basis serves the times whose ideal shift is within this factor of its own. Further out it
+# would need more additional solves than a new factorisation costs.
+_REACH = 12.0
+# Out there a basis amplifies rounding in ways that the estimate knows only roughly.
+_DOUBT_OUT_OF_REACH = 30.0
+# Factors that are at hand serve a new basis whose shift would be within this factor of theirs.
+_NEAR = 2.0
+# A shift starts this factor beyond any known growth.
+_BEYOND_GROWTH = 2.0
+# A shift is given up if σS has an eigenvalue above this, whose rounding would swamp the others.
+_MOST_GAIN = 4.0
+# An error below this share of the noise is not worth removing.
+_NEGLIGIBLE = 0.1
+
+
+class Combination(NamedTuple):
+    """A part at some times. The arrays have an entry for each time."""
+
+    blocks: Blocks
+    """Vectors, with a row of coefficients for each time."""
+    truncation: Array
+    """The error that more vectors would remove."""
+    rounding: Array
+    """The error of the solves, the contour and the fit of the signal."""
+    modes: Array
+    """The error of the known modes."""
+    assembly: Array
+    """How far the rounding of the entries of M and K moves the part."""
+    improvable: Array
+    """Whether `View.improve` can still do anything."""
+
+
+class View:
+    """A part at the times of a response. Collective."""
+
+    def __init__(self, part: Part, response: Response, growth: Growth, rtol: float) -> None:
+        self._part, self._response, self._rtol = part, response, rtol
+        self._fits: dict[Arnoldi, Fit] = {}
+        self._general: dict[Arnoldi, GeneralFits] = {}
+        self._unseen, self._modal = part.unseen(growth), part.modal_terms(response)
+        fastest = -self._unseen.isolated.real.min(initial=self._unseen.lowest)
+        part.least_shift = max(part.least_shift, _BEYOND_GROWTH * fastest)
+        for basis in part.pool:
+            if basis.shift <= fastest:
+                part.drop(basis)
+        # The best shift is about P(c/t). The factor c is near 1 for small orders, and near 10
+        # for the exponential.
+        derivative = response.derivative
+        rates = (1 + 8 * derivative.highest**4) / part.signal.time_scale(response.times)
+        self._wish = np.minimum(derivative.symbol(rates), part.pencil.highest)
+
+    def combination(self) -> Combination:
+        """For each time, the known modes and the basis with the least error."""
+        part, count = self._part, len(self._wish)
+        self._refit()
+        blocks: Blocks = []
+        truncation, rounding, assembly = np.full(count, np.inf), np.zeros(count), np.zeros(count)
+        improvable, homes = np.ones(count, dtype=bool), self._homes()
+        totals = [
+            (basis.norm or 0.0) * (fit.truncation + self._rounding(basis))
+            for basis, fit in self._fits.items()
+        ]
+        for number, (basis, fit) in enumerate(self._fits.items()):
+            chosen, size = np.argmin(totals, axis=0) == number, part.scale * (basis.norm or 0.0)
+            if chosen.any() and size:
+                blocks.append((basis, size * np.where(chosen[:, None], fit.coefficients, 0)))
+            assembly_error = basis.solve_errors(part.used[basis])[1]
+            truncation[chosen] = size * fit.truncation[chosen]
+            rounding[chosen] = size * self._rounding(basis)[chosen]
+            assembly[chosen] = size * assembly_error * fit.drift[chosen]
+            at_home = homes == part.pool.index(basis)
+            improvable[at_home] = (self._too_short(basis) | self._too_coarse(basis))[at_home]
+        if len(part.modes.values):
+            blocks.append((part.modes, self._modal.coefficients))
+        rounding += self._modal.noise
+        return Combination(blocks, truncation, rounding, self._modal.error, assembly, improvable)
+
+    def improve(self, at: int, wanting: Array, solver: ShiftedSolver, longest: int) -> bool:
+        """Work on the basis for the time with index `at`. Return False if it is at its limit.
+
+        `wanting` marks all times that lack accuracy, which guides the shift of a new basis.
+        """
+        part, home = self._part, self._homes()[at]
+        basis = part.pool[home] if home >= 0 else part.new_basis(self._shift(at, wanting, solver))
+        used, symmetric = part.used.get(basis, 0), part.pencil.stiffness.symmetric
+        # A fit of a long basis costs more than a few vectors too many.
+        wanted = min(used + 1 + used // 16 if symmetric else next_size(used), longest)
+        if basis in self._fits and not self._too_short(basis)[at]:
+            self._drop(basis)
+            basis, wanted = part.new_basis(basis.shift, precise=True), used
+        elif used >= longest:
+            return False
+        while basis.size < wanted and not basis.exhausted:
+            basis.extend(solver)
+        part.used[basis] = min(wanted, basis.size)
+        return True
+
+    @property
+    def _ideal(self) -> Array:
+        return np.maximum(self._wish, self._part.least_shift)
+
+    def _homes(self) -> Array:
+        """For each time, the position in the pool of the nearest basis within reach, or -1."""
+        distances = [np.abs(np.log(basis.shift / self._ideal)) for basis in self._part.pool]
+        return np.argmin([np.full(len(self._wish), np.log(_REACH)), *distances], axis=0) - 1
+
+    def _shift(self, at: int, wanting: Array, solver: ShiftedSolver) -> float:
+        """Divide the remaining range evenly, and take the middle of its first share."""
+        ideal = self._ideal
+        span = ideal[at] / ideal[wanting].min()
+        shares = max(1, np.ceil(np.log(span) / np.log(0.9 * _REACH**2)))
+        shift = float(ideal[at] / span ** (0.5 / shares))
+        lowest = max(shift / _NEAR, ideal[at] / (0.99 * _REACH), self._part.least_shift)
+        return solver.shift if lowest <= solver.shift <= shift * _NEAR else shift
+
+    def _drop(self, basis: Arnoldi) -> None:
+        self._part.drop(basis)
+        self._fits.pop(basis, None)
+
+    def _solve_error(self, basis: Arnoldi) -> Array:
+        """The effect of the linear solves, beyond the rounding that the noise covers."""
+        error = basis.solve_errors(self._part.used[basis])[0]
+        return self._fits[basis].sensitivity * (error - ROUNDOFF if basis.precise else error)
+
+    def _rounding(self, basis: Arnoldi) -> Array:
+        in_reach = np.abs(np.log(basis.shift / self._ideal)) < np.log(_REACH)
+        doubt = np.where(in_reach, 1.0, _DOUBT_OUT_OF_REACH)
+        return doubt * (self._fits[basis].noise + self._solve_error(basis))
+
+    def _is_whole(self, basis: Arnoldi) -> bool:
+        return basis.exhausted and self._part.used[basis] == basis.size
+
+    def _too_short(self, basis: Arnoldi) -> Array:
+        matters = self._fits[basis].truncation > _NEGLIGIBLE * self._rounding(basis)
+        return matters & (not self._is_whole(basis))
+
+    def _too_coarse(self, basis: Arnoldi) -> Array:
+        """Whether a precise basis would have less error, or a surer estimate of it."""
+        fit, size = self._fits[basis], self._part.used[basis]
+        if basis.precise or not size:
+            return np.zeros(len(fit.noise), dtype=bool)
+        ritz = basis.ritz(size)
+        stiff_load = (ritz.exposure > 2 * ritz.conditions).any()
+        return (self._solve_error(basis) > fit.noise / 2) | stiff_load
+
+    def _refit(self) -> None:
+        part, count = self._part, len(self._wish)
+        for basis, size in list(part.used.items()):
+            if basis in self._fits and self._fits[basis].coefficients.shape[1] == size:
+                continue
+            if size == 0:
+                self._fits[basis] = Fit(np.empty((count, 0)), *np.zeros((4, count)))
+            elif basis.shift * np.abs(basis.ritz(size).theta).max() > _MOST_GAIN:
+                part.least_shift = max(part.least_shift, _MOST_GAIN * basis.shift)
+                self._drop(basis)
+            else:
+                # Decisions rest on these numbers, so ranks must not differ even in the last bit.
+                self._fits[basis] = fit = part.pencil.layout.comm.bcast(self._fit(basis, size))
+                at_home = self._homes() == part.pool.index(basis)
+                if self._is_whole(basis) and np.isinf(fit.truncation[at_home]).any():
+                    raise part.overflow(self._response)
+
+    def _fit(self, basis: Arnoldi, size: int) -> Fit:
+        part, unseen = self._part, self._unseen
+        if size + len(part.modes.values) == part.pencil.layout.size:
+            unseen = unseen._replace(isolated=np.empty(0))
+        if part.pencil.stiffness.symmetric:
+            return modal_fit(basis.ritz(size), unseen, self._response)
+        fits = self._general.setdefault(basis, GeneralFits(basis, self._response, self._rtol))
+        return fits(size, unseen)
