@@ -105,9 +105,10 @@ def test_a_faint_slow_mode_is_found():
         initial=lambda x: np.sin(3 * np.pi * x[0]) + 1e-11 * np.sin(np.pi * x[0]),
         projection="interpolate",
     )
-    assert solve(problem, 1).sample([[0.5]])[0, 0] == pytest.approx(
-        1e-11 * np.exp(-(np.pi**2)), rel=0.01
-    )
+    # The data hold only five digits of that mode.
+    with pytest.warns(UserWarning, match="rounding exceeds"):
+        value = solve(problem, 1).sample([[0.5]])[0, 0]
+    assert value == pytest.approx(1e-11 * np.exp(-(np.pi**2)), rel=0.01, abs=0)
 
 
 def test_rtol_holds_on_an_ill_conditioned_line():
