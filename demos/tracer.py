@@ -9,17 +9,21 @@ from mpi4py import MPI
 import gmsh
 import numpy as np
 import ufl
-from dolfinx import fem, io
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx import fem, mesh
 
 import dolfrac
+
+try:
+    from dolfinx.io import gmsh as gmsh_io
+except ImportError:  # Its name in DOLFINx 0.9.
+    from dolfinx.io import gmshio as gmsh_io
 
 CLAY, SAND, INLET, WELL = 1, 2, 3, 4
 MASS, RETENTION, ORDER = 1.0, 0.05, 0.6
 SENSORS = [[40.0, 15.0], [70.0, 15.0], [40.0, 22.0]]
 
 
-def ground() -> io.gmsh.MeshData:
+def ground() -> tuple[mesh.Mesh, mesh.MeshTags, mesh.MeshTags]:
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     if MPI.COMM_WORLD.rank == 0:
@@ -42,21 +46,20 @@ def ground() -> io.gmsh.MeshData:
         gmsh.option.setNumber("Mesh.MeshSizeMax", 0.8)
         gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 24)
         model.mesh.generate(2)
-    data = io.gmsh.model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2)
+    data = gmsh_io.model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2)
     gmsh.finalize()
-    return data
+    return data[:3]
 
 
 def main(folder: str = "results") -> dict[str, float]:
-    data = ground()
-    domain, facets = data.mesh, data.facet_tags
+    domain, layers, facets = ground()
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     dx, ds = ufl.dx(domain), ufl.ds(domain, subdomain_data=facets)
 
     def by_layer(clay: float, sand: float) -> fem.Function:
         field = fem.Function(fem.functionspace(domain, ("DG", 0)))
-        field.x.array[data.cell_tags.indices] = np.where(data.cell_tags.values == CLAY, clay, sand)
+        field.x.array[layers.indices] = np.where(layers.values == CLAY, clay, sand)
         return field
 
     def total(form: ufl.Form) -> float:
@@ -65,14 +68,16 @@ def main(folder: str = "results") -> dict[str, float]:
     conductivity, porosity, dispersion = by_layer(0.02, 5), by_layer(0.45, 0.3), by_layer(0.02, 0.3)
 
     # Steady flow: the well pumps 0.2 m/day over its screen, and water enters on the left.
+    # The head is the late state of a classical diffusion problem.
     suction = fem.Constant(domain, 0.2)
-    head = LinearProblem(
-        conductivity * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx,
-        -suction * v * ds(WELL),
+    flow = dolfrac.Problem(
+        V,
+        1,
         bcs=[dolfrac.dirichlet(V, 0, facets.find(INLET))],
-        petsc_options={"ksp_type": "preonly", "pc_type": "lu", "ksp_error_if_not_converged": True},
-        petsc_options_prefix="head_",
-    ).solve()
+        operator=conductivity * ufl.inner(ufl.grad(u), ufl.grad(v)) * dx,
+        source=-suction * v * ds(WELL),
+    )
+    head = dolfrac.solve(flow, 1e9)(1e9)
     flux = -conductivity * ufl.grad(head)
 
     # Transport in conservative form. Tracer leaves through the well alone.
