@@ -21,6 +21,13 @@ def interpolation_points(V: fem.FunctionSpace) -> Any:
     return points if VERSION >= (0, 10) else points()
 
 
+def unwritable_cells(suffix: str) -> tuple[str, ...]:
+    """The cell types that DOLFINx cannot put into a `.bp` or `.xdmf` file."""
+    if VERSION < (0, 10):
+        return ("prism", "pyramid")
+    return ("pyramid",) if suffix == ".xdmf" else ()
+
+
 def option_was_used(name: str) -> bool:
     """Whether PETSc has read an option, named with its prefix and without the dash."""
     if hasattr(PETSc.Options, "used"):

@@ -23,6 +23,7 @@ from support import (
 
 import dolfrac
 from dolfrac import L1, CurveDelta, FacetDelta, PointDelta, Problem, Stepper, SurfaceDelta, solve
+from dolfrac.compat import unwritable_cells
 
 
 def lattice(n):
@@ -149,12 +150,13 @@ def test_output_and_restart(name, folder):
     )
 
     solution = solve(problem_on(name)[0], 0.1)
-    dolfrac.write(solution, folder / "u.bp")
-    if name == "pyramids":
-        with pytest.raises(ValueError, match="pyramid cells to XDMF"):
-            dolfrac.write(solution, folder / "u.xdmf")
-    else:
-        dolfrac.write(solution, folder / "u.xdmf")
+    for suffix in (".bp", ".xdmf"):
+        if name.removesuffix("s") in unwritable_cells(suffix):
+            with pytest.raises(ValueError, match=f"cannot write {name[:-1]} cells"):
+                dolfrac.write(solution, folder / f"u{suffix}")
+        else:
+            dolfrac.write(solution, folder / f"u{suffix}")
+            assert (folder / f"u{suffix}").exists()
     if "square" in name or name in ("side of a cube", "flat in 3D"):
         figure = dolfrac.plot(solution)
         if figure is not None and figure.axes[0].images:
@@ -180,7 +182,11 @@ def test_cells_with_two_kinds_of_facets(make):
     hat, x = fem.Function(V), V.tabulate_dof_coordinates()
     hat.x.array[:] = np.abs(x - 0.5).max(axis=1) < 0.2
     values = dolfrac.evaluate(hat, rng.random((500, 3)))
-    assert values.min() >= -1e-14 and 0.5 < values.max() <= 1 + 1e-14
+    # The pyramid's own basis dips below zero in Basix 0.9.
+    dip = V.element.basix_element.tabulate(
+        0, basix.make_quadrature(V.mesh.basix_cell(), 30)[0]
+    ).min()
+    assert values.min() >= min(1.1 * dip, 0) - 1e-14 and 0.5 < values.max() <= 1 + 1e-14
     held = solve(
         Problem(V, 0.5, bcs=[dolfrac.zero_dirichlet(V)], initial=1, projection="interpolate"), 0
     )(0)

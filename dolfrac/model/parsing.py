@@ -75,7 +75,7 @@ def _is_bilinear(form: ufl.Form) -> bool:
     """FFCx's own test, which unlike `ufl.lhs` takes a trial function inside a conditional."""
     try:
         check_form_arity(expand_derivatives(form), form.arguments(), False)
-    except ArityMismatch:
+    except (ArityMismatch, ValueError):  # Some UFL versions fail to word the first.
         return False
     return True
 

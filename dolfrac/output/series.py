@@ -11,6 +11,7 @@ import numpy.typing as npt
 from dolfinx import fem, io
 
 from dolfrac import checks
+from dolfrac.compat import unwritable_cells
 from dolfrac.geometry.points import coordinates
 from dolfrac.output.paths import prepare
 from dolfrac.output.xdmf import XdmfSeries
@@ -61,6 +62,11 @@ class Writer:
         append: bool = False,
     ) -> None:
         path = prepare(V.mesh.comm, path, (".bp", ".xdmf"))
+        if (cell := V.mesh.topology.cell_name()) in unwritable_cells(path.suffix):
+            raise ValueError(
+                f"this DOLFINx cannot write {cell} cells to {path.suffix}; version 0.11 writes all "
+                "cells to .bp"
+            )
         series = _VtxSeries if path.suffix == ".bp" else XdmfSeries
         self._file: _VtxSeries | XdmfSeries | None = series(path, V, name, append)
         self._V, self._last = V, -np.inf

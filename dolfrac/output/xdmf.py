@@ -28,8 +28,6 @@ class XdmfSeries:
                 f"XDMF holds only continuous elements of the mesh's degree {geometry.degree}, got "
                 f"{V.ufl_element()}; write a .bp file"
             )
-        if mesh.topology.cell_name() == "pyramid":
-            raise ValueError("DOLFINx cannot write pyramid cells to XDMF; write a .bp file")
         self._comm, self._path, self._name = mesh.comm, path, name
         # With this name DOLFINx uses the same HDF5 file, and keeps its own index out of the way.
         self._scratch = path.with_suffix(".partial")
