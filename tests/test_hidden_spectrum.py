@@ -109,6 +109,9 @@ def test_only_plain_sums_of_squares_skip_that_test():
 
     assert plain(None)
     assert plain(lambda u, v: (ufl.dot(k * ufl.grad(u), ufl.grad(v)) / c + (1 + x[0]) * u * v) * dx)
+    for coupling, expected in [(1.9, True), (2.1, False)]:
+        A = ufl.as_matrix([[1, coupling], [0, 1]])
+        assert plain(lambda u, v, A=A: k * ufl.dot(A * ufl.grad(u), ufl.grad(v)) * dx) == expected
     assert not plain(lambda u, v: laplacian(u, v) - c * u * v * dx)
     assert not plain(lambda u, v: laplacian(u, v) + (x[0] - 0.5) * u * v * dx)
     assert not plain(lambda u, v: laplacian(u, v) + u.dx(0) * v * dx)

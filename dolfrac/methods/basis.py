@@ -81,8 +81,10 @@ class Arnoldi:
         self.hessenberg = np.zeros((1, 0))
         self.norm: float | None = None
         self.exhausted = False
+        self._stiffness_of_load = 0.0
+        """The norm of the load as a function, beside that of w."""
         self._amplification = np.inf
-        """How much larger than w the solution is whose load has no signs, once measured."""
+        """How much larger than w the solution is whose load has no signs."""
 
     @property
     def size(self) -> int:
@@ -96,9 +98,11 @@ class Arnoldi:
 
     def solve_errors(self, size: int) -> Array:
         """The largest `error` and `assembly_error` of the solves, relative to ‖w‖ and to ‖H‖."""
-        columns = np.hypot.reduce(self.hessenberg[:, :size], axis=0)
-        shares = np.append(1.0, columns / columns.max(initial=0.0))
-        return np.max(shares[:, None] * self._errors[: size + 1], axis=0, initial=ROUNDOFF)
+        errors = np.array(self._errors[: size + 1])
+        if size:
+            columns = np.abs(self.hessenberg[:, :size]).max(axis=0)
+            errors[1:] *= columns[:, None] / columns.max()
+        return errors.max(axis=0, initial=ROUNDOFF)
 
     def ritz(self, size: int) -> Ritz:
         """The eigenpairs of the first columns of H, the same to the last bit on all ranks."""
@@ -107,7 +111,9 @@ class Arnoldi:
             hessenberg = self.hessenberg[: size + 1, :size]
             ritz = comm.bcast(decompose(hessenberg, self.shift, stiffness.symmetric, self.precise))
             for j, left in ritz.slow.items():
-                ritz.exposure[j] = self._exposure(left, ritz.theta[j])
+                bound = ritz.conditions[j] * max(1.0, abs(ritz.theta[j]) * self._stiffness_of_load)
+                # The bound costs nothing. Where it stands in the way, a precise basis follows.
+                ritz.exposure[j] = self._exposure(left, ritz.theta[j]) if self.precise else bound
             # A fit looks back at a somewhat smaller basis, and at none older.
             kept = {m: other for m, other in self._decompositions.items() if 2 * m > size}
             self._decompositions = kept | {size: ritz}
@@ -132,13 +138,21 @@ class Arnoldi:
         """Add one column to H."""
         if self.norm is None:
             self.norm = self._append(solver, 0)[-1]
-            if self.precise and self.norm:
-                x = solver.solve(self.shift, self._load_rounding()).x / self.norm
-                square = reduce(self._pencil.layout.comm, x @ (self._pencil.mass @ x))
-                self._amplification = float(np.sqrt(square))
+            if self.norm:
+                self._measure_load(solver)
         if not self.exhausted:
             column = self._append(solver, self.size + 1)
             self.hessenberg = np.column_stack([np.pad(self.hessenberg, ((0, 1), (0, 0))), column])
+
+    def _measure_load(self, solver: ShiftedSolver) -> None:
+        comm, mass = self._pencil.layout.comm, self._pencil.mass
+        rounding = self._load_rounding() / self.norm
+        self._stiffness_of_load = float(
+            np.sqrt(reduce(comm, rounding @ (rounding / mass.diagonal)))
+        )
+        if self.precise:
+            x = solver.solve(self.shift, rounding).x
+            self._amplification = float(np.sqrt(reduce(comm, x @ (mass @ x))))
 
     def _append(self, solver: ShiftedSolver, count: int) -> Array:
         comm = self._pencil.layout.comm

@@ -25,6 +25,9 @@ _RESOLUTION = 32 * ROUNDOFF
 _GAP = 1e-12
 # A sum that has cancelled to this share of its terms is computed as a product.
 _CANCELLED = 1e-6
+# Patterns of probes, as multiples of a θ. The last is for the exponents of a geometric sequence.
+_BELOW, _JUST_BELOW = np.geomspace(1e-6, 0.7, 8), 1 - np.geomspace(1e-11, 0.1, 6)
+_AROUND, _EVENLY = 1 + np.outer([-1, 1], np.geomspace(1e-5, 0.5, 7)).ravel(), np.arange(1, 8) / 8
 
 
 class Fit(NamedTuple):
@@ -54,12 +57,10 @@ def probes(ritz: Ritz, unseen: Unseen) -> Array:
     """Values of λ that cover the possible spectrum and keep clear of the Ritz values."""
     sizes, top = np.sort(np.abs(ritz.theta)), 1 / (unseen.lowest + ritz.shift)
     between = np.sqrt(sizes[1:]) * np.sqrt(sizes[:-1])
-    below = sizes[0] * np.geomspace(1e-6, 0.7, 8)
     # Towards the slow end g can rise steeply, both next to the last Ritz value and far from it.
     last = min(sizes[-1], top)
-    near_last = last * (1 + np.outer([-1, 1], np.geomspace(1e-5, 0.5, 7)).ravel())
-    near_top = top * (1 - np.geomspace(1e-11, 0.1, 6))
-    theta = np.concatenate([below, between, near_last, np.geomspace(last, top, 9)[1:-1], near_top])
+    beyond = last * (top / last) ** _EVENLY
+    theta = np.concatenate([sizes[0] * _BELOW, between, last * _AROUND, beyond, top * _JUST_BELOW])
     eigenvalues = np.concatenate(
         [1 / theta[theta < top] - ritz.shift, [unseen.lowest], unseen.isolated]
     )
@@ -121,7 +122,8 @@ def _largest_phi(
     kernel = (ritz.last_entries * ritz.amplitudes)[:, None] / gaps
     total, sizes = kernel.sum(axis=0), np.abs(kernel).sum(axis=0)
     # Beyond the Ritz values the sum cancels, just where g can be huge. As a product it does not.
-    product = -np.exp(np.log(-beside[:, None] / gaps + 0j).sum(axis=0))
+    ratios = -beside[:, None] / gaps
+    product = -np.exp(np.log(np.abs(ratios)).sum(axis=0)) * (ratios / np.abs(ratios)).prod(axis=0)
     cancelled = np.abs(product) < _CANCELLED * sizes
     total, sizes = np.where(cancelled, product, total), np.where(cancelled, np.abs(product), sizes)
     phi = np.abs(g @ kernel - g_probes * total)

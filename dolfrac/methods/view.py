@@ -27,6 +27,8 @@ _BEYOND_GROWTH = 2.0
 _MOST_GAIN = 4.0
 # An error below this share of the noise is not worth removing.
 _NEGLIGIBLE = 0.1
+# A bound on the rounding of an amplitude is worth sharpening from this many times its size on.
+_LOOSE = 10.0
 
 
 class Combination(NamedTuple):
@@ -72,17 +74,15 @@ class View:
         blocks: Blocks = []
         truncation, rounding, assembly = np.full(count, np.inf), np.zeros(count), np.zeros(count)
         improvable, homes = np.ones(count, dtype=bool), self._homes()
-        totals = [
-            (basis.norm or 0.0) * (fit.truncation + self._rounding(basis))
-            for basis, fit in self._fits.items()
-        ]
+        floors = {basis: self._rounding(basis) for basis in self._fits}
+        totals = [(b.norm or 0.0) * (fit.truncation + floors[b]) for b, fit in self._fits.items()]
         for number, (basis, fit) in enumerate(self._fits.items()):
             chosen, size = np.argmin(totals, axis=0) == number, part.scale * (basis.norm or 0.0)
             if chosen.any() and size:
                 blocks.append((basis, size * np.where(chosen[:, None], fit.coefficients, 0)))
             assembly_error = basis.solve_errors(part.used[basis])[1]
             truncation[chosen] = size * fit.truncation[chosen]
-            rounding[chosen] = size * self._rounding(basis)[chosen]
+            rounding[chosen] = size * floors[basis][chosen]
             assembly[chosen] = size * assembly_error * fit.drift[chosen]
             at_home = homes == part.pool.index(basis)
             improvable[at_home] = (self._too_short(basis) | self._too_coarse(basis))[at_home]
@@ -156,8 +156,8 @@ class View:
         if basis.precise or not size:
             return np.zeros(len(fit.noise), dtype=bool)
         ritz = basis.ritz(size)
-        stiff_load = (ritz.exposure > 2 * ritz.conditions).any()
-        return (self._solve_error(basis) > fit.noise / 2) | stiff_load
+        only_bounded = any(ritz.exposure[j] > _LOOSE * abs(ritz.amplitudes[j]) for j in ritz.slow)
+        return (self._solve_error(basis) > fit.noise / 2) | only_bounded
 
     def _refit(self) -> None:
         part, count = self._part, len(self._wish)

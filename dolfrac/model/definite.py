@@ -14,17 +14,20 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfrac.model.numeric import constant_value
+from dolfrac.model.numeric import constant_value, evaluate_tree, scalar_tree
 from dolfrac.model.separation import space_free
 from dolfrac.parallel import anywhere
 
+# A zero eigenvalue of a matrix with a unit diagonal comes out no lower than minus this.
+_ROUNDING = 1e-14
 _NEVER_NEGATIVE = (classes.Abs, classes.Exp, classes.Sqrt, classes.Cosh)
 _KEEP_SIGN = (classes.Sum, classes.Product, classes.Division, classes.MinValue, classes.Conj)
 
 
 def is_sum_of_squares(comm: MPI.Intracomm, form: ufl.Form) -> bool:
-    """Whether each term is c · inner(A(u), A(v)), with c ≥ 0 at present. Collective."""
+    """Whether each term is c · inner(A(u), A(v)), or a sum of such, with c ≥ 0 now. Collective."""
     test, trial = form.arguments()
     plain = all(_squares(integral.integrand(), trial, test) for integral in form.integrals())
     return not anywhere(comm, not plain)
@@ -34,7 +37,10 @@ def _squares(integrand: Any, trial: Any, test: Any) -> bool:
     weights, factors = _factors(integrand)
     if len(factors) == 1 and isinstance(factors[0], classes.Sum):
         terms = factors[0].ufl_operands
-        return _product_nonnegative(weights) and all(_squares(term, trial, test) for term in terms)
+        if _product_nonnegative(weights) and all(_squares(term, trial, test) for term in terms):
+            return True
+    if _product_nonnegative(weights) and _constant_and_semidefinite(factors, trial, test):
+        return True
     if len(factors) == 1 and isinstance(factors[0], classes.Inner | classes.Dot):
         (left_weights, left), (right_weights, right) = map(_factors, factors[0].ufl_operands)
         weights, factors = weights + left_weights + right_weights, left + right
@@ -42,6 +48,31 @@ def _squares(integrand: Any, trial: Any, test: Any) -> bool:
         return False
     left, right = (ufl.replace(factor, {trial: test}) for factor in factors)
     return bool(left == right) and _product_nonnegative(weights)
+
+
+def _constant_and_semidefinite(factors: list[Any], trial: Any, test: Any) -> bool:
+    """Whether a product is ξ(v)ᵀ B ξ(u), with ξ = (u, ∇u) and one semidefinite B."""
+    if not factors or any(factor.ufl_shape or factor.ufl_free_indices for factor in factors):
+        return False
+    leaves = {leaf for factor in factors for leaf in traverse_unique_terminals(factor)}
+    if not all(map(space_free, leaves - {trial, test})):
+        return False
+    tree = scalar_tree(math.prod(factors))
+    gradients = extract_type(tree, classes.Grad)
+    if extract_type(tree, classes.Restricted) or not gradients <= {ufl.grad(trial), ufl.grad(test)}:
+        return False
+    count, given = math.prod(trial.ufl_shape), {}
+    size = count + math.prod(ufl.grad(trial).ufl_shape)
+    for argument, axes in [(test, (size, 1)), (trial, (1, size))]:
+        for node, rows in zip(
+            (argument, ufl.grad(argument)), np.split(np.eye(size), [count]), strict=True
+        ):
+            given[node] = rows.reshape(*node.ufl_shape, *axes)
+    matrix = evaluate_tree(tree, given) + np.zeros((size, size))
+    # u and ∇u have different units.
+    scale = np.sqrt(np.abs(matrix.diagonal()) + np.finfo(float).tiny ** 0.5)
+    scaled = (matrix + matrix.T) / np.outer(scale, scale)
+    return bool(np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > -_ROUNDING)
 
 
 def _factors(node: Any) -> tuple[list[Any], list[Any]]:

@@ -1,5 +1,6 @@
 """The time factors g(t) of source terms."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -54,9 +55,12 @@ class Factor:
         kinks = np.concatenate([self._kinks(first, last), *(g.times for g in self._measured)])
         return fit_signal(self._agreed_values, first, last, self._comm.bcast(kinks), rtol)
 
+    def _at(self, tree: Any, times: Array) -> Array:
+        return evaluate_tree(tree, {self._clock.time: times}) + np.zeros(len(times))
+
     def _values(self, times: Array) -> Array:
         with collective(self._comm):
-            values = evaluate_tree(self._tree, self._clock.time, times)
+            values = self._at(self._tree, times)
             for g in self._measured:
                 values *= g(times)
             for function in self._opaque:
@@ -102,7 +106,7 @@ class Factor:
             else:
                 continue
             if self._clock.appears_in(level):
-                zeros = _zeros(lambda t, e=level: evaluate_tree(e, self._clock.time, t), survey)  # type: ignore[misc]
+                zeros = _zeros(functools.partial(self._at, level), survey)
                 kinks, survey = np.append(kinks, zeros), np.union1d(survey, zeros)
         return kinks
 

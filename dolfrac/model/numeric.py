@@ -3,7 +3,7 @@
 As in the C that FFCx writes, an overflow gives infinity and an undefined value gives NaN.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -65,18 +65,21 @@ def scalar_tree(expression: Any) -> Any:
     return expand_indices(expand_derivatives(expression))
 
 
-def evaluate_tree(tree: Any, time: Any = None, times: Any = 0.0) -> Array:
-    """A `scalar_tree` for the present values of its Constants, with `times` in place of `time`."""
-    values: dict[Any, Any] = {}
+def evaluate_tree(tree: Any, given: Mapping[Any, Any] | None = None) -> Array:
+    """A `scalar_tree` for the present values of its Constants, and `given` values of any nodes.
+
+    A given value may have further axes after its own, over which the result then runs.
+    """
+    values = dict(given or {})
     with np.errstate(all="ignore"):
         for node in unique_post_traversal(tree):
-            if node is time:
-                values[node] = times
-            elif node._ufl_is_terminal_:
+            if node in values:
+                continue
+            if node._ufl_is_terminal_:
                 values[node] = _terminal(node)
             else:
                 values[node] = _OPERATIONS[type(node)](*(values[o] for o in node.ufl_operands))
-    return np.broadcast_to(values[tree], np.shape(times)).astype(float)
+    return np.asarray(values[tree], dtype=float)
 
 
 def _terminal(node: Any) -> Any:

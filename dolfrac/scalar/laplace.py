@@ -93,6 +93,10 @@ class Response:
         misfit = self.signal.misfit
         return None if misfit is None else Response(misfit, self.derivative, self.times)
 
+    @cached_property
+    def _values(self) -> Array:
+        return self.signal.values(self.derivative, self.times)
+
     def __call__(self, eigenvalues: Array) -> Array:
         """y(t; λ), with a row for each time."""
         return self.evaluate(eigenvalues).y
@@ -108,6 +112,9 @@ class Response:
             y, terms = np.empty(shape, dtype=eigenvalues.dtype), np.empty(shape)
             poles = self.derivative.poles(eigenvalues)
             for last, rows in self._groups.items():
+                if np.isnan(poles).all():
+                    y[rows], terms[rows] = self._invert(self._hyperbola(last), eigenvalues, poles)
+                    continue
                 position = self._hyperbola(last).position(poles)
                 crowded = np.abs(position - np.rint(position.real)) < _CLEARANCE
                 for staggered in np.unique(crowded):
@@ -122,24 +129,26 @@ class Response:
     def _invert(self, contour: Hyperbola, eigenvalues: Array, poles: Array) -> Values:
         rows, symbols, weights, _ = self._rule(contour)
         times, real = self.times[rows], not np.iscomplexobj(eigenvalues)
+        values = self._values[rows, None]
         if not real:
             symbols = np.append(symbols, symbols.conj())
             weights = np.hstack([weights, weights.conj()]) / 2
         resolvents, sizes = 1 / (symbols[:, None] + eigenvalues), np.abs(weights)
-        y, terms = weights @ resolvents, sizes @ np.abs(resolvents)
+        moduli = np.abs(resolvents)
+        y, terms = weights @ resolvents, sizes @ moduli
         # For large λ the leading term g(t)/λ is known exactly, and the sum would only cancel to it.
-        leading = np.outer(self.signal.values(self.derivative, times), 1 / eigenvalues)
-        remainders = resolvents * symbols[:, None] / eigenvalues
-        fewer = np.abs(leading) + sizes @ np.abs(remainders)
-        y = np.where(fewer < terms, leading - weights @ remainders, y)
+        fewer = (np.abs(values) + (sizes * np.abs(symbols)) @ moduli) / np.abs(eigenvalues)
+        y = np.where(fewer < terms, (values - (weights * symbols) @ resolvents) / eigenvalues, y)
         terms = np.fmin(fewer, terms)
 
-        shares = np.where(np.isnan(poles), 0, contour.missed(poles))
+        columns = np.flatnonzero(~np.isnan(poles))
+        shares = contour.missed(poles[columns]) if len(columns) else np.empty(0)
         if shares.any():
-            z = poles[shares != 0]
+            columns, shares = columns[shares != 0], shares[shares != 0]
+            z = poles[columns]
             residues = self.signal.transform(self.derivative, z, times) / self.derivative.slope(z)
-            y[:, shares != 0] += shares[shares != 0] * residues
-            terms[:, shares != 0] += np.abs(shares[shares != 0] * residues)
+            y[:, columns] += shares * residues
+            terms[:, columns] += np.abs(shares * residues)
         return Values(y.real if real else y, terms)
 
     def narrowing_rules(self, eigenvalues: Array, wanted: Array) -> Iterator[Iterator[Rule]]:
