@@ -21,6 +21,9 @@ ROUNDOFF = 2.0**-53
 _ITERATION_SHARE, _REFINEMENT_SHARE = 0.01, 0.3
 # Through these preconditioners the residual measures the error. Through others it can be far less.
 _FAITHFUL = ("lu", "cholesky", "gamg", "hypre", "ml")
+# Without symmetry no cheap figure bounds the error of a solve. So the first ones with each set of
+# factors are refined to measure it, and the others may be off by this many times as much.
+_MEASURED_SOLVES, _SPREAD = 2, 3.0
 # Refinement goes on while each correction is at most this share of the one before.
 _PROGRESS = 0.5
 # A smaller error at which it stalls goes into the estimate. A larger one is a failure.
@@ -50,11 +53,12 @@ class ShiftedSolver:
         self.shift = 0.0
         """The shift whose factors are at hand, or 0."""
         self._matrix = pencil.mass
+        self._measured: list[float] = []
 
     def release(self) -> None:
         """Free the matrix and its factors."""
         self.linear.release()
-        self.shift, self._matrix = 0.0, self._pencil.mass
+        self.shift, self._matrix, self._measured = 0.0, self._pencil.mass, []
 
     def solve(self, shift: float, b: Array, precise: bool = False) -> Solved:
         """Return (K + shift · M)⁻¹ b; to the last digits if `precise`."""
@@ -73,8 +77,13 @@ class ShiftedSolver:
         if not ksp.direct or ksp.preconditioner not in _FAITHFUL:
             error += self.linear.rtol if ksp.preconditioner in _FAITHFUL else np.inf
         target = ROUNDOFF if precise else _REFINEMENT_SHARE * self._rtol
-        if precise or error > target:
+        error = max(error, _SPREAD * max(self._measured, default=0.0))
+        measuring = not self._matrix.symmetric and len(self._measured) < _MEASURED_SOLVES
+        if precise or measuring or error > target:
+            before = x.copy() if measuring else None
             error = self._refine(x, b, target, min(error, 1.0))
+            if before is not None:
+                self._measured.append(self._relative(x - before, x))
         return Solved(x, max(error, ROUNDOFF), ROUNDOFF * unmended)
 
     def _conditions(self, x: Array, b: Array) -> Array:
@@ -96,15 +105,14 @@ class ShiftedSolver:
 
     def _refine(self, x: Array, b: Array, target: float, expected: float) -> float:
         """Correct x in place, with residuals in extended precision. Return the error left."""
-        pencil, comm, previous = self._pencil, self._pencil.layout.comm, 1.0
-        weights = np.sqrt(pencil.mass.diagonal)
+        pencil, previous = self._pencil, 1.0
         while True:
             pull = self._stiffness_times(x)
             if self._rigid.mending is not None:
                 pull += self._rigid.mending * x
             correction = self.linear.solve(self._matrix, b - pull - self.shift * (pencil.mass @ x))
             x += correction
-            size = largest(comm, weights * correction) / (largest(comm, weights * x) or 1.0)
+            size = self._relative(correction, x)
             # The correction has about the relative error that the last one had.
             left = size * max(size / previous, expected)
             if left <= target / 10:
@@ -113,7 +121,7 @@ class ShiftedSolver:
                 break
             previous, expected = size, 0.0
         # Where b is far stiffer than its slow modes, its own rounding ends the refinement.
-        slowest = largest(comm, b / weights) / self.shift / largest(comm, weights * x)
+        slowest = self._relative(b / pencil.mass.diagonal / self.shift, x)
         if size <= _DATA_ROUNDING * slowest:
             return ROUNDOFF
         if not size <= max(self._rtol, _HOPELESS):
@@ -123,6 +131,10 @@ class ShiftedSolver:
                 "raise rtol"
             )
         return size
+
+    def _relative(self, change: Array, x: Array) -> float:
+        comm, weights = self._pencil.layout.comm, np.sqrt(self._pencil.mass.diagonal)
+        return largest(comm, weights * change) / (largest(comm, weights * x) or 1.0)
 
     @cached_property
     def _stiffness_times(self) -> AccurateProduct:
