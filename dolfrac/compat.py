@@ -23,7 +23,7 @@ def interpolation_points(V: fem.FunctionSpace) -> Any:
 
 def unwritable_cells(suffix: str) -> tuple[str, ...]:
     """The cell types that DOLFINx cannot put into a `.bp` or `.xdmf` file."""
-    if VERSION < (0, 10):
+    if VERSION < (0, 11):
         return ("prism", "pyramid")
     return ("pyramid",) if suffix == ".xdmf" else ()
 

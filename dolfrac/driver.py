@@ -43,7 +43,8 @@ def solve(
             other problem needs `steps`, and gets `BDF`, or graded `L1` if its source is singular
             at t = 0.
         petsc_options: KSP, PC and SNES options that override the automatic choice, such as
-            `{"ksp_type": "cg", "pc_type": "gamg"}`.
+            `{"ksp_type": "cg", "pc_type": "gamg"}`. They add to those that PETSc's database holds
+            under the prefix `dolfrac_`.
         steps: The number of steps, in case the default method has to take any.
         estimate_error: Whether a stepping method runs again with half the steps, to estimate its
             error. `Krylov` and `Eigen` always estimate theirs.

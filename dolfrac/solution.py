@@ -38,8 +38,9 @@ class Solution:
     Attributes:
         method: The method that was used.
         times: The requested times, sorted and without repeats.
-        error_estimate: The largest estimated relative L2 error in time. For a stepping method it
-            is None unless `solve` was given `estimate_error=True`.
+        error_estimate: The largest estimated relative L2 error in time. After `Krylov` or `Eigen`
+            it covers `times` and every time read since. For a stepping method it is None unless
+            `solve` was given `estimate_error=True`.
         timings: Wall-clock seconds on this rank, under `"assembly"` and `"solve"`. Assembly
             includes building the `Problem`, for the first solve that uses it.
     """
@@ -114,12 +115,12 @@ class Solution:
 
     @property
     def solves(self) -> int:
-        """The number of linear solves so far, apart from the projection of the initial data."""
+        """The number of linear solves so far, apart from projections and tests of definiteness."""
         return self._trajectory.solves
 
     @property
     def factorisations(self) -> int:
-        """The number of factorisations or multigrid set-ups so far."""
+        """The number of factorisations or multigrid set-ups so far, apart from the same."""
         return self._trajectory.factorisations
 
     @property

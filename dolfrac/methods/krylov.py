@@ -19,7 +19,8 @@ class Krylov(SpectralMethod):
 
     Args:
         rtol: The relative L2 error at each time, against the exact solution of the spatially
-            discrete problem. From 1e-13 to below 1.
+            discrete problem. From 1e-13 to below 1. Reading a time at which rounding does not
+            allow it draws a warning.
     """
 
     rtol: float = 1e-10

@@ -39,7 +39,7 @@ class Problem:
         initial: A number, UFL expression, `Function`, callable of `x`, UFL linear form or
             measure, or a list of these to add. Default: zero.
         source: f, in the same forms, or a pair `(g, load)` for g(t) × load, where g is a Python
-            function of t or a UFL expression in `time`. Default: zero.
+            function of t, `Measured`, or a UFL expression in `time`. Default: zero.
         time: A scalar `fem.Constant` that the forms depend on and that the solver sets.
         mass: `"consistent"`, or `"lumped"` into its row sums (degree 1 only).
         projection: How `initial` becomes u_h(0): `"l2"`, `"lumped"`, `"ritz"` or `"interpolate"`.
