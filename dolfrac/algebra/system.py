@@ -21,6 +21,8 @@ from dolfrac.scalar.laplace import Signal
 
 # This leaves a factorisation five digits of the shift, from which refinement gains the others.
 _LEAST_SHIFT = 1e-11
+# A field that oscillates from node to node is about this many times its load over M's diagonal.
+_CANCELLATION = 4.0
 
 
 class Nonlinear(Protocol):
@@ -56,7 +58,8 @@ class Forcing(NamedTuple):
 
         The entries of an integral are sums over cells, and can be far below their terms.
         """
-        return np.abs(mass @ (np.abs(self.load - self.lift) / mass.diagonal)) + np.abs(self.lift)
+        field = _CANCELLATION * np.abs(self.load - self.lift) / mass.diagonal
+        return np.abs(mass @ field) + np.abs(self.lift)
 
 
 class Instant(NamedTuple):
