@@ -48,7 +48,7 @@ class ShiftedSolver:
     def __init__(
         self, pencil: Pencil, rigid: RigidMotions, options: Options, rtol: float, expected: float
     ) -> None:
-        self._pencil, self._rigid, self._rtol = pencil, rigid, rtol
+        self._pencil, self._rigid, self.rtol = pencil, rigid, rtol
         self.linear = LinearSolver(pencil.layout, options, _ITERATION_SHARE * rtol, expected)
         self.shift = 0.0
         """The shift whose factors are at hand, or 0."""
@@ -76,7 +76,7 @@ class ShiftedSolver:
         error = max(ROUNDOFF, unread) / 2 * condition
         if not ksp.direct or ksp.preconditioner not in _FAITHFUL:
             error += self.linear.rtol if ksp.preconditioner in _FAITHFUL else np.inf
-        target = ROUNDOFF if precise else _REFINEMENT_SHARE * self._rtol
+        target = ROUNDOFF if precise else _REFINEMENT_SHARE * self.rtol
         error = max(error, _SPREAD * max(self._measured, default=0.0))
         measuring = not self._matrix.symmetric and len(self._measured) < _MEASURED_SOLVES
         if precise or measuring or error > target:
@@ -124,9 +124,9 @@ class ShiftedSolver:
         slowest = self._relative(b / pencil.mass.diagonal / self.shift, x)
         if size <= _DATA_ROUNDING * slowest:
             return ROUNDOFF
-        if not size <= max(self._rtol, _HOPELESS):
+        if not size <= max(self.rtol, _HOPELESS):
             raise ConvergenceError(
-                f"the linear solver does not reach rtol={self._rtol:g}, because the operator is "
+                f"the linear solver does not reach rtol={self.rtol:g}, because the operator is "
                 "too ill conditioned; coarsen the mesh, lower the contrast of the coefficients, or "
                 "raise rtol"
             )

@@ -14,6 +14,8 @@ from dolfrac.parallel import largest, reduce, require_memory
 # A vector is only rounding if orthogonalisation leaves less than the first share of its square, or
 # if doing it again leaves less than the second.
 _ROUNDING_LEFT, _STILL_SHRINKING = 1e-32, 0.01
+# A bound that would take this share of rtol is replaced by a measurement.
+_WORTH_A_SOLVE = 0.05
 
 
 @dataclass(eq=False)
@@ -81,10 +83,8 @@ class Arnoldi:
         self.hessenberg = np.zeros((1, 0))
         self.norm: float | None = None
         self.exhausted = False
-        self._stiffness_of_load = 0.0
-        """The norm of the load as a function, beside that of w."""
-        self._amplification = np.inf
-        """How much larger than w the solution is whose load has no signs."""
+        self.amplification = 0.0
+        """At most this many times the relative rounding of the load reaches w."""
 
     @property
     def size(self) -> int:
@@ -111,7 +111,7 @@ class Arnoldi:
             hessenberg = self.hessenberg[: size + 1, :size]
             ritz = comm.bcast(decompose(hessenberg, self.shift, stiffness.symmetric, self.precise))
             for j, left in ritz.slow.items():
-                bound = ritz.conditions[j] * max(1.0, abs(ritz.theta[j]) * self._stiffness_of_load)
+                bound = ritz.conditions[j] * max(1.0, self.amplification)
                 # The bound costs nothing. Where it stands in the way, a precise basis follows.
                 ritz.exposure[j] = self._exposure(left, ritz.theta[j]) if self.precise else bound
             # A fit looks back at a somewhat smaller basis, and at none older.
@@ -131,7 +131,7 @@ class Arnoldi:
             mode = np.hypot(mode, left.imag @ vectors)
         loads = mass @ np.abs(vectors[0]), self._load_rounding()
         with_start, with_load = reduce(comm, [mode @ np.abs(load) for load in loads])
-        measured = self._amplification * np.linalg.norm(left)
+        measured = self.amplification * np.linalg.norm(left)
         return float(max(with_start, min(with_load * abs(theta) / self.norm, measured)))
 
     def extend(self, solver: ShiftedSolver) -> None:
@@ -147,12 +147,13 @@ class Arnoldi:
     def _measure_load(self, solver: ShiftedSolver) -> None:
         comm, mass = self._pencil.layout.comm, self._pencil.mass
         rounding = self._load_rounding() / self.norm
-        self._stiffness_of_load = float(
-            np.sqrt(reduce(comm, rounding @ (rounding / mass.diagonal)))
+        self.amplification = (
+            np.sqrt(reduce(comm, rounding @ (rounding / mass.diagonal))) / self.shift
         )
-        if self.precise:
+        # That holds if all of the rounding lay in the slowest mode there could be.
+        if self.precise or ROUNDOFF * self.amplification > _WORTH_A_SOLVE * solver.rtol:
             x = solver.solve(self.shift, rounding).x
-            self._amplification = float(np.sqrt(reduce(comm, x @ (mass @ x))))
+            self.amplification = np.sqrt(reduce(comm, x @ (mass @ x)))
 
     def _append(self, solver: ShiftedSolver, count: int) -> Array:
         comm = self._pencil.layout.comm

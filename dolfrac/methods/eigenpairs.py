@@ -12,7 +12,7 @@ from dolfrac.errors import ConvergenceError
 from dolfrac.methods.basis import Modes, orthogonalise
 from dolfrac.parallel import reduce, require_memory
 
-# An eigenvalue of the inverse below this share of the largest has lost half of its digits.
+# Half of the digits. An eigenvalue of the inverse below this share of the largest has lost them.
 _RESOLVED = 1e-8
 
 
@@ -105,7 +105,7 @@ def _next_modes(
             values[i] = eps.getEigenpair(i, work).real
             vectors[i] = work.array_r
             vectors[i] /= orthogonalise(pencil, vectors[i], [known.vectors, vectors[:i]])[1]
-        return _measured(pencil, values, vectors, shift, solver)
+        return _polished(pencil, known, values, vectors, shift, solver)
     finally:
         for owned in (eps, work, *deflated):
             owned.destroy()
@@ -131,18 +131,24 @@ def _last_modes(pencil: Pencil, known: Modes, shift: float, solver: ShiftedSolve
     energies = combinations[:, stiff].T @ direct @ combinations[:, stiff]
     values[stiff], rotation = comm.bcast(np.linalg.eigh((energies + energies.T) / 2))
     combinations[:, stiff] = combinations[:, stiff] @ rotation
-    return _measured(pencil, values, combinations.T @ basis, shift, solver)
+    return _polished(pencil, known, values, combinations.T @ basis, shift, solver)
 
 
-def _measured(
-    pencil: Pencil, values: Array, vectors: Array, shift: float, solver: ShiftedSolver
+def _polished(
+    pencil: Pencil, known: Modes, values: Array, vectors: Array, shift: float, solver: ShiftedSolver
 ) -> Modes:
-    """The pairs with their errors, at one solve for each."""
-    errors = np.empty(len(values))
+    """The pairs with their errors, after one more solve for each.
+
+    That solve damps the stiff part of an error, which a load as stiff as a delta would pick up.
+    """
+    order = np.argsort(np.abs(values + shift))
+    values, vectors, errors = values[order], vectors[order], np.empty(len(values))
     for i, (value, vector) in enumerate(zip(values, vectors, strict=True)):
-        image = solver.solve(shift, pencil.mass @ vector)
-        residual = (value + shift) * image.x - vector
-        errors[i] = (
-            np.sqrt(reduce(pencil.layout.comm, residual @ (pencil.mass @ residual))) + image.error
-        )
+        solved = solver.solve(shift, pencil.mass @ vector)
+        image = (value + shift) * solved.x
+        square = reduce(pencil.layout.comm, (image - vector) @ (pencil.mass @ (image - vector)))
+        errors[i] = np.sqrt(square) + solved.error
+        if errors[i] < _RESOLVED:
+            vector[:] = image
+        vector /= orthogonalise(pencil, vector, [known.vectors, vectors[:i]])[1]
     return Modes(values, vectors, errors, shift)

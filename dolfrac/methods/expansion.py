@@ -172,8 +172,10 @@ class Expansion:
             return _Converged([], *np.zeros((2, len(times))))
         try:
             self._growth.search(self._derivative, float(times.max()), self._solver)
-            while (result := self._attempt(times, margin)) is None:
-                pass
+            # A basis that is still too small can have errors beyond the floats.
+            with np.errstate(over="ignore"):
+                while (result := self._attempt(times, margin)) is None:
+                    pass
             return result
         except OverflowError as error:
             raise ConvergenceError(f"{error}; check the sign of the operator") from error

@@ -109,7 +109,7 @@ def finite(fit: Fit) -> Fit:
 
 def row_norms(rows: Array) -> Array:
     """The norm of each row, also where its square would leave the floats."""
-    return np.hypot.reduce(np.abs(rows), axis=1)
+    return np.hypot.reduce(np.abs(rows), axis=1, initial=0.0)
 
 
 def _largest_phi(

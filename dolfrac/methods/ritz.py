@@ -17,6 +17,8 @@ _OFFSET = 1e-11
 _SYMMETRIC = 8 * ROUNDOFF
 # Two computations of an amplitude agree to this, or else they are not of the same eigenvector.
 _AGREEMENT = 1e-12
+# Beyond this relative distance, eigenvectors mix by no more than a few roundings.
+_CLOSE = 0.1
 
 
 @dataclass
@@ -97,6 +99,7 @@ def _sharpen(ritz: Ritz, square: Array, inverse: Array) -> None:
     rates, sizes = ritz.eigenvalues.real, np.abs(ritz.amplitudes) / ritz.conditions
     slowest_strong = rates[sizes >= min(_FAINT, sizes.max())].min()
     ritz.slow[int(rates.argmin())] = inverse[rates.argmin()]
+    sharpened = []
     for j in np.flatnonzero(rates < slowest_strong):
         near = square.T / ritz.theta[j] - (1 + _OFFSET) * np.eye(len(square))
         factors, left = linalg.lu_factor(near.T), inverse[j]
@@ -105,3 +108,10 @@ def _sharpen(ritz: Ritz, square: Array, inverse: Array) -> None:
             left = left / (left @ ritz.vectors[:, j])
         if abs(left[0] - ritz.amplitudes[j]) <= _AGREEMENT * ritz.conditions[j]:
             ritz.amplitudes[j], ritz.slow[int(j)] = left[0], left
+            sharpened.append(int(j))
+    # Rounding mixes the columns of X that lie close together, and their amplitudes must undo that.
+    amplitudes = ritz.amplitudes.copy()
+    for j in sharpened:
+        close = np.abs(ritz.theta / ritz.theta[j] - 1) < _CLOSE
+        close[j] = False
+        ritz.amplitudes[j] -= ritz.slow[j] @ ritz.vectors[:, close] @ amplitudes[close]

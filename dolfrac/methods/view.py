@@ -11,7 +11,7 @@ from dolfrac.methods.gram import Blocks
 from dolfrac.methods.growth import Growth
 from dolfrac.methods.nonnormal import GeneralFits, next_size
 from dolfrac.methods.part import Part
-from dolfrac.methods.reduced import Fit, modal_fit
+from dolfrac.methods.reduced import Fit, modal_fit, row_norms
 from dolfrac.scalar.laplace import Response
 
 # A basis serves the times whose ideal shift is within this factor of its own. Further out it
@@ -141,7 +141,10 @@ class View:
     def _rounding(self, basis: Arnoldi) -> Array:
         in_reach = np.abs(np.log(basis.shift / self._ideal)) < np.log(_REACH)
         doubt = np.where(in_reach, 1.0, _DOUBT_OUT_OF_REACH)
-        return doubt * (self._fits[basis].noise + self._solve_error(basis))
+        fit = self._fits[basis]
+        # The rounding of a stiff load lies in slow modes, which the basis need not resolve.
+        of_load = ROUNDOFF * basis.amplification * row_norms(fit.coefficients)
+        return doubt * (np.maximum(fit.noise, of_load) + self._solve_error(basis))
 
     def _is_whole(self, basis: Arnoldi) -> bool:
         return basis.exhausted and self._part.used[basis] == basis.size
