@@ -84,8 +84,8 @@ def modal_fit(ritz: Ritz, unseen: Unseen, response: Response) -> Fit:
         # An error of S moves each θ by a share of the largest, and mixes the modes.
         drift = row_norms((g_nudged - g) / NUDGE * amplitudes * ritz.conditions)
         sensitivity = drift + (np.abs(g) * ritz.conditions).max(axis=1)
-        rounding = size**0.5 * drift + (np.abs(g) * ritz.exposure).max(axis=1)
-        noise = ROUNDING * row_norms(terms * amplitudes) + 2 * ROUNDOFF * rounding
+        rounding = ritz.roundings * drift + 2 * (np.abs(g) * ritz.exposure).max(axis=1)
+        noise = ROUNDING * row_norms(terms * amplitudes) + ROUNDOFF * rounding
         if response.misfit is not None:
             misfit = response.misfit(ritz.eigenvalues) * factors[:size]
             noise += row_norms((misfit * amplitudes) @ ritz.vectors.T)

@@ -29,6 +29,8 @@ class Ritz:
     """With its last row, which holds the norm of the next vector."""
     shift: float
     theta: Array
+    roundings: float
+    """The error of the θ, in roundings of the largest."""
     vectors: Array
     """X."""
     amplitudes: Array
@@ -64,11 +66,13 @@ def decompose(hessenberg: Array, shift: float, symmetric: bool, precise: bool) -
         diagonal, beside = square.diagonal(), square.diagonal(-1)
         square = np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1)
         theta, vectors = linalg.eigh_tridiagonal(diagonal, beside, lapack_driver="stev")
-        inverse = vectors.T
+        inverse, roundings = vectors.T, 2 * len(theta) ** 0.5
     else:
         size = np.ldexp(1.0, np.frexp(np.abs(square).max())[1])
         theta, vectors = np.linalg.eig(square / size)
         theta, inverse = size * theta, _inverse(vectors)
+        # The general algorithm rounds several times as often as the tridiagonal one.
+        roundings = 8 * len(theta) ** 0.5
         if not theta.imag.any():
             theta, vectors, inverse = theta.real, vectors.real, inverse.real
     # Values within rounding of zero can have either sign, and stand for the stiffest modes.
@@ -76,7 +80,15 @@ def decompose(hessenberg: Array, shift: float, symmetric: bool, precise: bool) -
     theta = np.where(np.abs(theta) < 4 * tiny, np.maximum(np.abs(theta), tiny / 64), theta)
     conditions = np.linalg.norm(inverse, axis=1)
     ritz = Ritz(
-        hessenberg, shift, theta, vectors, inverse[:, 0].copy(), conditions, conditions.copy(), {}
+        hessenberg=hessenberg,
+        shift=shift,
+        theta=theta,
+        roundings=roundings,
+        vectors=vectors,
+        amplitudes=inverse[:, 0].copy(),
+        conditions=conditions,
+        exposure=conditions.copy(),
+        slow={},
     )
     _sharpen(ritz, square, inverse)
     return ritz
