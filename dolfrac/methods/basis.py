@@ -147,13 +147,12 @@ class Arnoldi:
     def _measure_load(self, solver: ShiftedSolver) -> None:
         comm, mass = self._pencil.layout.comm, self._pencil.mass
         rounding = self._load_rounding() / self.norm
-        self.amplification = (
-            np.sqrt(reduce(comm, rounding @ (rounding / mass.diagonal))) / self.shift
-        )
+        square = float(reduce(comm, rounding @ (rounding / mass.diagonal)))
+        self.amplification = square**0.5 / self.shift
         # That holds if all of the rounding lay in the slowest mode there could be.
         if self.precise or ROUNDOFF * self.amplification > _WORTH_A_SOLVE * solver.rtol:
             x = solver.solve(self.shift, rounding).x
-            self.amplification = np.sqrt(reduce(comm, x @ (mass @ x)))
+            self.amplification = float(reduce(comm, x @ (mass @ x))) ** 0.5
 
     def _append(self, solver: ShiftedSolver, count: int) -> Array:
         comm = self._pencil.layout.comm

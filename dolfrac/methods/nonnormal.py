@@ -18,6 +18,8 @@ _WELL_CONDITIONED = 10.0
 _NEGLIGIBLE = 0.01
 # Two contours agree if they differ by no more than this many times their noise.
 _AGREEMENT = 10.0
+# The Schur form is exact for an H that is off by about this many roundings in each column.
+_SCHUR_ROUNDINGS = 24.0
 
 
 def next_size(size: int) -> int:
@@ -91,7 +93,7 @@ def _agreeing_fit(ritz: Ritz, rules: Iterator[Rule]) -> tuple[Array, Fit] | None
     for coarse, fine in itertools.pairwise(sums):
         change = row_norms(fine.coefficients - coarse.coefficients)
         sensitivity = coarse.sensitivity()
-        noise = fine.noise + 4 * ROUNDOFF * sensitivity
+        noise = fine.noise + _SCHUR_ROUNDINGS * ROUNDOFF * sensitivity
         agreed = change <= _AGREEMENT * noise
         noise = np.where(agreed, noise, change)
         truncation = np.maximum(coarse.phi() - noise - coarse.noise, 0)

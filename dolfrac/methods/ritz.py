@@ -112,15 +112,15 @@ def _sharpen(ritz: Ritz, square: Array, inverse: Array) -> None:
     slowest_strong = rates[sizes >= min(_FAINT, sizes.max())].min()
     ritz.slow[int(rates.argmin())] = inverse[rates.argmin()]
     sharpened = []
-    for j in np.flatnonzero(rates < slowest_strong):
+    for j in np.flatnonzero(rates < slowest_strong).tolist():
         near = square.T / ritz.theta[j] - (1 + _OFFSET) * np.eye(len(square))
         factors, left = linalg.lu_factor(near.T), inverse[j]
         for _ in range(2):
             left = linalg.lu_solve(factors, left, trans=1, check_finite=False)
             left = left / (left @ ritz.vectors[:, j])
         if abs(left[0] - ritz.amplitudes[j]) <= _AGREEMENT * ritz.conditions[j]:
-            ritz.amplitudes[j], ritz.slow[int(j)] = left[0], left
-            sharpened.append(int(j))
+            ritz.amplitudes[j], ritz.slow[j] = left[0], left
+            sharpened.append(j)
     # Rounding mixes the columns of X that lie close together, and their amplitudes must undo that.
     amplitudes = ritz.amplitudes.copy()
     for j in sharpened:
