@@ -17,8 +17,6 @@ _OFFSET = 1e-11
 _SYMMETRIC = 8 * ROUNDOFF
 # Two computations of an amplitude agree to this, or else they are not of the same eigenvector.
 _AGREEMENT = 1e-12
-# Beyond this relative distance, eigenvectors mix by no more than a few roundings.
-_CLOSE = 0.1
 
 
 @dataclass
@@ -121,9 +119,8 @@ def _sharpen(ritz: Ritz, square: Array, inverse: Array) -> None:
         if abs(left[0] - ritz.amplitudes[j]) <= _AGREEMENT * ritz.conditions[j]:
             ritz.amplitudes[j], ritz.slow[j] = left[0], left
             sharpened.append(j)
-    # Rounding mixes the columns of X that lie close together, and their amplitudes must undo that.
-    amplitudes = ritz.amplitudes.copy()
-    for j in sharpened:
-        close = np.abs(ritz.theta / ritz.theta[j] - 1) < _CLOSE
-        close[j] = False
-        ritz.amplitudes[j] -= ritz.slow[j] @ ritz.vectors[:, close] @ amplitudes[close]
+    if sharpened:
+        # Rounding mixes the columns of X that lie close together. The old amplitudes undid that.
+        mixing = np.array([ritz.slow[j] for j in sharpened]) @ ritz.vectors
+        mixing[np.arange(len(sharpened)), sharpened] = 0
+        ritz.vectors = ritz.vectors - ritz.vectors[:, sharpened] @ mixing
