@@ -66,7 +66,8 @@ def test_growth_is_looked_for_again_at_later_times_and_other_orders():
     V = space("interval", 50)
     problem = clamped(V, operator=hot_spot(V), initial=PointDelta([[0.1]]))
     direct = solve(problem, 1.6e-5).sample([[0.84]])[0, 0]
-    for early in (solve(problem, 1e-9), solve(problem, 1.6e-5).with_alpha(1).with_alpha(0.5)):
+    changed = solve(problem, 1.6e-5).with_alpha(1).with_alpha(0.5)
+    for early in (*(solve(problem, t) for t in (1e-12, 1e-10, 1e-9, 1e-8)), changed):
         assert early.sample([[0.84]], 1.6e-5)[0, 0] == pytest.approx(direct, rel=2e-10)
 
 

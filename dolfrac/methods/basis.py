@@ -120,7 +120,7 @@ class Arnoldi:
         return self._decompositions[size]
 
     def _exposure(self, left: Array, theta: complex) -> float:
-        """How far the amplitude of a Ritz pair moves with the rounding of v₁ and of the load."""
+        """How far the amplitude of a Ritz pair moves with the rounding of the basis and load."""
         comm, mass = self._pencil.layout.comm, self._pencil.mass
         # One more product with S is free, and damps the stiff parts that the mode does not have.
         beyond = self.hessenberg[len(left), len(left) - 1] * left[-1] / theta
@@ -129,10 +129,17 @@ class Arnoldi:
         mode = np.abs(left.real @ vectors)
         if np.iscomplexobj(left):
             mode = np.hypot(mode, left.imag @ vectors)
-        loads = mass @ np.abs(vectors[0]), self._load_rounding()
-        with_start, with_load = reduce(comm, [mode @ np.abs(load) for load in loads])
+        weighted = np.abs(mass @ mode)
+        overlaps = [
+            *(np.abs(vector) @ weighted for vector in vectors),
+            mode @ self._load_rounding(),
+        ]
+        *with_vectors, with_load = reduce(comm, overlaps)
+        # Rounding in a later vector counts as far as the mode has not yet grown by then.
+        grown = np.maximum.accumulate(np.abs(left)) + np.finfo(float).tiny
+        with_basis = (grown[0] / grown * with_vectors).max()
         measured = self.amplification * np.linalg.norm(left)
-        return float(max(with_start, min(with_load * abs(theta) / self.norm, measured)))
+        return float(max(with_basis, min(with_load * abs(theta) / self.norm, measured)))
 
     def extend(self, solver: ShiftedSolver) -> None:
         """Add one column to H."""

@@ -57,7 +57,8 @@ class View:
         self._general: dict[Arnoldi, GeneralFits] = {}
         self._unseen, self._modal = part.unseen(growth), part.modal_terms(response)
         fastest = -self._unseen.isolated.real.min(initial=self._unseen.lowest)
-        part.least_shift = max(part.least_shift, _BEYOND_GROWTH * fastest)
+        # This can be a loose bound for these times, so the part must not keep it for later ones.
+        self._beyond_growth = _BEYOND_GROWTH * fastest
         for basis in part.pool:
             if basis.shift <= fastest:
                 part.drop(basis)
@@ -112,8 +113,12 @@ class View:
         return True
 
     @property
+    def _least_shift(self) -> float:
+        return max(self._part.least_shift, self._beyond_growth)
+
+    @property
     def _ideal(self) -> Array:
-        return np.maximum(self._wish, self._part.least_shift)
+        return np.maximum(self._wish, self._least_shift)
 
     def _homes(self) -> Array:
         """For each time, the position in the pool of the nearest basis within reach, or -1."""
@@ -126,7 +131,7 @@ class View:
         span = ideal[at] / ideal[wanting].min()
         shares = max(1, np.ceil(np.log(span) / np.log(0.9 * _REACH**2)))
         shift = float(ideal[at] / span ** (0.5 / shares))
-        lowest = max(shift / _NEAR, ideal[at] / (0.99 * _REACH), self._part.least_shift)
+        lowest = max(shift / _NEAR, ideal[at] / (0.99 * _REACH), self._least_shift)
         return solver.shift if lowest <= solver.shift <= shift * _NEAR else shift
 
     def _drop(self, basis: Arnoldi) -> None:
