@@ -1,6 +1,7 @@
 """Loads the FEniCSx stack in the order that works everywhere, or says how to get it."""
 
 import importlib
+import logging
 import warnings
 
 _OLDEST, _NEWEST = (0, 9), (0, 11)
@@ -13,11 +14,16 @@ _ADVICE = (
 )
 
 # With the binary wheel, MPI must be loaded before anything that links against it.
-for _name in ("mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc", "dolfinx"):
+for _name in ("mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc", "ffcx", "dolfinx"):
     try:
         _module = importlib.import_module(_name)
     except ImportError as error:
         raise ImportError(f"{_name} cannot be imported ({error}). {_ADVICE}") from error
+
+# Some versions of FFCx divert all warnings into a log. If nobody reads it, ours would be lost.
+_handlers = logging.getLogger("py.warnings").handlers + logging.getLogger().handlers
+if all(isinstance(handler, logging.NullHandler) for handler in _handlers):
+    logging.captureWarnings(False)
 
 VERSION = tuple(map(int, _module.__version__.split(".")[:2]))
 """DOLFINx's major and minor version. `compat` alone acts on it."""

@@ -40,6 +40,13 @@ def test_a_dolfinx_outside_the_supported_range_is_named(version, message):
     assert (done.returncode == 0) == (message == "newer")
 
 
+def test_a_warning_reaches_the_terminal():
+    script = (
+        "from support import *; dolfrac.solve(delta_problem(space()), [1e-9, 1], dolfrac.L1(2))"
+    )
+    assert "inside the first step" in run("-c", script).stderr
+
+
 STEPS = """
 from support import delta_problem, dolfrac, space
 dolfrac.methods.snapshots._PATIENCE = 0

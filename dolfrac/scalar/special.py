@@ -23,8 +23,8 @@ _NEGLIGIBLE = 1e-18
 def mittag_leffler(z: npt.ArrayLike, alpha: float, beta: float = 1) -> Any:
     """Evaluate E_{α,β}(z) = Σₖ zᵏ / Γ(αk + β). Not collective.
 
-    The error is about 1e-12 of |E|, or of 1/Γ(max(β, 1)) if that is larger. For α < 1 and z < -50,
-    where E is small, it is below 1e-12 · E.
+    The error is about 1e-12 of E itself, or of 1/Γ(max(β, 1)) if that is larger. For α < 1 and
+    z < -50, where E is small, it is below 1e-12 · E.
 
     Args:
         z: A finite real number, or an array of them.
