@@ -11,7 +11,7 @@ from dolfrac.methods.history import CompressedHistory, FullHistory, History
 from dolfrac.methods.marching import Marching, Memory
 from dolfrac.model.unknowns import Unknowns
 from dolfrac.output import container
-from dolfrac.output.fingerprints import changes, fingerprints
+from dolfrac.output.fingerprints import as_text, changes, fingerprints
 from dolfrac.output.ordering import FileOrder
 from dolfrac.parallel import require_same
 from dolfrac.scalar.bdf import BDFScheme
@@ -104,7 +104,7 @@ def save(path: str | os.PathLike[str], unknowns: Unknowns, marching: Marching) -
         "early": len(memory.early),
         "rates": memory.history.rates.tolist(),
         "amplitudes": memory.history.amplitudes.tolist(),
-        "fingerprints": fingerprints(order, marching, memory),
+        "fingerprints": as_text(fingerprints(order, marching, memory)),
     }
     container.write(Path(path), order, unknowns.comm.bcast(header), _vectors(memory))
 

@@ -43,6 +43,11 @@ def fingerprints(order: FileOrder, marching: Marching, memory: Memory) -> dict[s
     return {name: [row for row in rows if np.isfinite(row).all()] for name, rows in moments.items()}
 
 
+def as_text(moments: dict[str, Any]) -> dict[str, Any]:
+    """The numbers at a fixed width, so that the size of a file does not depend on its ranks."""
+    return {name: [[f"{x:+.16e}" for x in row] for row in rows] for name, rows in moments.items()}
+
+
 def _moments(order: FileOrder, operator: Any, state: Array) -> list[float]:
     """The size of the terms, then the products with a rough and a smooth field on both sides."""
     noise = order.noise()
@@ -63,7 +68,7 @@ def changes(
     moved = largest(comm, memory.start - start) > _SAME_START * largest(comm, start)
     changed, present = ["initial value"] * moved, fingerprints(order, marching, memory)
     for name, label in _NAMES.items():
-        pairs = [(a, b) for a in stored.get(name, []) for b in present[name]]
+        pairs = [(np.array(a, dtype=float), b) for a in stored.get(name, []) for b in present[name]]
         if pairs and not any(np.abs(np.subtract(a, b)).max() <= _SAME_SUM * a[0] for a, b in pairs):
             changed.append(label)
     return comm.bcast(changed)
