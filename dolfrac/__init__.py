@@ -8,10 +8,10 @@ from dolfrac import verification
 from dolfrac.driver import solve
 from dolfrac.errors import ConvergenceError
 from dolfrac.geometry.points import evaluate
-from dolfrac.methods.bdf import BDF
-from dolfrac.methods.eigen import Eigen
-from dolfrac.methods.krylov import Krylov
-from dolfrac.methods.l1 import L1
+from dolfrac.methods.stepfree.eigen import Eigen
+from dolfrac.methods.stepfree.krylov import Krylov
+from dolfrac.methods.stepping.bdf import BDF
+from dolfrac.methods.stepping.l1 import L1
 from dolfrac.model.boundary import dirichlet, zero_dirichlet
 from dolfrac.model.measures import CurveDelta, FacetDelta, PointDelta, SurfaceDelta
 from dolfrac.model.problem import Problem

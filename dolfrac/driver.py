@@ -12,11 +12,11 @@ from dolfrac.algebra.options import parse_options
 from dolfrac.algebra.system import System
 from dolfrac.checks import brief
 from dolfrac.methods.base import Method, SpectralMethod, SteppingMethod
-from dolfrac.methods.bdf import BDF
-from dolfrac.methods.krylov import Krylov
-from dolfrac.methods.l1 import L1
-from dolfrac.methods.marching import SingularDataError, data_at_start
-from dolfrac.methods.snapshots import march, step_error
+from dolfrac.methods.stepfree.krylov import Krylov
+from dolfrac.methods.stepping.bdf import BDF
+from dolfrac.methods.stepping.l1 import L1
+from dolfrac.methods.stepping.marching import SingularDataError, data_at_start
+from dolfrac.methods.stepping.snapshots import march, step_error
 from dolfrac.model.problem import Problem, comm_of
 from dolfrac.parallel import collective, one_blas_thread, require_same
 from dolfrac.solution import Solution, checked_times

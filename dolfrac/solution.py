@@ -11,9 +11,9 @@ from dolfinx import fem
 from dolfrac import checks
 from dolfrac.checks import Array, brief
 from dolfrac.methods.base import Method, Trajectory
-from dolfrac.methods.basis import Modes
-from dolfrac.methods.eigen import EigenExpansion
-from dolfrac.methods.expansion import Expansion
+from dolfrac.methods.stepfree.eigen import EigenExpansion
+from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
+from dolfrac.methods.stepfree.lanczos.expansion import Expansion
 from dolfrac.model.sensors import sensor_matrix
 from dolfrac.model.unknowns import Unknowns, flat_components
 from dolfrac.parallel import collective, one_blas_thread, reduce, require_same

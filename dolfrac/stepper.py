@@ -11,7 +11,7 @@ from dolfrac import checks
 from dolfrac.algebra.options import parse_options
 from dolfrac.checks import brief
 from dolfrac.methods.base import SteppingMethod
-from dolfrac.methods.marching import Marching
+from dolfrac.methods.stepping.marching import Marching
 from dolfrac.model.problem import Problem, comm_of
 from dolfrac.output import checkpoint
 from dolfrac.parallel import anywhere, collective, one_blas_thread, require_same

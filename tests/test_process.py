@@ -49,7 +49,7 @@ def test_a_warning_reaches_the_terminal():
 
 STEPS = """
 from support import delta_problem, dolfrac, space
-dolfrac.methods.snapshots._PATIENCE = 0
+dolfrac.methods.stepping.snapshots._PATIENCE = 0
 dolfrac.solve(delta_problem(space()), 1, dolfrac.L1(50), progress={})
 """
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
-from dolfrac.methods.history import CompressedHistory, History
+from dolfrac.methods.stepping.history import CompressedHistory, History
 from dolfrac.scalar.derivative import Derivative
 from dolfrac.scalar.scheme import Scheme
 

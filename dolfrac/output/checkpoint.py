@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dolfrac.errors import warn
-from dolfrac.methods.history import CompressedHistory, FullHistory, History
-from dolfrac.methods.marching import Marching, Memory
+from dolfrac.methods.stepping.history import CompressedHistory, FullHistory, History
+from dolfrac.methods.stepping.marching import Marching, Memory
 from dolfrac.model.unknowns import Unknowns
 from dolfrac.output import container
 from dolfrac.output.fingerprints import as_text, changes, fingerprints

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfrac.algebra.matrix import Blocks
 from dolfrac.checks import Array
-from dolfrac.methods.marching import Marching, Memory
+from dolfrac.methods.stepping.marching import Marching, Memory
 from dolfrac.output.ordering import FileOrder
 from dolfrac.parallel import largest, reduce
 

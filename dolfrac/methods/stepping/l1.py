@@ -8,7 +8,7 @@ import numpy as np
 from dolfrac import checks
 from dolfrac.algebra.system import System
 from dolfrac.methods.base import SteppingMethod, halved
-from dolfrac.methods.history import FullHistory, History
+from dolfrac.methods.stepping.history import FullHistory, History
 from dolfrac.scalar.derivative import Derivative
 from dolfrac.scalar.grid import Grid
 from dolfrac.scalar.l1 import L1Scheme

@@ -7,7 +7,7 @@ from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.methods.base import SpectralMethod
-from dolfrac.methods.expansion import Expansion
+from dolfrac.methods.stepfree.lanczos.expansion import Expansion
 
 
 @dataclass(frozen=True)

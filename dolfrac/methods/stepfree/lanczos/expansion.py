@@ -16,11 +16,11 @@ from dolfrac.algebra.shifted import ShiftedSolver
 from dolfrac.algebra.system import Forcing, Pencil, System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, warn
-from dolfrac.methods.basis import Modes
-from dolfrac.methods.gram import Blocks, Grams
-from dolfrac.methods.growth import Growth
-from dolfrac.methods.part import Part
-from dolfrac.methods.view import Combination, View
+from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
+from dolfrac.methods.stepfree.lanczos.gram import Blocks, Grams
+from dolfrac.methods.stepfree.lanczos.growth import Growth
+from dolfrac.methods.stepfree.lanczos.load_term import Part
+from dolfrac.methods.stepfree.lanczos.refinement import Combination, View
 from dolfrac.parallel import anywhere
 from dolfrac.scalar.derivative import Derivative
 from dolfrac.scalar.laplace import InitialValue, Response

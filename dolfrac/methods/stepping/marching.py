@@ -12,7 +12,7 @@ from dolfrac.algebra.system import Instant, System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.base import SteppingMethod
-from dolfrac.methods.history import History
+from dolfrac.methods.stepping.history import History
 from dolfrac.parallel import anywhere, largest, require_finite
 
 # Errors of an iterative solver add up over the steps, and restarts are promised to 1e-12.

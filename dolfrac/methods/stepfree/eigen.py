@@ -9,9 +9,9 @@ from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.base import SpectralMethod
-from dolfrac.methods.basis import Modes
-from dolfrac.methods.eigenpairs import lowest_modes
-from dolfrac.methods.expansion import Expansion
+from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
+from dolfrac.methods.stepfree.lanczos.eigenpairs import lowest_modes
+from dolfrac.methods.stepfree.lanczos.expansion import Expansion
 
 _FIRST_MODES, _MOST_MODES = 16, 512
 

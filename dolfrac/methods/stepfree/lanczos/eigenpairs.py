@@ -9,7 +9,7 @@ from dolfrac.algebra.shifted import ShiftedSolver
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.methods.basis import Modes, orthogonalise
+from dolfrac.methods.stepfree.lanczos.arnoldi import Modes, orthogonalise
 from dolfrac.parallel import reduce, require_memory
 
 # Half of the digits. An eigenvalue of the inverse below this share of the largest has lost them.

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfrac.algebra.shifted import ROUNDOFF
 from dolfrac.checks import Array
-from dolfrac.methods.ritz import Ritz
+from dolfrac.methods.stepfree.lanczos.ritz import Ritz
 from dolfrac.scalar.laplace import Response
 
 ROUNDING = 3 * ROUNDOFF

@@ -7,9 +7,17 @@ import numpy as np
 
 from dolfrac.algebra.shifted import ROUNDOFF
 from dolfrac.checks import Array
-from dolfrac.methods.basis import Arnoldi
-from dolfrac.methods.reduced import ROUNDING, Fit, Unseen, finite, modal_fit, probes, row_norms
-from dolfrac.methods.ritz import Ritz
+from dolfrac.methods.stepfree.lanczos.arnoldi import Arnoldi
+from dolfrac.methods.stepfree.lanczos.modal_fit import (
+    ROUNDING,
+    Fit,
+    Unseen,
+    finite,
+    modal_fit,
+    probes,
+    row_norms,
+)
+from dolfrac.methods.stepfree.lanczos.ritz import Ritz
 from dolfrac.scalar.laplace import Response, Rule
 
 # Eigenvectors that amplify rounding by less than this are as good as a contour.

@@ -6,12 +6,12 @@ import numpy as np
 
 from dolfrac.algebra.shifted import ROUNDOFF, ShiftedSolver
 from dolfrac.checks import Array
-from dolfrac.methods.basis import Arnoldi
-from dolfrac.methods.gram import Blocks
-from dolfrac.methods.growth import Growth
-from dolfrac.methods.nonnormal import GeneralFits, next_size
-from dolfrac.methods.part import Part
-from dolfrac.methods.reduced import Fit, modal_fit, row_norms
+from dolfrac.methods.stepfree.lanczos.arnoldi import Arnoldi
+from dolfrac.methods.stepfree.lanczos.gram import Blocks
+from dolfrac.methods.stepfree.lanczos.growth import Growth
+from dolfrac.methods.stepfree.lanczos.load_term import Part
+from dolfrac.methods.stepfree.lanczos.modal_fit import Fit, modal_fit, row_norms
+from dolfrac.methods.stepfree.lanczos.nonnormal import GeneralFits, next_size
 from dolfrac.scalar.laplace import Response
 
 # A basis serves the times whose ideal shift is within this factor of its own. Further out it

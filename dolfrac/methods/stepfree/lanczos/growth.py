@@ -6,8 +6,8 @@ from dolfrac.algebra.definite import is_positive_definite
 from dolfrac.algebra.shifted import ROUNDOFF, ShiftedSolver
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
-from dolfrac.methods.basis import Arnoldi, Modes
-from dolfrac.methods.ritz import Ritz
+from dolfrac.methods.stepfree.lanczos.arnoldi import Arnoldi, Modes
+from dolfrac.methods.stepfree.lanczos.ritz import Ritz
 from dolfrac.scalar.derivative import Derivative
 from dolfrac.scalar.laplace import MOST_GROWTH
 

@@ -8,7 +8,7 @@ import numpy as np
 from dolfrac.algebra.shifted import ROUNDOFF, ShiftedSolver
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
-from dolfrac.methods.ritz import Ritz, decompose
+from dolfrac.methods.stepfree.lanczos.ritz import Ritz, decompose
 from dolfrac.parallel import largest, reduce, require_memory
 
 # A vector is only rounding if orthogonalisation leaves less than the first share of its square, or

@@ -11,7 +11,7 @@ from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import warn
 from dolfrac.methods.base import SteppingMethod
-from dolfrac.methods.marching import Marching
+from dolfrac.methods.stepping.marching import Marching
 from dolfrac.parallel import reduce, require_memory
 
 # Seconds before the progress bar appears.

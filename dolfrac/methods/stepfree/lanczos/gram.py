@@ -7,7 +7,7 @@ import numpy as np
 from dolfrac.algebra.shifted import ROUNDOFF
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
-from dolfrac.methods.basis import Arnoldi, Modes
+from dolfrac.methods.stepfree.lanczos.arnoldi import Arnoldi, Modes
 from dolfrac.parallel import reduce
 
 Blocks = list[tuple[Arnoldi | Modes, Array]]

@@ -8,9 +8,9 @@ import numpy as np
 from dolfrac.algebra.shifted import ROUNDOFF
 from dolfrac.algebra.system import Forcing, Pencil
 from dolfrac.checks import Array
-from dolfrac.methods.basis import Arnoldi, Modes
-from dolfrac.methods.growth import Growth
-from dolfrac.methods.reduced import NUDGE, ROUNDING, Unseen, row_norms
+from dolfrac.methods.stepfree.lanczos.arnoldi import Arnoldi, Modes
+from dolfrac.methods.stepfree.lanczos.growth import Growth
+from dolfrac.methods.stepfree.lanczos.modal_fit import NUDGE, ROUNDING, Unseen, row_norms
 from dolfrac.parallel import largest, reduce
 from dolfrac.scalar.laplace import Response
 

@@ -1,0 +1,1 @@
+"""Methods that invert the Laplace transform in a small basis, and take no steps."""
