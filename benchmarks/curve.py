@@ -4,9 +4,9 @@ import numpy as np
 from common import Case, timed, verdict
 
 import dolfrac
-from dolfrac.model.boundary import Boundary
-from dolfrac.model.clock import Clock
-from dolfrac.model.loads import Loads
+from dolfrac.model.data.boundary import Boundary
+from dolfrac.model.data.loads import Loads
+from dolfrac.model.symbolic.clock import Clock
 
 
 def main() -> None:

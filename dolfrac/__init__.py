@@ -12,8 +12,8 @@ from dolfrac.methods.stepfree.eigen import Eigen
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.methods.stepping.bdf import BDF
 from dolfrac.methods.stepping.l1 import L1
-from dolfrac.model.boundary import dirichlet, zero_dirichlet
-from dolfrac.model.measures import CurveDelta, FacetDelta, PointDelta, SurfaceDelta
+from dolfrac.model.data.boundary import dirichlet, zero_dirichlet
+from dolfrac.model.data.measures import CurveDelta, FacetDelta, PointDelta, SurfaceDelta
 from dolfrac.model.problem import Problem
 from dolfrac.output.plotting import plot
 from dolfrac.output.series import Writer, write, write_sensors

@@ -14,8 +14,8 @@ from dolfrac.methods.base import Method, Trajectory
 from dolfrac.methods.stepfree.eigen import EigenExpansion
 from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
 from dolfrac.methods.stepfree.lanczos.expansion import Expansion
-from dolfrac.model.sensors import sensor_matrix
-from dolfrac.model.unknowns import Unknowns, flat_components
+from dolfrac.model.space.sensors import sensor_matrix
+from dolfrac.model.space.unknowns import Unknowns, flat_components
 from dolfrac.parallel import collective, one_blas_thread, reduce, require_same
 from dolfrac.scalar.derivative import Derivative
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfrac.algebra.delegate import Delegate
 from dolfrac.algebra.ksp import reason_name
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.algebra.options import OWN_PREFIX, PREFIX, Options, options_set, warn_of_unused
 from dolfrac.algebra.reuse import ReusingSolver
+from dolfrac.algebra.shell_solver import ShellSolver
 from dolfrac.algebra.system import Nonlinear
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
@@ -84,7 +84,7 @@ def newton(
                 raise ConvergenceError(f"PETSc refused the options {given}") from error
             # A failure is reported below in any case, with its cause.
             snes.setErrorIfNotConverged(False)
-            delegate = Delegate(snes.getKSP(), equation.correct, stops_on_nan=True)
+            delegate = ShellSolver(snes.getKSP(), equation.correct, stops_on_nan=True)
             snes.solve(None, x)
             warn_of_unused(given)
         reason = snes.getConvergedReason()

@@ -9,19 +9,19 @@ from dolfinx import fem
 
 from dolfrac.algebra.system import Forcing, Instant, System
 from dolfrac.checks import Array
-from dolfrac.model import projection
-from dolfrac.model.boundary import Boundary
-from dolfrac.model.cached import Cached, inputs_of
-from dolfrac.model.clock import Clock
-from dolfrac.model.definite import is_sum_of_squares
-from dolfrac.model.factors import Factor
-from dolfrac.model.fields import as_expression
-from dolfrac.model.forms import mass_degree
-from dolfrac.model.loads import Loads
-from dolfrac.model.operators import Matrices, NonlinearOperator
-from dolfrac.model.parsing import parse_operator
-from dolfrac.model.rigid import FormAction
-from dolfrac.model.separation import ONE
+from dolfrac.model.data import projection
+from dolfrac.model.data.boundary import Boundary
+from dolfrac.model.data.loads import Loads
+from dolfrac.model.data.time_factors import Factor
+from dolfrac.model.equation.definite import is_sum_of_squares
+from dolfrac.model.equation.operators import Matrices, NonlinearOperator
+from dolfrac.model.equation.parsing import parse_operator
+from dolfrac.model.equation.rigid import FormAction
+from dolfrac.model.symbolic.cached import Cached, inputs_of
+from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.expressions import as_expression
+from dolfrac.model.symbolic.forms import mass_degree
+from dolfrac.model.symbolic.separation import ONE
 from dolfrac.scalar.derivative import Derivative
 from dolfrac.scalar.laplace import Signal
 

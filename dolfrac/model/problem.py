@@ -16,9 +16,9 @@ from dolfrac import checks
 from dolfrac.algebra.system import System
 from dolfrac.checks import brief
 from dolfrac.model.assembly import Assembly, Description
-from dolfrac.model.cached import Cached
-from dolfrac.model.clock import Clock
-from dolfrac.model.unknowns import Unknowns
+from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.model.symbolic.cached import Cached
+from dolfrac.model.symbolic.clock import Clock
 from dolfrac.parallel import collective, one_blas_thread, require_same, shared_comm
 from dolfrac.scalar.derivative import Derivative
 

@@ -9,8 +9,8 @@ import numpy as np
 from dolfrac.errors import warn
 from dolfrac.methods.stepping.history import CompressedHistory, FullHistory, History
 from dolfrac.methods.stepping.marching import Marching, Memory
-from dolfrac.model.unknowns import Unknowns
-from dolfrac.output import container
+from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.output import checkpoint_file
 from dolfrac.output.fingerprints import as_text, changes, fingerprints
 from dolfrac.output.ordering import FileOrder
 from dolfrac.parallel import require_same
@@ -106,14 +106,14 @@ def save(path: str | os.PathLike[str], unknowns: Unknowns, marching: Marching) -
         "amplitudes": memory.history.amplitudes.tolist(),
         "fingerprints": as_text(fingerprints(order, marching, memory)),
     }
-    container.write(Path(path), order, unknowns.comm.bcast(header), _vectors(memory))
+    checkpoint_file.write(Path(path), order, unknowns.comm.bcast(header), _vectors(memory))
 
 
 def load(path: str | os.PathLike[str], unknowns: Unknowns, marching: Marching) -> None:
     """Replace the state of a run, once all of the file has proved sound. Collective."""
     comm, size = unknowns.comm, len(unknowns.order)
     require_same(comm, "path", os.fspath(path))
-    reader, order = container.Reader(Path(path), comm), FileOrder(unknowns)
+    reader, order = checkpoint_file.Reader(Path(path), comm), FileOrder(unknowns)
     header, present = reader.header, comm.bcast(_identity(unknowns, order, marching))
     for name, fault in _MISMATCH.items():
         if not _agree(name, header[name], present[name]):

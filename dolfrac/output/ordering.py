@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import cell_nodes, input_cell_numbers, node_keys, owned_cells
-from dolfrac.model.unknowns import Unknowns
+from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.parallel import Exchange, reduce, scramble
 
 

@@ -11,8 +11,8 @@ from dolfinx import fem
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import owned_cells
 from dolfrac.geometry.points import padded
-from dolfrac.model.fields import as_expression, call, is_python_callable
-from dolfrac.model.forms import refresh_ghosts
+from dolfrac.model.symbolic.expressions import as_expression, call, is_python_callable
+from dolfrac.model.symbolic.forms import refresh_ghosts
 from dolfrac.parallel import collective
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from dolfrac.algebra.delegate import Delegate
+from dolfrac.algebra.shell_solver import ShellSolver
 from dolfrac.algebra.shifted import ShiftedSolver
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
@@ -86,7 +86,7 @@ def _next_modes(
         transform = eps.getST()
         transform.setType(SLEPc.ST.Type.SINVERT)
         transform.setMatMode(SLEPc.ST.MatMode.SHELL)
-        delegate = Delegate(
+        delegate = ShellSolver(
             transform.getKSP(), lambda b: solver.solve(shift, b).x, stops_on_nan=False
         )
         try:

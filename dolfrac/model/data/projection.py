@@ -13,14 +13,14 @@ from dolfrac.algebra.matrix import Blocks
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.model.cached import Cached, Input, inputs_of, terminals
-from dolfrac.model.fields import as_expression, interpolator, is_python_callable
-from dolfrac.model.forms import is_rough
-from dolfrac.model.loads import Term, is_sum
-from dolfrac.model.measures import Measure
-from dolfrac.model.numeric import constant_value
-from dolfrac.model.separation import space_free
-from dolfrac.model.unknowns import Unknowns
+from dolfrac.model.data.loads import Term, is_sum
+from dolfrac.model.data.measures import Measure
+from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.model.symbolic.cached import Cached, Input, inputs_of, terminals
+from dolfrac.model.symbolic.expressions import as_expression, interpolator, is_python_callable
+from dolfrac.model.symbolic.forms import is_rough
+from dolfrac.model.symbolic.numeric import constant_value
+from dolfrac.model.symbolic.separation import space_free
 from dolfrac.parallel import largest, require_finite
 
 Projection = Callable[[], Array]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfrac.geometry.points import coordinates, locate
-from dolfrac.model.unknowns import Unknowns
+from dolfrac.model.space.unknowns import Unknowns
 
 
 def sensor_matrix(unknowns: Unknowns, points: Any) -> Any:

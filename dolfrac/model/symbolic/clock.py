@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfrac.checks import brief
-from dolfrac.model.cached import Input, reader, terminals
+from dolfrac.model.symbolic.cached import Input, reader, terminals
 
 
 class Clock:

@@ -11,8 +11,8 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfrac.model.clock import Clock
-from dolfrac.model.forms import with_fixed_degrees
+from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.forms import with_fixed_degrees
 
 ONE = ufl.as_ufl(1)
 Terms = list[tuple[Any, Any]]

@@ -9,9 +9,9 @@ from dolfinx import fem
 
 from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.checks import Array
-from dolfrac.model.cached import Cached, inputs_of
-from dolfrac.model.forms import compile_form
-from dolfrac.model.unknowns import Unknowns
+from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.model.symbolic.cached import Cached, inputs_of
+from dolfrac.model.symbolic.forms import compile_form
 from dolfrac.parallel import anywhere, require_finite
 
 

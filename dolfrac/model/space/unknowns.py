@@ -11,7 +11,7 @@ from dolfrac.algebra.matrix import CSR, Blocks, Matrix, split_columns
 from dolfrac.algebra.system import Layout
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box, sum_over_ranks
-from dolfrac.model.forms import refresh_ghosts
+from dolfrac.model.symbolic.forms import refresh_ghosts
 from dolfrac.parallel import anywhere, collective, require_finite, shared_comm
 
 

@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from dolfrac import checks
 from dolfrac.checks import Array
 from dolfrac.compat import interpolation_points
-from dolfrac.model.forms import refresh_ghosts, require_double, require_mesh
+from dolfrac.model.symbolic.forms import refresh_ghosts, require_double, require_mesh
 from dolfrac.parallel import collective
 
 

@@ -10,8 +10,8 @@ from dolfinx.mesh import Mesh
 
 from dolfrac.geometry.cells import sum_over_ranks
 from dolfrac.geometry.facets import facet_neighbours, require_one_facet_type
-from dolfrac.model.forms import require_tags
-from dolfrac.model.measures import Facets
+from dolfrac.model.data.measures import Facets
+from dolfrac.model.symbolic.forms import require_tags
 from dolfrac.parallel import anywhere, reduce
 
 

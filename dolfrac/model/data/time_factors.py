@@ -11,8 +11,8 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfrac.checks import Array, brief
-from dolfrac.model.clock import Clock
-from dolfrac.model.numeric import evaluate_tree, scalar_tree
+from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.numeric import evaluate_tree, scalar_tree
 from dolfrac.parallel import collective, require_same
 from dolfrac.scalar.laplace import Signal
 from dolfrac.scalar.measured import Measured, exact_signal

@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfrac.geometry.facets import facet_neighbours, require_one_facet_type
-from dolfrac.model.cached import terminals
+from dolfrac.model.symbolic.cached import terminals
 from dolfrac.parallel import anywhere
 
 

@@ -12,11 +12,16 @@ from dolfrac.checks import Array
 from dolfrac.geometry.cells import is_simplex, pull_back
 from dolfrac.geometry.clipping import clip
 from dolfrac.geometry.points import Located, coordinates, locate, padded
-from dolfrac.model.forms import estimated_degree, is_polynomial, refresh_ghosts, require_double
-from dolfrac.model.measures import Points, Simplices
-from dolfrac.model.numeric import constant_value
-from dolfrac.model.separation import space_free
-from dolfrac.model.unknowns import flat_components
+from dolfrac.model.data.measures import Points, Simplices
+from dolfrac.model.space.unknowns import flat_components
+from dolfrac.model.symbolic.forms import (
+    estimated_degree,
+    is_polynomial,
+    refresh_ghosts,
+    require_double,
+)
+from dolfrac.model.symbolic.numeric import constant_value
+from dolfrac.model.symbolic.separation import space_free
 from dolfrac.parallel import require_same
 
 # A UFL density is replaced in each cell by its L2 projection, of at most this degree.

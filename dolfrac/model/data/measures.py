@@ -10,7 +10,7 @@ from dolfinx.mesh import MeshTags
 
 from dolfrac import checks
 from dolfrac.checks import Array, brief
-from dolfrac.model.fields import is_python_callable
+from dolfrac.model.symbolic.expressions import is_python_callable
 
 
 class Points(NamedTuple):

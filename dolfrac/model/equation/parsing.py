@@ -10,8 +10,8 @@ from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from dolfrac.checks import brief
-from dolfrac.model.forms import require_form, with_fixed_degrees
-from dolfrac.model.unknowns import flat_components
+from dolfrac.model.space.unknowns import flat_components
+from dolfrac.model.symbolic.forms import require_form, with_fixed_degrees
 
 
 class Operator(NamedTuple):

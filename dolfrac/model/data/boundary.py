@@ -16,10 +16,10 @@ from dolfrac.geometry.facets import (
     has_one_facet_type,
     require_one_facet_type,
 )
-from dolfrac.model.cached import Input, inputs_of, reader
-from dolfrac.model.clock import Clock
-from dolfrac.model.fields import as_expression, interpolator, is_python_callable
-from dolfrac.model.unknowns import Unknowns
+from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.model.symbolic.cached import Input, inputs_of, reader
+from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.expressions import as_expression, interpolator, is_python_callable
 from dolfrac.parallel import anywhere, collective, require_finite
 
 _DISCONTINUOUS = (

@@ -9,7 +9,7 @@ from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 
 
-class Delegate:
+class ShellSolver:
     """Makes `ksp` call `solve`. A failure waits in `error`, since it cannot pass through C.
 
     A caller that `stops_on_nan` then gets NaN. Any other gets the identity until it is done.

@@ -11,11 +11,14 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from dolfrac.checks import Array
-from dolfrac.model.cached import Cached, Input, inputs_of
-from dolfrac.model.clock import Clock
-from dolfrac.model.facets import FacetIntegral
-from dolfrac.model.fields import as_expression, call, interpolator, is_python_callable
-from dolfrac.model.forms import (
+from dolfrac.model.data.facet_integral import FacetIntegral
+from dolfrac.model.data.measures import Atom, Facets, Measure, Points, Simplices
+from dolfrac.model.data.quadrature import Quadrature, density_degree
+from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.model.symbolic.cached import Cached, Input, inputs_of
+from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.expressions import as_expression, call, interpolator, is_python_callable
+from dolfrac.model.symbolic.forms import (
     compile_form,
     estimated_degree,
     is_rough,
@@ -23,10 +26,7 @@ from dolfrac.model.forms import (
     require_form,
     rough_degree,
 )
-from dolfrac.model.measures import Atom, Facets, Measure, Points, Simplices
-from dolfrac.model.quadrature import Quadrature, density_degree
-from dolfrac.model.separation import ONE, separate, separate_form, space_free
-from dolfrac.model.unknowns import Unknowns
+from dolfrac.model.symbolic.separation import ONE, separate, separate_form, space_free
 from dolfrac.parallel import collective, require_finite
 
 

@@ -16,8 +16,8 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfrac.model.numeric import constant_value, evaluate_tree, scalar_tree
-from dolfrac.model.separation import space_free
+from dolfrac.model.symbolic.numeric import constant_value, evaluate_tree, scalar_tree
+from dolfrac.model.symbolic.separation import space_free
 from dolfrac.parallel import anywhere
 
 # A zero eigenvalue of a matrix with a unit diagonal comes out no lower than minus this.

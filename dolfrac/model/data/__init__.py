@@ -1,0 +1,1 @@
+"""The right side: sources, measures, initial and boundary values."""

@@ -1,0 +1,1 @@
+"""The left side, from UFL to matrices."""

@@ -1,0 +1,1 @@
+"""Checking, evaluating and taking apart UFL."""
