@@ -17,7 +17,7 @@ from dolfrac.model.data.measures import CurveDelta, FacetDelta, PointDelta, Surf
 from dolfrac.model.problem import Problem
 from dolfrac.output.plotting import plot
 from dolfrac.output.series import Writer, write, write_sensors
-from dolfrac.scalar.measured import Measured
+from dolfrac.scalar.signals.measured import Measured
 from dolfrac.scalar.special import mittag_leffler
 from dolfrac.solution import Solution
 from dolfrac.stepper import Stepper

@@ -17,7 +17,7 @@ from dolfrac.methods.stepfree.lanczos.expansion import Expansion
 from dolfrac.model.space.sensors import sensor_matrix
 from dolfrac.model.space.unknowns import Unknowns, flat_components
 from dolfrac.parallel import collective, one_blas_thread, reduce, require_same
-from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.kernels.powers import Powers
 
 
 def checked_times(V: fem.FunctionSpace, name: str, value: npt.ArrayLike) -> Array:
@@ -99,7 +99,7 @@ class Solution:
             raise ValueError(f"with_alpha needs a solution by Krylov or Eigen, not {self.method}")
         started = time.perf_counter()
         with collective(self._unknowns.comm):
-            derivative = Derivative.parse(alpha)
+            derivative = Powers.parse(alpha)
         require_same(self._unknowns.comm, "alpha", derivative.terms)
         with one_blas_thread():
             other = self._trajectory.with_derivative(derivative)

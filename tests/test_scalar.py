@@ -7,12 +7,12 @@ from scipy.special import erfcx
 from support import invert
 
 from dolfrac import mittag_leffler
-from dolfrac.scalar.bdf import BDFScheme
-from dolfrac.scalar.derivative import Derivative
-from dolfrac.scalar.exponentials import exponential_sum
-from dolfrac.scalar.grid import Grid
-from dolfrac.scalar.l1 import L1Scheme
+from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.scalar.laplace import InitialValue, Response, Signal
+from dolfrac.scalar.schemes.bdf import BDFScheme
+from dolfrac.scalar.schemes.exponentials import exponential_sum
+from dolfrac.scalar.schemes.grid import Grid
+from dolfrac.scalar.schemes.l1 import L1Scheme
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.5, 0.9, 0.99])
@@ -42,7 +42,7 @@ def test_mittag_leffler_refuses(arguments):
 
 @pytest.mark.parametrize("alpha", [0.05, 0.7, {1: 1.0, 0.4: 3.0}])
 def test_responses_match_mpmath(alpha):
-    derivative, times = Derivative.parse(alpha), np.array([1e-8, 1e-3, 0.05, 1.0])
+    derivative, times = Powers.parse(alpha), np.array([1e-8, 1e-3, 0.05, 1.0])
     eigenvalues = np.array([-1.0, 0.0, 2.0, 1e6])
     relaxed = Response(InitialValue(), derivative, times)(eigenvalues)
     forced = Response(Signal(), derivative, times)(eigenvalues)
@@ -60,7 +60,7 @@ def test_responses_match_mpmath(alpha):
 @pytest.mark.parametrize("alpha", [0.01, 0.05, 0.5, 0.99])
 @pytest.mark.parametrize("shortest", [1e-3, 1e-6, 1e-40])
 def test_exponential_sum_meets_its_tolerance_with_logarithmic_size(alpha, shortest):
-    rates, amplitudes = exponential_sum(Derivative.parse(alpha), 7 * shortest, 7.0)
+    rates, amplitudes = exponential_sum(Powers.parse(alpha), 7 * shortest, 7.0)
     t = 7 * np.geomspace(shortest, 1, 2000)
     kernel = t**-alpha / math.gamma(1 - alpha)
     np.testing.assert_allclose(np.exp(-np.outer(t, rates)) @ amplitudes, kernel, rtol=1e-12)
@@ -70,7 +70,7 @@ def test_exponential_sum_meets_its_tolerance_with_logarithmic_size(alpha, shorte
 def test_l1_weights_do_not_cancel_on_tiny_steps():
     grid, alpha = Grid(1000, 1.0, 19.0), 0.1
     j = np.array([1, 2, 500, 999, 1000])
-    weights = L1Scheme(Derivative.parse(alpha), grid).weights(np.array([[1000]]), j)[0]
+    weights = L1Scheme(Powers.parse(alpha), grid).weights(np.array([[1000]]), j)[0]
     with mpmath.workdps(100):
         for index, weight in zip(j, weights, strict=True):
             a, b = mpmath.mpf(grid.time(index - 1)), mpmath.mpf(grid.time(index))
@@ -87,7 +87,7 @@ def test_bdf_weights_and_exponentials_match_the_generating_function(order, alpha
     symbol = sum((1 - zeta) ** i / i for i in range(1, order + 1)) ** alpha / (1 - zeta)
     m = np.arange(500)
     exact = np.fft.fft(symbol).real[m] / count / radius**m
-    scheme = BDFScheme(Derivative.parse(alpha), Grid(500, 500.0), order)
+    scheme = BDFScheme(Powers.parse(alpha), Grid(500, 500.0), order)
     np.testing.assert_allclose(scheme.weights(m[:100], 0), exact[:100], atol=1e-13)
     rates, amplitudes = scheme.exponentials(scheme.lag + 1)
     old = m[scheme.lag + 1 :]

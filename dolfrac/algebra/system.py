@@ -16,7 +16,7 @@ import numpy as np
 from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.checks import Array
 from dolfrac.parallel import reduce
-from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.scalar.laplace import Signal
 
 # This leaves a factorisation five digits of the shift, from which refinement gains the others.
@@ -88,7 +88,7 @@ class System:
     """A problem as it stands when a solve begins."""
 
     layout: Layout
-    derivative: Derivative
+    derivative: Powers
     mass: Blocks
     stiffness: Blocks | None
     """K at t = 0, or None for a nonlinear operator."""

@@ -7,8 +7,8 @@ from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.methods.stepping.history import CompressedHistory, History
-from dolfrac.scalar.derivative import Derivative
-from dolfrac.scalar.scheme import Scheme
+from dolfrac.scalar.kernels.powers import Powers
+from dolfrac.scalar.schemes.scheme import Scheme
 
 
 class Trajectory(Protocol):
@@ -30,14 +30,14 @@ class Method(ABC):
     """A way to solve in time: `Krylov`, `Eigen`, `L1` or `BDF`. Methods are immutable values."""
 
     @abstractmethod
-    def _order(self, derivative: Derivative) -> float: ...
+    def _order(self, derivative: Powers) -> float: ...
 
     def convergence_order(self, alpha: float | dict[float, float]) -> float:
         """The order in 1/steps at a fixed t > 0, for a constant linear operator and rough data.
 
         It is infinite for a method that takes no steps.
         """
-        return self._order(Derivative.parse(alpha))
+        return self._order(Powers.parse(alpha))
 
 
 def halved(steps: int) -> int:
@@ -50,7 +50,7 @@ def halved(steps: int) -> int:
 class SpectralMethod(Method):
     """A method that evaluates the solution operator, with no time steps."""
 
-    def _order(self, derivative: Derivative) -> float:
+    def _order(self, derivative: Powers) -> float:
         return float("inf")
 
     @abstractmethod

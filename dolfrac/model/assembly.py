@@ -22,7 +22,7 @@ from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.expressions import as_expression
 from dolfrac.model.symbolic.forms import mass_degree
 from dolfrac.model.symbolic.separation import ONE
-from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.scalar.laplace import Signal
 
 
@@ -30,7 +30,7 @@ class Description(NamedTuple):
     """The arguments of `Problem`."""
 
     V: fem.FunctionSpace
-    derivative: Derivative
+    derivative: Powers
     bcs: Any
     operator: Any
     initial: Any

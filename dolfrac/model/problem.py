@@ -20,7 +20,7 @@ from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.parallel import collective, one_blas_thread, require_same, shared_comm
-from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.kernels.powers import Powers
 
 
 class Problem:
@@ -65,7 +65,7 @@ class Problem:
         with collective(V.mesh.comm):
             checks.choice("mass", mass, ("consistent", "lumped"))
             checks.choice("projection", projection, ("l2", "lumped", "ritz", "interpolate"))
-            derivative, clock = Derivative.parse(alpha), Clock(time)
+            derivative, clock = Powers.parse(alpha), Clock(time)
         require_same(V.mesh.comm, "alpha, mass and projection", derivative.terms, mass, projection)
         given = Description(
             V, derivative, bcs, operator, initial, source, clock, mass, projection, storage

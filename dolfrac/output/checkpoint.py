@@ -14,7 +14,7 @@ from dolfrac.output import checkpoint_file
 from dolfrac.output.fingerprints import as_text, changes, fingerprints
 from dolfrac.output.ordering import FileOrder
 from dolfrac.parallel import require_same
-from dolfrac.scalar.bdf import BDFScheme
+from dolfrac.scalar.schemes.bdf import BDFScheme
 
 _MISMATCH = {
     "mesh": "another mesh",

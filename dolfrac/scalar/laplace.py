@@ -13,7 +13,7 @@ from scipy.special import rgamma
 
 from dolfrac.checks import Array
 from dolfrac.scalar.contour import Hyperbola
-from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.kernels.powers import Powers
 
 MOST_GROWTH = 600.0
 """Growth by more than e to this power leaves no room in the floats."""
@@ -34,11 +34,11 @@ class Signal:
     misfit: "Signal | None" = None
     """A signal like the error with which this one stands for the user's g."""
 
-    def transform(self, derivative: Derivative, z: Array, times: Array) -> Array:
+    def transform(self, derivative: Powers, z: Array, times: Array) -> Array:
         """e^{zt} ĝ(z), with a row for each time."""
         return np.exp(np.outer(times, z)) / z
 
-    def values(self, derivative: Derivative, times: Array) -> Array:
+    def values(self, derivative: Powers, times: Array) -> Array:
         """g(t), which is the limit of λ y(t) for large λ."""
         return np.ones(len(times))
 
@@ -50,11 +50,11 @@ class Signal:
 class InitialValue(Signal):
     """The signal that stands for y(0) = 1: ĝ = P(z)/z, whose response is E_α(-λtᵅ)."""
 
-    def transform(self, derivative: Derivative, z: Array, times: Array) -> Array:
+    def transform(self, derivative: Powers, z: Array, times: Array) -> Array:
         """e^{zt} P(z)/z, with a row for each time."""
         return super().transform(derivative, z, times) * derivative.symbol(z)
 
-    def values(self, derivative: Derivative, times: Array) -> Array:
+    def values(self, derivative: Powers, times: Array) -> Array:
         """The memory kernel Σ w t^{-α} / Γ(1 - α)."""
         return np.sum([w * rgamma(1 - a) * times**-a for a, w in derivative.terms], axis=0)
 
@@ -80,7 +80,7 @@ class Values(NamedTuple):
 class Response:
     """The response to one signal at fixed positive times, as a function of λ."""
 
-    def __init__(self, signal: Signal, derivative: Derivative, times: Array) -> None:
+    def __init__(self, signal: Signal, derivative: Powers, times: Array) -> None:
         self.signal, self.derivative, self.times = signal, derivative, times
         # The contours do not depend on the other times, so a signal can keep its work on them.
         powers = np.ceil(np.log2(times) / np.log2(_TIME_RATIO))

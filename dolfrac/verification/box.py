@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 
 from dolfrac import checks
 from dolfrac.checks import Array
-from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.verification.heat import Factor, heat
 from dolfrac.verification.subordination import subordination_rule
 
@@ -42,7 +42,7 @@ class BoxSolution:
         upper: npt.ArrayLike = 1.0,
         dirichlet: bool = True,
     ) -> None:
-        alpha = Derivative.parse(checks.real_number("alpha", alpha)).highest
+        alpha = Powers.parse(checks.real_number("alpha", alpha)).highest
         if 0.999 < alpha < 1 or checks.real_number("t", t) <= 0:
             raise ValueError(f"alpha must be at most 0.999 or 1, and t > 0; got {alpha} and {t}")
         dims = {len(term) for term in initial}

@@ -6,10 +6,10 @@ from dolfrac import checks
 from dolfrac.algebra.system import System
 from dolfrac.errors import warn
 from dolfrac.methods.base import SteppingMethod, halved
-from dolfrac.scalar.bdf import BDFScheme
-from dolfrac.scalar.derivative import Derivative
-from dolfrac.scalar.grid import Grid
-from dolfrac.scalar.scheme import Scheme
+from dolfrac.scalar.kernels.powers import Powers
+from dolfrac.scalar.schemes.bdf import BDFScheme
+from dolfrac.scalar.schemes.grid import Grid
+from dolfrac.scalar.schemes.scheme import Scheme
 
 # BDF3 and BDF4 are A(θ)-stable with θ = 86° and 73°. Their fractional powers are stable for every
 # spectrum in the right half plane only while α (180° - θ) ≤ 90°.
@@ -37,7 +37,7 @@ class BDF(SteppingMethod):
             raise ValueError(f"order must be 1, 2, 3 or 4, got {self.order}")
         checks.count("steps", self.steps)
 
-    def _order(self, derivative: Derivative) -> float:
+    def _order(self, derivative: Powers) -> float:
         return float(self.order)
 
     def _coarsened(self) -> "BDF":

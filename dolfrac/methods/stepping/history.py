@@ -14,8 +14,8 @@ from scipy.linalg.blas import dgemm
 
 from dolfrac.checks import Array
 from dolfrac.parallel import collective, require_memory
-from dolfrac.scalar.exponentials import CUTOFF
-from dolfrac.scalar.scheme import Scheme
+from dolfrac.scalar.schemes.exponentials import CUTOFF
+from dolfrac.scalar.schemes.scheme import Scheme
 
 BLOCK = 32
 

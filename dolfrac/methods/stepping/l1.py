@@ -9,10 +9,10 @@ from dolfrac import checks
 from dolfrac.algebra.system import System
 from dolfrac.methods.base import SteppingMethod, halved
 from dolfrac.methods.stepping.history import FullHistory, History
-from dolfrac.scalar.derivative import Derivative
-from dolfrac.scalar.grid import Grid
-from dolfrac.scalar.l1 import L1Scheme
-from dolfrac.scalar.scheme import Scheme
+from dolfrac.scalar.kernels.powers import Powers
+from dolfrac.scalar.schemes.grid import Grid
+from dolfrac.scalar.schemes.l1 import L1Scheme
+from dolfrac.scalar.schemes.scheme import Scheme
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class L1(SteppingMethod):
             steps = len(grid) - 1
         object.__setattr__(self, "steps", checks.count("steps", steps))
 
-    def _order(self, derivative: Derivative) -> float:
+    def _order(self, derivative: Powers) -> float:
         grading = self.grading
         if self.grid is not None and len(self.grid) > 2:
             # The grading of a power-law grid that has the same first step.

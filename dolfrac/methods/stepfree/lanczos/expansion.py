@@ -22,7 +22,7 @@ from dolfrac.methods.stepfree.lanczos.growth import Growth
 from dolfrac.methods.stepfree.lanczos.load_term import Part
 from dolfrac.methods.stepfree.lanczos.refinement import Combination, View
 from dolfrac.parallel import anywhere
-from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.scalar.laplace import InitialValue, Response
 
 # The window is checked at this many times a decade, with this margin for the times between.
@@ -82,7 +82,7 @@ class Expansion:
         """Factorisations or multigrid set-ups so far."""
         return self._solver.linear.factorisations
 
-    def with_derivative(self, derivative: Derivative) -> Self:
+    def with_derivative(self, derivative: Powers) -> Self:
         """The solution for other orders. It shares the bases, and leaves this one as it is."""
         other = copy.copy(self)
         other._derivative, other._solver = derivative, self._new_solver()

@@ -8,7 +8,7 @@ from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.lanczos.arnoldi import Arnoldi, Modes
 from dolfrac.methods.stepfree.lanczos.ritz import Ritz
-from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.scalar.laplace import MOST_GROWTH
 
 # K counts as semidefinite if this share of its diagonal, which is its rounding, makes it definite.
@@ -36,7 +36,7 @@ class Growth:
         """The largest -Re λ."""
         return float(-self.eigenvalues.real.min(initial=0.0))
 
-    def search(self, derivative: Derivative, t: float, solver: ShiftedSolver) -> None:
+    def search(self, derivative: Powers, t: float, solver: ShiftedSolver) -> None:
         """Find what can grow by more than a factor e until the time `t`."""
         harmless, fatal = derivative.symbol(1 / t), derivative.symbol(MOST_GROWTH / t)
         if self._searched == np.inf and self._bounded_by(0.0):

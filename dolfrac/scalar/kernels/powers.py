@@ -14,13 +14,13 @@ _ROOT_TOLERANCE, _MOST_NEWTON_STEPS = 1e-9, 40
 
 
 @dataclass(frozen=True)
-class Derivative:
+class Powers:
     """Σ w ∂ₜᵅ over the pairs (α, w) in `terms`, sorted by order."""
 
     terms: tuple[tuple[float, float], ...]
 
     @classmethod
-    def parse(cls, alpha: Any) -> "Derivative":
+    def parse(cls, alpha: Any) -> "Powers":
         """Check the user's `alpha`: a number or `{order: weight}`."""
         pairs = alpha.items() if isinstance(alpha, Mapping) else [(alpha, 1.0)]
         terms = sorted(

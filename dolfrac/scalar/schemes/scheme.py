@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.scalar.derivative import Derivative
-from dolfrac.scalar.grid import Grid
+from dolfrac.scalar.kernels.powers import Powers
+from dolfrac.scalar.schemes.grid import Grid
 
 
 @dataclass(frozen=True)
 class Scheme(ABC):
     """A discrete derivative Dₙu = Σ_{j=1}^n w[n, j] (uⱼ - uⱼ₋₁) on a grid."""
 
-    derivative: Derivative
+    derivative: Powers
     grid: Grid
 
     @abstractmethod

@@ -8,8 +8,8 @@ from numpy.polynomial import Polynomial
 from scipy.special import exprel
 
 from dolfrac.checks import Array
-from dolfrac.scalar.exponentials import exponential_sum
-from dolfrac.scalar.scheme import Scheme
+from dolfrac.scalar.schemes.exponentials import exponential_sum
+from dolfrac.scalar.schemes.scheme import Scheme
 
 # Data that start abruptly need aₙ f(0) + bₙ τ f'(0) more at steps n < k:
 #   k = 2: a = 1/2

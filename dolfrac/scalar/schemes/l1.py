@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import exprel
 
 from dolfrac.checks import Array
-from dolfrac.scalar.exponentials import exponential_sum
-from dolfrac.scalar.scheme import Scheme
+from dolfrac.scalar.schemes.exponentials import exponential_sum
+from dolfrac.scalar.schemes.scheme import Scheme
 
 
 class L1Scheme(Scheme):

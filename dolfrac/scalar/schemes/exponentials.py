@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from dolfrac.checks import Array
-from dolfrac.scalar.derivative import Derivative
+from dolfrac.scalar.kernels.powers import Powers
 
 CUTOFF = 32.0
 """e^{-st} counts as zero from st = CUTOFF on."""
@@ -18,7 +18,7 @@ _SLOW, _SLOW_NODES = 4.0, 8
 
 
 def exponential_sum(
-    derivative: Derivative,
+    derivative: Powers,
     shortest: float,
     longest: float,
     shape: Callable[[Array, float], Array] = lambda s, alpha: np.ones_like(s),

@@ -1,0 +1,1 @@
+"""Time derivatives, each known by its Laplace symbol."""

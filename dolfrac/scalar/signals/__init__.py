@@ -1,0 +1,1 @@
+"""The time factors g(t) of data."""
