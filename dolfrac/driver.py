@@ -11,13 +11,14 @@ from dolfrac import checks
 from dolfrac.algebra.options import parse_options
 from dolfrac.algebra.system import System
 from dolfrac.checks import brief
-from dolfrac.methods.base import Method, SpectralMethod, SteppingMethod
+from dolfrac.methods.base import Method, SpectralMethod
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.methods.stepping.bdf import BDF
 from dolfrac.methods.stepping.l1 import L1
 from dolfrac.methods.stepping.marching import SingularDataError, data_at_start
+from dolfrac.methods.stepping.method import SteppingMethod
 from dolfrac.methods.stepping.snapshots import march, step_error
-from dolfrac.model.problem import Problem, comm_of
+from dolfrac.model.problem import Problem, model_of
 from dolfrac.parallel import collective, one_blas_thread, require_same
 from dolfrac.solution import Solution, checked_times
 
@@ -55,7 +56,8 @@ def solve(
         ConvergenceError: If a solver fails or a tolerance is not met.
         MemoryError: If a history or a basis cannot fit in memory.
     """
-    comm = comm_of(problem)
+    model = model_of(problem)
+    comm = model.comm
     times = np.unique(checked_times(problem.V, "times", times))
     with collective(comm):
         if method is not None and not isinstance(method, Method):
@@ -68,8 +70,8 @@ def solve(
         options = parse_options(petsc_options)
     require_same(comm, "method and steps", repr((method, steps, estimate_error)))
 
-    with one_blas_thread(), problem._given.clock.restored():
-        unknowns, system, assembly_seconds = problem._discretise()
+    with one_blas_thread(), model.clock.restored():
+        unknowns, system, assembly_seconds = model.discretise()
         started = time.perf_counter()
         method = method or _default_method(system, steps, times[-1])
         if isinstance(method, SpectralMethod):
@@ -78,11 +80,11 @@ def solve(
                     f"{type(method).__name__} cannot solve this problem, because "
                     f"{system.obstacle}; use L1(steps) or BDF(order, steps)"
                 )
-            trajectory = method._expand(system, times, options)
+            trajectory = method.expand(system, times, options)
             error = trajectory.error_estimate
         else:
             assert isinstance(method, SteppingMethod)
-            coarse = method._coarsened() if estimate_error else None
+            coarse = method.coarsened() if estimate_error else None
             trajectory, error = march(system, method, times, options, progress), None
             if coarse is not None:
                 error = step_error(

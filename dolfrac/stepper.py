@@ -10,9 +10,9 @@ from dolfinx import fem
 from dolfrac import checks
 from dolfrac.algebra.options import parse_options
 from dolfrac.checks import brief
-from dolfrac.methods.base import SteppingMethod
 from dolfrac.methods.stepping.marching import Marching
-from dolfrac.model.problem import Problem, comm_of
+from dolfrac.methods.stepping.method import SteppingMethod
+from dolfrac.model.problem import Problem, model_of
 from dolfrac.output import checkpoint
 from dolfrac.parallel import anywhere, collective, one_blas_thread, require_same
 
@@ -42,7 +42,8 @@ class Stepper:
         *,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        comm = comm_of(problem)
+        model = model_of(problem)
+        comm = model.comm
         with collective(comm):
             if not isinstance(method, SteppingMethod):
                 raise TypeError(
@@ -51,9 +52,9 @@ class Stepper:
             end = None if end is None else checks.real_number("end", end)
             options = parse_options(petsc_options)
         require_same(comm, "method and end", repr((method, end)), getattr(method, "grid", 0) or 0)
-        self._clock = problem._given.clock
+        self._clock = model.clock
         with one_blas_thread(), self._clock.restored():
-            self._unknowns, system, _ = problem._discretise()
+            self._unknowns, system, _ = model.discretise()
             self._marching = Marching(system, method, end, options)
         self._clock.set(0.0)
         self._coordinates = problem.V.mesh.geometry.x.copy()

@@ -6,9 +6,7 @@ from typing import Any, Protocol
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
-from dolfrac.methods.stepping.history import CompressedHistory, History
 from dolfrac.scalar.kernels.powers import Powers
-from dolfrac.scalar.schemes.scheme import Scheme
 
 
 class Trajectory(Protocol):
@@ -40,13 +38,6 @@ class Method(ABC):
         return self._order(Powers.parse(alpha))
 
 
-def halved(steps: int) -> int:
-    """The number of steps for an error estimate."""
-    if steps < 2:
-        raise ValueError("estimate_error needs at least 2 steps")
-    return steps // 2
-
-
 class SpectralMethod(Method):
     """A method that evaluates the solution operator, with no time steps."""
 
@@ -54,21 +45,5 @@ class SpectralMethod(Method):
         return float("inf")
 
     @abstractmethod
-    def _expand(self, system: System, times: Array, options: Options) -> Any:
+    def expand(self, system: System, times: Array, options: Options) -> Any:
         """The expansion that meets the tolerance over the window of `times`."""
-
-
-class SteppingMethod(Method):
-    """A method that takes time steps."""
-
-    @abstractmethod
-    def _scheme(self, system: System, end: float | None) -> Scheme:
-        """The formula on its grid up to `end`."""
-
-    @abstractmethod
-    def _coarsened(self) -> "SteppingMethod":
-        """The same method with half the steps."""
-
-    def _history(self, scheme: Scheme, system: System) -> History:
-        """Where the formula keeps the past."""
-        return CompressedHistory(scheme, system.layout.comm, len(system.initial))

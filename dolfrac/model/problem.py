@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from time import perf_counter
 from typing import Any
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 from dolfinx import fem
@@ -60,7 +58,6 @@ class Problem:
         projection: str = "l2",
         storage: Any = None,
     ) -> None:
-        started = perf_counter()
         _require_supported(V)
         with collective(V.mesh.comm):
             checks.choice("mass", mass, ("consistent", "lumped"))
@@ -70,41 +67,48 @@ class Problem:
         given = Description(
             V, derivative, bcs, operator, initial, source, clock, mass, projection, storage
         )
-        self._given = given
-        self._comm = comm = shared_comm(V.mesh.comm)
-        # Everything depends on the coordinates, and users do move and scale meshes in place.
-        self._assembly = Cached(
-            comm, [lambda: np.array(zlib.crc32(V.mesh.geometry.x))], lambda: Assembly(given)
-        )
-        self._unreported_seconds = 0.0
-        with one_blas_thread():
-            self._discretise()
-        self._unreported_seconds = perf_counter() - started
+        self._model = Model(given)
 
     @property
     def V(self) -> fem.FunctionSpace:
         """The function space."""
-        return self._given.V
+        return self._model.given.V
 
     @property
     def alpha(self) -> float | dict[float, float]:
         """The order, or a dict of weights by order."""
-        return self._given.derivative.as_given()
+        return self._model.given.derivative.as_given()
 
-    def _discretise(self) -> tuple[Unknowns, System, float]:
-        """The numbering, the system as it stands now, and the seconds spent on it. Collective."""
+
+class Model:
+    """What the solvers get of a `Problem`. Collective."""
+
+    def __init__(self, given: Description) -> None:
+        started, mesh = perf_counter(), given.V.mesh
+        self.given, self.clock, self.comm = given, given.clock, shared_comm(mesh.comm)
+        # Everything depends on the coordinates, and users do move and scale meshes in place.
+        self._assembly = Cached(
+            self.comm, [lambda: np.array(zlib.crc32(mesh.geometry.x))], lambda: Assembly(given)
+        )
+        self._unreported_seconds = 0.0
+        with one_blas_thread():
+            self.discretise()
+        self._unreported_seconds = perf_counter() - started
+
+    def discretise(self) -> tuple[Unknowns, System, float]:
+        """The numbering, the system as it stands now, and the seconds spent on it."""
         started = perf_counter() - self._unreported_seconds
         self._unreported_seconds = 0.0
-        PETSc.garbage_cleanup(self._comm)
+        PETSc.garbage_cleanup(self.comm)
         assembly = self._assembly()
         return assembly.unknowns, assembly.system(), perf_counter() - started
 
 
-def comm_of(problem: Any) -> MPI.Intracomm:
-    """The communicator of what must be a `Problem`."""
+def model_of(problem: Any) -> Model:
+    """The inside of what must be a `Problem`."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a dolfrac.Problem, got {brief(problem)}")
-    return problem._comm
+    return problem._model
 
 
 def _require_supported(V: Any) -> None:

@@ -38,7 +38,8 @@ class Eigen(SpectralMethod):
         if self.modes is not None:
             checks.count("modes", self.modes)
 
-    def _expand(self, system: System, times: Array, options: Options) -> Expansion:
+    def expand(self, system: System, times: Array, options: Options) -> Expansion:
+        """The solution to `rtol` over the window of `times`."""
         if system.stiffness is not None and not system.stiffness.free.symmetric:
             raise ValueError("Eigen needs a symmetric operator, and this one is not; use Krylov")
         if self.modes is not None and self.modes > system.layout.size:

@@ -28,5 +28,6 @@ class Krylov(SpectralMethod):
     def __post_init__(self) -> None:
         checks.tolerance("rtol", self.rtol)
 
-    def _expand(self, system: System, times: Array, options: Options) -> Expansion:
+    def expand(self, system: System, times: Array, options: Options) -> Expansion:
+        """The solution to `rtol` over the window of `times`."""
         return Expansion(system, times, float(self.rtol), options)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from dolfrac import checks
 from dolfrac.algebra.system import System
 from dolfrac.errors import warn
-from dolfrac.methods.base import SteppingMethod, halved
+from dolfrac.methods.stepping.method import SteppingMethod, halved
 from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.scalar.schemes.bdf import BDFScheme
 from dolfrac.scalar.schemes.grid import Grid
@@ -40,10 +40,12 @@ class BDF(SteppingMethod):
     def _order(self, derivative: Powers) -> float:
         return float(self.order)
 
-    def _coarsened(self) -> "BDF":
+    def coarsened(self) -> "BDF":
+        """The same method with half the steps."""
         return BDF(self.order, halved(self.steps))
 
-    def _scheme(self, system: System, end: float | None) -> Scheme:
+    def scheme(self, system: System, end: float | None) -> Scheme:
+        """The formula on its grid up to `end`."""
         risky = system.derivative.highest > _ALWAYS_STABLE_UP_TO.get(self.order, 1)
         if risky and system.stiffness is not None and not system.stiffness.free.symmetric:
             warn(

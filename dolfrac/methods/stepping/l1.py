@@ -7,8 +7,8 @@ import numpy as np
 
 from dolfrac import checks
 from dolfrac.algebra.system import System
-from dolfrac.methods.base import SteppingMethod, halved
 from dolfrac.methods.stepping.history import FullHistory, History
+from dolfrac.methods.stepping.method import SteppingMethod, halved
 from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.scalar.schemes.grid import Grid
 from dolfrac.scalar.schemes.l1 import L1Scheme
@@ -61,13 +61,15 @@ class L1(SteppingMethod):
             grading = np.log(self.grid[-1] / self.grid[1]) / np.log(len(self.grid) - 1)
         return float(min(grading, 2 - derivative.highest))
 
-    def _coarsened(self) -> "L1":
+    def coarsened(self) -> "L1":
+        """The same method with half the steps."""
         steps = halved(self.steps or 0)
         if self.grid is None:
             return L1(steps, self.grading, self.history)
         return L1(history=self.history, grid=(*self.grid[: 2 * steps : 2], self.grid[-1]))
 
-    def _scheme(self, system: System, end: float | None) -> Scheme:
+    def scheme(self, system: System, end: float | None) -> Scheme:
+        """The formula on its grid up to `end`."""
         assert self.steps is not None
         if self.grid is None:
             return L1Scheme(system.derivative, Grid.up_to(end, self.steps, self.grading))
@@ -77,7 +79,8 @@ class L1(SteppingMethod):
             system.derivative, Grid(self.steps, self.grid[-1], table=np.array(self.grid))
         )
 
-    def _history(self, scheme: Scheme, system: System) -> History:
+    def new_history(self, scheme: Scheme, system: System) -> History:
+        """Where the formula keeps the past."""
         if self.history == "full":
             return FullHistory(scheme, system.layout.comm, len(system.initial))
-        return super()._history(scheme, system)
+        return super().new_history(scheme, system)

@@ -11,8 +11,8 @@ from dolfrac.algebra.reuse import ReusingSolver
 from dolfrac.algebra.system import Instant, System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.methods.base import SteppingMethod
 from dolfrac.methods.stepping.history import History
+from dolfrac.methods.stepping.method import SteppingMethod
 from dolfrac.parallel import anywhere, largest, require_finite
 
 # Errors of an iterative solver add up over the steps, and restarts are promised to 1e-12.
@@ -42,8 +42,8 @@ class Marching:
     def __init__(
         self, system: System, method: SteppingMethod, end: float | None, options: Options
     ) -> None:
-        scheme = method._scheme(system, end)
-        history = method._history(scheme, system)
+        scheme = method.scheme(system, end)
+        history = method.new_history(scheme, system)
         self.system, self.scheme, self._options = system, scheme, options
         self._free = system.mass.free.rows
         uniform = scheme.grid.uniform and system.constant_operator

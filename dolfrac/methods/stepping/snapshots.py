@@ -10,8 +10,8 @@ from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import warn
-from dolfrac.methods.base import SteppingMethod
 from dolfrac.methods.stepping.marching import Marching
+from dolfrac.methods.stepping.method import SteppingMethod
 from dolfrac.parallel import reduce, require_memory
 
 # Seconds before the progress bar appears.

@@ -69,7 +69,7 @@ class Loads:
         if isinstance(data, tuple) and len(data) == 2 and callable(data[0]):
             return self._product(*data)
         if isinstance(data, Measure):
-            return [term for atom in data._atoms for term in self._atom(atom)]
+            return [term for atom in data.atoms for term in self._atom(atom)]
         if isinstance(data, ufl.Form):
             if data.empty():
                 return []

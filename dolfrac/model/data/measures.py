@@ -55,11 +55,11 @@ class Measure:
     __array_ufunc__ = None
 
     def __init__(self, *atoms: Atom) -> None:
-        self._atoms = atoms
+        self.atoms = atoms
 
     def __add__(self, other: Any) -> "Measure":
         if isinstance(other, Measure):
-            return Measure(*self._atoms, *other._atoms)
+            return Measure(*self.atoms, *other.atoms)
         if isinstance(other, numbers.Real) and other == 0:
             return self
         raise TypeError(f"a measure adds only to measures, got {brief(other)}; pass a list [a, b]")
@@ -69,7 +69,7 @@ class Measure:
     def __mul__(self, scale: Any) -> "Measure":
         if not isinstance(scale, ufl.core.expr.Expr):
             scale = checks.real_number("the factor of a measure", scale)
-        return Measure(*(atom._replace(scale=scale * atom.scale) for atom in self._atoms))
+        return Measure(*(atom._replace(scale=scale * atom.scale) for atom in self.atoms))
 
     __rmul__ = __mul__
 
