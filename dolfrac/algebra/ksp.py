@@ -13,6 +13,7 @@ from dolfrac.algebra.system import Layout
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import largest, return_freed_memory
+from dolfrac.scalar.floats import power_of_two
 
 # PETSc takes a pivot below 2e-14 for zero, whatever the units, in all the factorisations that a
 # preconditioner may hold. So a matrix whose least diagonal entry lies outside this range is scaled.
@@ -154,7 +155,7 @@ class Ksp:
 def _unit_scale(matrix: Matrix) -> float:
     """A power of two, which rounds nothing, that brings the diagonal into the ordinary range."""
     least, (low, high) = matrix.least_diagonal, _ORDINARY_UNITS
-    return 1.0 if low <= least <= high else float(np.ldexp(1.0, -np.frexp(least)[1]))
+    return 1.0 if low <= least <= high else float(1 / power_of_two(least))
 
 
 def _attach_rigid_modes(layout: Layout, mat: Any) -> None:

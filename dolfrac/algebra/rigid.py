@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfrac.algebra.accurate import AccurateProduct
+from dolfrac.algebra.orthogonal import orthonormal
 from dolfrac.algebra.system import Pencil, RigidAction
 from dolfrac.checks import Array
 from dolfrac.parallel import anywhere, largest, reduce
@@ -18,8 +19,6 @@ from dolfrac.parallel import anywhere, largest, reduce
 _ROUNDING = 3e-14
 # K is mended where it has kept fewer than about six digits of what moves a constant.
 _LOST = 1e-10
-# A motion that keeps less than this share of its squared norm repeats the ones before it.
-_INDEPENDENT = 1e-6
 
 
 class RigidMotions(NamedTuple):
@@ -69,16 +68,5 @@ def rigid_motions(pencil: Pencil, action: RigidAction, slowest: float) -> RigidM
                 matrix = stiffness.transposed() if by_columns else stiffness
                 change = z * ((left if by_columns else right) - AccurateProduct(matrix)(z))
                 mending = change if mending is None else mending + change
-    vectors = _orthonormal(pencil, [*motions[null], *motions[lost & ~null]])
-    return RigidMotions(_orthonormal(pencil, list(motions[null])), vectors, mending)
-
-
-def _orthonormal(pencil: Pencil, vectors: list[Array]) -> Array:
-    comm, rows = pencil.layout.comm, np.empty((0, pencil.mass.rows))
-    for z in vectors:
-        square = reduce(comm, z @ (pencil.mass @ z))
-        for _ in range(2 if len(rows) else 0):
-            z = z - reduce(comm, rows @ (pencil.mass @ z)) @ rows
-        if (left := reduce(comm, z @ (pencil.mass @ z))) > _INDEPENDENT * square:
-            rows = np.vstack([rows, z / np.sqrt(left)])
-    return rows
+    exact = orthonormal(pencil.mass, [*motions[null], *motions[lost & ~null]])
+    return RigidMotions(orthonormal(pencil.mass, motions[null]), exact, mending)

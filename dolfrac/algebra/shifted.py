@@ -13,9 +13,7 @@ from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import largest, reduce
-
-ROUNDOFF = 2.0**-53
-"""The largest relative error of one rounding."""
+from dolfrac.scalar.floats import ROUNDOFF
 
 # An iterative solver gets this share of rtol. A solve that misses the larger share is refined.
 _ITERATION_SHARE, _REFINEMENT_SHARE = 0.01, 0.3

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfrac.algebra.shifted import ROUNDOFF, ShiftedSolver
+from dolfrac.algebra.orthogonal import orthogonalise
+from dolfrac.algebra.shifted import ShiftedSolver
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.lanczos.ritz import Ritz, decompose
 from dolfrac.parallel import largest, reduce, require_memory
+from dolfrac.scalar.floats import ROUNDOFF, power_of_two
 
-# A vector is only rounding if orthogonalisation leaves less than the first share of its square, or
-# if doing it again leaves less than the second.
-_ROUNDING_LEFT, _STILL_SHRINKING = 1e-32, 0.01
 # A bound that would take this share of rtol is replaced by a measurement.
 _WORTH_A_SOLVE = 0.05
 
@@ -31,30 +30,6 @@ class Modes:
 
     def __getitem__(self, chosen: Array) -> "Modes":
         return Modes(self.values[chosen], self.vectors[chosen], self.errors[chosen], self.shift)
-
-
-def orthogonalise(pencil: Pencil, w: Array, blocks: list[Array]) -> tuple[Array, float, Array]:
-    """Make w M-orthogonal to the rows of `blocks`, in place. Collective.
-
-    Returns the coefficients along the last block, the norm of what is left, and M times that.
-    The norm is zero if only rounding is left.
-    """
-    comm, total, squares = pencil.layout.comm, np.zeros(len(blocks[-1])), []
-    ends = np.cumsum([len(block) for block in blocks])
-    for _ in range(2 if ends[-1] else 0):
-        product = pencil.mass @ w
-        dots = reduce(comm, np.concatenate([*(block @ product for block in blocks), [w @ product]]))
-        *parts, square = np.split(dots, ends)
-        squares.append(square[0])
-        for block, part in zip(blocks, parts, strict=True):
-            if len(block):
-                w -= part @ block
-        total += parts[-1]
-    product = pencil.mass @ w
-    left = float(reduce(comm, w @ product))
-    if squares and (left < _ROUNDING_LEFT * squares[0] or left < _STILL_SHRINKING * squares[1]):
-        left = 0.0
-    return total, left**0.5, product
 
 
 class Arnoldi:
@@ -177,10 +152,10 @@ class Arnoldi:
         w, *errors = solver.solve(self.shift, self._right_side, self.precise)
         self._errors.append((errors[0], errors[1]))
         # In odd units the square of w could leave the floats. A power of two rounds nothing.
-        scale = np.ldexp(1.0, np.frexp(largest(comm, w))[1])
+        scale = power_of_two(largest(comm, w))
         w /= scale
         column, norm, product = orthogonalise(
-            self._pencil, w, [self._modes.vectors, self._rows[:count]]
+            self._pencil.mass, w, [self._modes.vectors, self._rows[:count]]
         )
         self.exhausted = norm == 0
         if norm:

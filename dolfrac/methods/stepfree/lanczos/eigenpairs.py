@@ -4,12 +4,13 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from dolfrac.algebra.orthogonal import orthogonalise
 from dolfrac.algebra.shell_solver import ShellSolver
 from dolfrac.algebra.shifted import ShiftedSolver
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.methods.stepfree.lanczos.arnoldi import Modes, orthogonalise
+from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
 from dolfrac.parallel import reduce, require_memory
 
 # Half of the digits. An eigenvalue of the inverse below this share of the largest has lost them.
@@ -104,7 +105,7 @@ def _next_modes(
         for i in range(wanted):
             values[i] = eps.getEigenpair(i, work).real
             vectors[i] = work.array_r
-            vectors[i] /= orthogonalise(pencil, vectors[i], [known.vectors, vectors[:i]])[1]
+            vectors[i] /= orthogonalise(pencil.mass, vectors[i], [known.vectors, vectors[:i]])[1]
         return _polished(pencil, known, values, vectors, shift, solver)
     finally:
         for owned in (eps, work, *deflated):
@@ -118,7 +119,7 @@ def _last_modes(pencil: Pencil, known: Modes, shift: float, solver: ShiftedSolve
     basis = rng.standard_normal((pencil.layout.size - len(known.values), rows))
     basis /= np.sqrt(pencil.mass.diagonal)
     for i, vector in enumerate(basis):
-        vector /= orthogonalise(pencil, vector, [known.vectors, basis[:i]])[1]
+        vector /= orthogonalise(pencil.mass, vector, [known.vectors, basis[:i]])[1]
     images = [pencil.mass @ solver.solve(shift, pencil.mass @ vector).x for vector in basis]
     inverted, direct = reduce(
         comm,
@@ -150,5 +151,5 @@ def _polished(
         errors[i] = np.sqrt(square) + solved.error
         if errors[i] < _RESOLVED:
             vector[:] = image
-        vector /= orthogonalise(pencil, vector, [known.vectors, vectors[:i]])[1]
+        vector /= orthogonalise(pencil.mass, vector, [known.vectors, vectors[:i]])[1]
     return Modes(values, vectors, errors, shift)

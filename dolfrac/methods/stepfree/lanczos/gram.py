@@ -4,11 +4,11 @@ import itertools
 
 import numpy as np
 
-from dolfrac.algebra.shifted import ROUNDOFF
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.lanczos.arnoldi import Arnoldi, Modes
 from dolfrac.parallel import reduce
+from dolfrac.scalar.floats import ROUNDOFF
 
 Blocks = list[tuple[Arnoldi | Modes, Array]]
 

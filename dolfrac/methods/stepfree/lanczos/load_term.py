@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfrac.algebra.shifted import ROUNDOFF
 from dolfrac.algebra.system import Forcing, Pencil
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.lanczos.arnoldi import Arnoldi, Modes
 from dolfrac.methods.stepfree.lanczos.growth import Growth
-from dolfrac.methods.stepfree.lanczos.modal_fit import NUDGE, ROUNDING, Unseen, row_norms
+from dolfrac.methods.stepfree.lanczos.modal_fit import NUDGE, ROUNDING, Unseen
 from dolfrac.parallel import largest, reduce
+from dolfrac.scalar.floats import ROUNDOFF, power_of_two, row_norms
 from dolfrac.scalar.laplace import Response
 
 # Two computations of the lowest eigenvalue agree to this share of it.
@@ -33,7 +33,7 @@ class Part:
     def __init__(self, pencil: Pencil, modes: Modes, forcing: Forcing) -> None:
         comm = pencil.layout.comm
         self.pencil, self.modes, self.signal, self._forcing = pencil, modes, forcing.signal, forcing
-        self.scale = float(np.ldexp(1.0, np.frexp(largest(comm, forcing.load))[1]))
+        self.scale = float(power_of_two(largest(comm, forcing.load)))
         """A power of two by which the load is divided."""
         self._rest, self._amplitudes, self._exposure = forcing.load / self.scale, *np.empty((2, 0))
         if len(modes.values):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfrac.algebra.shifted import ROUNDOFF
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.lanczos.ritz import Ritz
+from dolfrac.scalar.floats import ROUNDOFF, row_norms
 from dolfrac.scalar.laplace import Response
 
 ROUNDING = 3 * ROUNDOFF
@@ -105,11 +105,6 @@ def finite(fit: Fit) -> Fit:
         np.where(sound, fit.truncation, np.inf),
         *(np.where(sound, errors, 0.0) for errors in (fit.noise, fit.sensitivity, fit.drift)),
     )
-
-
-def row_norms(rows: Array) -> Array:
-    """The norm of each row, also where its square would leave the floats."""
-    return np.hypot.reduce(np.abs(rows), axis=1, initial=0.0)
 
 
 def _largest_phi(

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfrac.algebra.shifted import ROUNDOFF
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.lanczos.arnoldi import Arnoldi
 from dolfrac.methods.stepfree.lanczos.modal_fit import (
@@ -15,9 +14,9 @@ from dolfrac.methods.stepfree.lanczos.modal_fit import (
     finite,
     modal_fit,
     probes,
-    row_norms,
 )
 from dolfrac.methods.stepfree.lanczos.ritz import Ritz
+from dolfrac.scalar.floats import ROUNDOFF, row_norms
 from dolfrac.scalar.laplace import Response, Rule
 
 # Eigenvectors that amplify rounding by less than this are as good as a contour.

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfrac.algebra.shifted import ROUNDOFF, ShiftedSolver
+from dolfrac.algebra.shifted import ShiftedSolver
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.lanczos.arnoldi import Arnoldi
 from dolfrac.methods.stepfree.lanczos.gram import Blocks
 from dolfrac.methods.stepfree.lanczos.growth import Growth
 from dolfrac.methods.stepfree.lanczos.load_term import Part
-from dolfrac.methods.stepfree.lanczos.modal_fit import Fit, modal_fit, row_norms
+from dolfrac.methods.stepfree.lanczos.modal_fit import Fit, modal_fit
 from dolfrac.methods.stepfree.lanczos.nonnormal import GeneralFits, next_size
+from dolfrac.scalar.floats import ROUNDOFF, row_norms
 from dolfrac.scalar.laplace import Response
 
 # A basis serves the times whose ideal shift is within this factor of its own. Further out it

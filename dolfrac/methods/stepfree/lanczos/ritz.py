@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from dolfrac.algebra.shifted import ROUNDOFF
 from dolfrac.checks import Array
+from dolfrac.scalar.floats import ROUNDOFF, power_of_two
 
 # An amplitude below this has lost digits to the rounding of the others.
 _FAINT = 1e-3
@@ -66,7 +66,7 @@ def decompose(hessenberg: Array, shift: float, symmetric: bool, precise: bool) -
         theta, vectors = linalg.eigh_tridiagonal(diagonal, beside, lapack_driver="stev")
         inverse, roundings = vectors.T, 2 * len(theta) ** 0.5
     else:
-        size = np.ldexp(1.0, np.frexp(np.abs(square).max())[1])
+        size = power_of_two(np.abs(square).max())
         theta, vectors = np.linalg.eig(square / size)
         theta, inverse = size * theta, _inverse(vectors)
         # The general algorithm rounds several times as often as the tridiagonal one.

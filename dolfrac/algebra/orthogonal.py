@@ -1,0 +1,50 @@
+"""Orthogonalising distributed vectors in the inner product of a mass matrix."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from dolfrac.algebra.matrix import Matrix
+from dolfrac.checks import Array
+from dolfrac.parallel import reduce
+
+# A vector is only rounding if orthogonalisation leaves less than the first share of its square, or
+# if doing it again leaves less than the second.
+_ROUNDING_LEFT, _STILL_SHRINKING = 1e-32, 0.01
+# A vector that keeps less than this share of its norm repeats the ones before it.
+_INDEPENDENT = 1e-3
+
+
+def orthogonalise(mass: Matrix, w: Array, blocks: list[Array]) -> tuple[Array, float, Array]:
+    """Make w M-orthogonal to the rows of `blocks`, in place. Collective.
+
+    Returns the coefficients along the last block, the norm of what is left, and M times that.
+    The norm is zero if only rounding is left.
+    """
+    comm, total, squares = mass.comm, np.zeros(len(blocks[-1])), []
+    ends = np.cumsum([len(block) for block in blocks])
+    for _ in range(2 if ends[-1] else 0):
+        product = mass @ w
+        dots = reduce(comm, np.concatenate([*(block @ product for block in blocks), [w @ product]]))
+        *parts, square = np.split(dots, ends)
+        squares.append(square[0])
+        for block, part in zip(blocks, parts, strict=True):
+            if len(block):
+                w -= part @ block
+        total += parts[-1]
+    product = mass @ w
+    left = float(reduce(comm, w @ product))
+    if squares and (left < _ROUNDING_LEFT * squares[0] or left < _STILL_SHRINKING * squares[1]):
+        left = 0.0
+    return total, left**0.5, product
+
+
+def orthonormal(mass: Matrix, vectors: Iterable[Array]) -> Array:
+    """M-orthonormal rows that span the vectors, leaving out those that repeat. Collective."""
+    rows = np.empty((0, mass.rows))
+    for vector in vectors:
+        w = vector.copy()
+        along, norm, _ = orthogonalise(mass, w, [rows])
+        if norm > _INDEPENDENT * np.hypot.reduce(along, initial=norm):
+            rows = np.vstack([rows, w / norm])
+    return rows
