@@ -44,7 +44,7 @@ def test_mittag_leffler_refuses(arguments):
 def test_responses_match_mpmath(alpha):
     derivative, times = Powers.parse(alpha), np.array([1e-8, 1e-3, 0.05, 1.0])
     eigenvalues = np.array([-1.0, 0.0, 2.0, 1e6])
-    relaxed = Response(InitialValue(), derivative, times)(eigenvalues)
+    relaxed = Response(InitialValue(derivative), derivative, times)(eigenvalues)
     forced = Response(Signal(), derivative, times)(eigenvalues)
     p = derivative.symbol
     for (i, j), value in np.ndenumerate(relaxed):

@@ -17,7 +17,7 @@ from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.checks import Array
 from dolfrac.parallel import reduce
 from dolfrac.scalar.kernels.powers import Powers
-from dolfrac.scalar.laplace import Signal
+from dolfrac.scalar.signals.signal import Signal
 
 # This leaves a factorisation five digits of the shift, from which refinement gains the others.
 _LEAST_SHIFT = 1e-11

@@ -23,7 +23,7 @@ from dolfrac.model.symbolic.expressions import as_expression
 from dolfrac.model.symbolic.forms import mass_degree
 from dolfrac.model.symbolic.separation import ONE
 from dolfrac.scalar.kernels.powers import Powers
-from dolfrac.scalar.laplace import Signal
+from dolfrac.scalar.signals.signal import Signal
 
 
 class Description(NamedTuple):

@@ -14,6 +14,7 @@ from scipy.special import rgamma
 from dolfrac.checks import Array
 from dolfrac.scalar.contour import Hyperbola
 from dolfrac.scalar.kernels.powers import Powers
+from dolfrac.scalar.signals.signal import Signal
 
 MOST_GROWTH = 600.0
 """Growth by more than e to this power leaves no room in the floats."""
@@ -26,37 +27,19 @@ _CLEARANCE = 0.25
 _MOST_NODES = 60_000
 
 
-class Signal:
-    """The constant signal g = 1, and the base of all others."""
-
-    reach = 0.0
-    """How far along the hyperbola the transform takes to decay, if slower than e^{zt}."""
-    misfit: "Signal | None" = None
-    """A signal like the error with which this one stands for the user's g."""
-
-    def transform(self, derivative: Powers, z: Array, times: Array) -> Array:
-        """e^{zt} ĝ(z), with a row for each time."""
-        return np.exp(np.outer(times, z)) / z
-
-    def values(self, derivative: Powers, times: Array) -> Array:
-        """g(t), which is the limit of λ y(t) for large λ."""
-        return np.ones(len(times))
-
-    def time_scale(self, times: Array) -> Array:
-        """The time scale on which the response varies at each of `times`."""
-        return times
-
-
 class InitialValue(Signal):
     """The signal that stands for y(0) = 1: ĝ = P(z)/z, whose response is E_α(-λtᵅ)."""
 
-    def transform(self, derivative: Powers, z: Array, times: Array) -> Array:
-        """e^{zt} P(z)/z, with a row for each time."""
-        return super().transform(derivative, z, times) * derivative.symbol(z)
+    def __init__(self, derivative: Powers) -> None:
+        self._derivative = derivative
 
-    def values(self, derivative: Powers, times: Array) -> Array:
+    def transform(self, z: Array, times: Array) -> Array:
+        """e^{zt} P(z)/z, with a row for each time."""
+        return super().transform(z, times) * self._derivative.symbol(z)
+
+    def values(self, times: Array) -> Array:
         """The memory kernel Σ w t^{-α} / Γ(1 - α)."""
-        return np.sum([w * rgamma(1 - a) * times**-a for a, w in derivative.terms], axis=0)
+        return np.sum([w * rgamma(1 - a) * times**-a for a, w in self._derivative.terms], axis=0)
 
 
 class Rule(NamedTuple):
@@ -81,7 +64,9 @@ class Response:
     """The response to one signal at fixed positive times, as a function of λ."""
 
     def __init__(self, signal: Signal, derivative: Powers, times: Array) -> None:
-        self.signal, self.derivative, self.times = signal, derivative, times
+        # An initial value is the same under any derivative, and its signal is not.
+        self.signal = InitialValue(derivative) if isinstance(signal, InitialValue) else signal
+        self.derivative, self.times = derivative, times
         # The contours do not depend on the other times, so a signal can keep its work on them.
         powers = np.ceil(np.log2(times) / np.log2(_TIME_RATIO))
         self._groups = {_TIME_RATIO**k: np.flatnonzero(powers == k) for k in np.unique(powers)}
@@ -95,7 +80,7 @@ class Response:
 
     @cached_property
     def _values(self) -> Array:
-        return self.signal.values(self.derivative, self.times)
+        return self.signal.values(self.times)
 
     def __call__(self, eigenvalues: Array) -> Array:
         """y(t; λ), with a row for each time."""
@@ -146,7 +131,7 @@ class Response:
         if shares.any():
             columns, shares = columns[shares != 0], shares[shares != 0]
             z = poles[columns]
-            residues = self.signal.transform(self.derivative, z, times) / self.derivative.slope(z)
+            residues = self.signal.transform(z, times) / self.derivative.slope(z)
             y[:, columns] += shares * residues
             terms[:, columns] += np.abs(shares * residues)
         return Values(y.real if real else y, terms)
@@ -186,6 +171,6 @@ class Response:
         """The rule on a hyperbola that is moved to the right by `offset`."""
         if (contour, offset) not in self._rules:
             rows, z = self._groups[contour.last], contour.nodes + offset
-            weights = contour.weights * self.signal.transform(self.derivative, z, self.times[rows])
+            weights = contour.weights * self.signal.transform(z, self.times[rows])
             self._rules[contour, offset] = Rule(rows, self.derivative.symbol(z), weights)
         return self._rules[contour, offset]

@@ -8,8 +8,7 @@ from numpy.polynomial import legendre
 from scipy.special import factorial
 
 from dolfrac.checks import Array
-from dolfrac.scalar.kernels.powers import Powers
-from dolfrac.scalar.laplace import Signal
+from dolfrac.scalar.signals.signal import Signal
 
 # A panel is forgotten once e^{z · age} has fallen to e to the minus this.
 _FORGOTTEN = 50.0
@@ -45,11 +44,11 @@ class Piecewise(Signal):
             np.minimum(since_kink, 4 * self._widths[self._panel(times)])
         )
 
-    def values(self, derivative: Powers, times: Array) -> Array:
+    def values(self, times: Array) -> Array:
         """g(t), from the left."""
         return self._up_to(self._panel(times), times).sum(axis=1)
 
-    def transform(self, derivative: Powers, z: Array, times: Array) -> Array:
+    def transform(self, z: Array, times: Array) -> Array:
         """∫₀ᵗ e^{z(t-s)} g(s) ds + g(t)/z, with a row for each time.
 
         The second term integrates to zero along the contour, and cancels the slow decay of the

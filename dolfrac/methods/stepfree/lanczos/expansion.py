@@ -55,7 +55,7 @@ class Expansion:
         self._pencil = pencil = Pencil(system.layout, system.stiffness.free, system.mass.free)
         self._derivative, self._initial, self._rtol = system.derivative, system.initial, rtol
         self._options, self._times = options, times[times > 0]
-        self._loads = [Forcing(InitialValue(), system.initial_load)]
+        self._loads = [Forcing(InitialValue(system.derivative), system.initial_load)]
         if len(self._times):
             self._loads += system.separated(self._times.min(), self._times.max(), rtol)
         self._loads = [
