@@ -1,4 +1,4 @@
-"""A weighted sum of Caputo derivatives and its Laplace symbol."""
+"""A weighted sum of Caputo or Riemann-Liouville derivatives."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,20 +8,22 @@ import numpy as np
 
 from dolfrac import checks
 from dolfrac.checks import Array
+from dolfrac.scalar.kernels.kernel import Kernel, Start
 
 # One more Newton step from this close to a root reaches rounding. A few steps get this close.
 _ROOT_TOLERANCE, _MOST_NEWTON_STEPS = 1e-9, 40
 
 
 @dataclass(frozen=True)
-class Powers:
+class Powers(Kernel):
     """Σ w ∂ₜᵅ over the pairs (α, w) in `terms`, sorted by order."""
 
     terms: tuple[tuple[float, float], ...]
+    start: Start = Start.VALUE
 
     @classmethod
-    def parse(cls, alpha: Any) -> "Powers":
-        """Check the user's `alpha`: a number or `{order: weight}`."""
+    def parse(cls, alpha: Any, most: int = 1) -> "Powers":
+        """Check a number or `{order: weight}`, with orders up to `most`."""
         pairs = alpha.items() if isinstance(alpha, Mapping) else [(alpha, 1.0)]
         terms = sorted(
             (checks.real_number("alpha", order), checks.real_number("a weight in alpha", weight))
@@ -30,8 +32,8 @@ class Powers:
         if not terms:
             raise ValueError("alpha is empty; give a number or {order: weight}")
         for order, weight in terms:
-            if not 0 < order <= 1:
-                raise ValueError(f"alpha must be an order in (0, 1], got {order}")
+            if not 0 < order <= most:
+                raise ValueError(f"alpha must be an order in (0, {most}], got {order}")
             if weight <= 0:
                 raise ValueError(f"weights in alpha must be positive, got {order}: {weight}")
         return cls(tuple(terms))
@@ -40,6 +42,11 @@ class Powers:
         """The inverse of `parse`."""
         return self.highest if self.terms == ((self.highest, 1),) else dict(self.terms)
 
+    def identity(self) -> Any:
+        """The pairs of order and weight."""
+        pairs = [list(term) for term in self.terms]
+        return {"riemann_liouville": pairs} if self.start == Start.NOTHING else pairs
+
     @property
     def highest(self) -> float:
         """The highest order."""
@@ -47,8 +54,8 @@ class Powers:
 
     @property
     def fractional(self) -> list[tuple[float, float]]:
-        """The terms that have memory: those of order below 1."""
-        return [term for term in self.terms if term[0] < 1]
+        """The terms that have memory: those whose order is no integer."""
+        return [term for term in self.terms if term[0] % 1]
 
     def symbol(self, z: Any) -> Any:
         """P(z) = Σ w zᵅ, on the principal branch."""
@@ -59,7 +66,10 @@ class Powers:
         return sum(weight * order * _power(z, order) for order, weight in self.terms) / z
 
     def poles(self, eigenvalues: Array) -> Array:
-        """For each λ the root z of P(z) + λ = 0 on the principal branch, or NaN if it has none."""
+        """For each λ the root z of P(z) + λ = 0 on the principal branch, or NaN if it has none.
+
+        There is at most one if no order exceeds 1.
+        """
         result = np.full(len(eigenvalues), np.nan + 0j)
         angles = np.abs(np.angle(-eigenvalues))
         possible = np.flatnonzero((angles < np.pi * self.highest) & (eigenvalues != 0))
@@ -96,6 +106,6 @@ class Powers:
 
 def _power(z: Any, order: float) -> Any:
     """zᵅ. A complex power goes through log z, which loses digits when z is far from 1."""
-    if not np.iscomplexobj(z) or order == 1:
+    if not np.iscomplexobj(z) or order % 1 == 0:
         return z**order
     return np.abs(z) ** order * np.exp(1j * order * np.angle(z))
