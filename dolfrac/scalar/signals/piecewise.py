@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import legendre, polynomial
 from scipy.special import factorial
 
 from dolfrac.checks import Array
@@ -14,6 +14,8 @@ from dolfrac.scalar.signals.signal import Signal
 _FORGOTTEN = 50.0
 # This many terms of the exponential series reach rounding for |w| < 1.
 _TAYLOR_TERMS = 19
+# From this |z| · width on, a polynomial of degree 15 is integrated by parts without cancellation.
+_BY_PARTS = 32.0
 # Panels and nodes are taken in batches of this many pairs, which stay in the cache.
 _BATCH = 2**17
 # The sums on this many sets of nodes are kept, so that later times continue from earlier ones.
@@ -54,13 +56,49 @@ class Piecewise(Signal):
         The second term integrates to zero along the contour, and cancels the slow decay of the
         first.
         """
+        return self._past(z, times)[1] + np.outer(self.values(times), 1 / z)
+
+    def smooth_transform(self, z: Array, times: Array) -> tuple[Array, Array]:
+        """After t, g keeps its slope and its curvature for about the width of its panel."""
+        panel, (earlier, whole) = self._panel(times), self._past(z, times)
+        widths, inverse = np.minimum(self._widths[panel], times)[:, None], 1 / z
+        elapsed = times - self._edges[panel]
+        at_edge, now = (self._derivatives(panel, e, widths[:, 0]) for e in (0 * elapsed, elapsed))
+        now[0, :, 0] = self.values(times)
+        # In terms of w = z · width, with derivatives by the width too, nothing has a unit.
+        w, (value, slope, curvature) = z * widths, now[:3]
+        onward = (slope * (w + 3) + curvature) * (w / (w + 1)) / (w + 1) ** 2
+        near = whole + (value + onward) * inverse
+        near_size = np.abs(whole) + (np.abs(value) + np.abs(onward)) * np.abs(inverse)
+
+        # Far out those terms cancel, which integration by parts does in closed form.
+        far = np.abs(w) > _BY_PARTS
+        v = np.where(far, 1 / w, 0)
+        begun = np.exp(np.outer(elapsed, z)) * polynomial.polyval(v, at_edge, tensor=False)
+        rest = v**3 * polynomial.polyval(v, now[3:], tensor=False)
+        rest += (slope * (3 + v) + curvature * (3 + 3 * v + v**2)) * (v / (1 + v)) ** 3
+        far_size = np.abs(earlier) + (np.abs(begun) + np.abs(rest)) * np.abs(inverse)
+        values = np.where(far, earlier + (begun - rest) * inverse, near)
+        return values, np.where(far, far_size, near_size)
+
+    def _derivatives(self, panel: Array, elapsed: Array, unit: Array) -> Array:
+        """At least four derivatives of g within panels, in a unit of time. Axes: order, time, 1."""
+        widths, series = self._widths[panel], self._coefficients[panel].T
+        rows = []
+        for _ in range(max(len(series), 4)):
+            rows.append(legendre.legval(2 * elapsed / widths - 1, series, tensor=False))
+            series = legendre.legder(series) * (2 * unit / widths)
+        return np.array(rows)[..., None]
+
+    def _past(self, z: Array, times: Array) -> tuple[Array, Array]:
+        """∫ e^{z(t-s)} g(s) ds from 0 to the last edge before t, and from 0 to t."""
         panel = self._panel(times)
         stops, stop_of_time = np.unique(panel, return_inverse=True)
         elapsed, part = times - self._edges[panel], self._up_to(panel, times)
         earlier = self._at_edges(z, stops)[stop_of_time] * np.exp(np.outer(elapsed, z))
         rows, columns = np.indices(earlier.shape).reshape(2, -1)
         latest = _integrals(part, elapsed, rows, z[columns]).reshape(earlier.shape)
-        return earlier + latest + np.outer(part.sum(axis=1), 1 / z)
+        return earlier, earlier + latest
 
     def _up_to(self, panel: Array, times: Array) -> Array:
         """The series of each panel, expanded again on the part that precedes its time."""

@@ -17,6 +17,14 @@ class Signal:
         """e^{zt} ĝ(z), with a row for each time."""
         return np.exp(np.outer(times, z)) / z
 
+    def smooth_transform(self, z: Array, times: Array) -> tuple[Array, Array]:
+        """`transform` for a g that goes on smoothly after each time, and the size of its terms.
+
+        It decays fast enough for responses that differentiate g up to twice.
+        """
+        transform = self.transform(z, times)
+        return transform, np.abs(transform)
+
     def values(self, times: Array) -> Array:
         """g(t), which is the limit of λ y(t) for large λ."""
         return np.ones(len(times))
