@@ -1,0 +1,91 @@
+"""The fields of a space: its innermost parts if it is mixed, and otherwise itself."""
+
+import math
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfrac.checks import Array
+
+
+class Field(NamedTuple):
+    """A scalar, vector or tensor with one element."""
+
+    path: tuple[int, ...]
+    """The arguments of `sub` that lead to it."""
+    space: fem.FunctionSpace
+    components: slice
+    """Its place in the flat value of u."""
+
+    @property
+    def element(self) -> Any:
+        """The Basix element of each component."""
+        return self.space.element.basix_element
+
+    @property
+    def lagrange(self) -> bool:
+        """Whether its unknowns are values at nodes, continuous or not."""
+        return bool(self.element.family == basix.ElementFamily.P)
+
+    def label(self, name: str) -> str:
+        """The name of the field, given that of u."""
+        return "_".join([name, *map(str, self.path)])
+
+    def of(self, u: fem.Function) -> fem.Function:
+        """The part of a Function that is this field. It shares the array."""
+        for index in self.path:
+            u = u.sub(index)
+        return u
+
+    def part_of(self, flat: Any) -> Any:
+        """Its components of a UFL expression with the shape of a mixed u, in its own shape."""
+        places = np.arange(self.components.start, self.components.stop)
+        entries = np.vectorize(lambda i: flat[int(i)], otypes=[object])(places)
+        part = ufl.as_tensor(entries.reshape(tuple(self.space.value_shape)).tolist())
+        # A plain zero belongs to no mesh, and cannot be compiled.
+        is_zero = isinstance(part, ufl.classes.Zero)
+        return fem.Constant(self.space.mesh, np.zeros(part.ufl_shape)) if is_zero else part
+
+    def dofs(self, cells: Any = slice(None)) -> Array:
+        """For each cell, the local entries of the field. Those of one node are adjacent."""
+        nodes, block = self.space.dofmap.list[cells], self.space.dofmap.bs
+        return (nodes[..., None] * block + np.arange(block)).reshape(-1, nodes.shape[1] * block)
+
+
+def fields_of(V: fem.FunctionSpace, path: tuple[int, ...] = (), first: int = 0) -> list[Field]:
+    """The fields, in the order of their components."""
+    if not V.ufl_element().is_mixed:
+        return [Field(path, V, slice(first, first + math.prod(V.value_shape)))]
+    fields: list[Field] = []
+    for index in range(V.num_sub_spaces):
+        fields += fields_of(V.sub(index), (*path, index), first)
+        first = fields[-1].components.stop
+    return fields
+
+
+def is_nodal(V: fem.FunctionSpace) -> bool:
+    """Whether a space is one field of Lagrange elements."""
+    return not V.ufl_element().is_mixed and fields_of(V)[0].lagrange
+
+
+def is_discontinuous(V: fem.FunctionSpace) -> bool:
+    """Whether no field has unknowns on facets."""
+    return all(field.element.discontinuous for field in fields_of(V))
+
+
+def degree_of(V: fem.FunctionSpace) -> int:
+    """The highest degree of a field."""
+    return max(field.element.degree for field in fields_of(V))
+
+
+def flat_components(V: fem.FunctionSpace) -> Array:
+    """For each entry of the value of a Lagrange field, its position in the block of a node."""
+    shape, block = tuple(V.value_shape), V.ufl_element().block_size
+    if block == np.prod(shape):
+        return np.arange(block).reshape(shape)
+    # A symmetric tensor stores its lower triangle, row by row.
+    larger, smaller = np.maximum(*np.indices(shape)), np.minimum(*np.indices(shape))
+    return larger * (larger + 1) // 2 + smaller
