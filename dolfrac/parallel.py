@@ -5,8 +5,8 @@ import ctypes
 import functools
 import hashlib
 import pickle
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 from mpi4py import MPI
 
@@ -15,6 +15,8 @@ import threadpoolctl
 
 from dolfrac.checks import Array
 from dolfrac.memory import available_memory
+
+T = TypeVar("T")
 
 _shared_comms: dict[tuple[int, ...], MPI.Intracomm] = {}
 
@@ -31,6 +33,15 @@ def collective(comm: MPI.Intracomm) -> Iterator[None]:
     if first < comm.size:
         shared = comm.bcast(_portable(error), root=first)
         raise shared if error is None or comm.rank != first else error
+
+
+def on_first_rank(comm: MPI.Intracomm, compute: Callable[[], T]) -> T:
+    """A small result that rank 0 computes alone, so that all ranks agree to the last bit."""
+    result = None
+    with collective(comm):
+        if comm.rank == 0:
+            result = compute()
+    return comm.bcast(result) if comm.size > 1 else cast(T, result)
 
 
 def _portable(error: Exception | None) -> Any:

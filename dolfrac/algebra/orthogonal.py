@@ -2,17 +2,21 @@
 
 from collections.abc import Iterable
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.checks import Array
-from dolfrac.parallel import reduce
+from dolfrac.parallel import reduce, require_memory
 
 # A vector is only rounding if orthogonalisation leaves less than the first share of its square, or
 # if doing it again leaves less than the second.
 _ROUNDING_LEFT, _STILL_SHRINKING = 1e-32, 0.01
 # A vector that keeps less than this share of its norm repeats the ones before it.
 _INDEPENDENT = 1e-3
+# Most bases need no more rows than this.
+_FIRST_CAPACITY = 24
 
 
 def orthogonalise(mass: Matrix, w: Array, blocks: list[Array]) -> tuple[Array, float, Array]:
@@ -48,3 +52,17 @@ def orthonormal(mass: Matrix, vectors: Iterable[Array]) -> Array:
         if norm > _INDEPENDENT * np.hypot.reduce(along, initial=norm):
             rows = np.vstack([rows, w / norm])
     return rows
+
+
+def with_more_room(comm: MPI.Intracomm, rows: Array) -> Array:
+    """A copy of a basis, followed by empty rows. Collective."""
+    capacity, length = max(_FIRST_CAPACITY, len(rows) * 3 // 2), rows.shape[1]
+    require_memory(
+        comm,
+        8.0 * capacity * length,
+        f"a Krylov basis of {capacity} vectors",
+        "use more nodes, a larger rtol or fewer decades of time",
+    )
+    larger = np.empty((capacity, length))
+    larger[: len(rows)] = rows
+    return larger

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfrac.algebra.orthogonal import orthogonalise
+from dolfrac.algebra.orthogonal import orthogonalise, with_more_room
 from dolfrac.algebra.shifted import ShiftedSolver
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.lanczos.ritz import Ritz, decompose
-from dolfrac.parallel import largest, reduce, require_memory
+from dolfrac.parallel import largest, reduce
 from dolfrac.scalar.floats import ROUNDOFF, power_of_two
 
 # A bound that would take this share of rtol is replaced by a measurement.
@@ -139,16 +139,7 @@ class Arnoldi:
     def _append(self, solver: ShiftedSolver, count: int) -> Array:
         comm = self._pencil.layout.comm
         if count == len(self._rows):
-            capacity, length = max(24, count * 3 // 2), self._rows.shape[1]
-            require_memory(
-                comm,
-                8.0 * capacity * length,
-                f"a Krylov basis of {capacity} vectors",
-                "use more nodes, a larger rtol or fewer decades of time",
-            )
-            rows = np.empty((capacity, length))
-            rows[:count] = self._rows
-            self._rows = rows
+            self._rows = with_more_room(comm, self._rows)
         w, *errors = solver.solve(self.shift, self._right_side, self.precise)
         self._errors.append((errors[0], errors[1]))
         # In odd units the square of w could leave the floats. A power of two rounds nothing.

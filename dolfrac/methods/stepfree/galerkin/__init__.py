@@ -1,0 +1,1 @@
+"""One basis for all matrices and loads, for any linear equation with constant coefficients."""

@@ -1,0 +1,196 @@
+"""The projected system, which is dense and small, at points z. Nothing here is collective."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import zgetrf, zgetrs
+
+from dolfrac.algebra.balance import Balance, balance_blocks
+from dolfrac.checks import Array
+from dolfrac.methods.stepfree.galerkin.transform import Transform
+
+
+class Solved(NamedTuple):
+    """The solution at some nodes. The last three axes count nodes, signals and vectors."""
+
+    y: Array
+    errors: Array
+    """What each sample of the rounding does to it."""
+
+
+@dataclass(frozen=True)
+class SmallSystem:
+    """V Aⱼ Vᵀ and V b, with samples of their rounding, and random sums of Aⱼ Vᵀ and b."""
+
+    transform: Transform
+    fields: Array
+    """For each field, a row that is true at its vectors."""
+    matrices: Array
+    loads: Array
+    matrix_errors: Array
+    load_errors: Array
+    sketches: Array
+    """By matrix, vector and sum. The sums of one field are adjacent."""
+    load_sketches: Array
+    block_sketches: Array
+    """The like for one random unit vector in each field."""
+
+    @property
+    def size(self) -> int:
+        """The number of vectors."""
+        return self.fields.shape[1]
+
+    def leading(self, size: int) -> "SmallSystem":
+        """The system for the first vectors alone."""
+        if size == self.size:
+            return self
+        return dataclasses.replace(
+            self,
+            fields=self.fields[:, :size],
+            matrices=np.ascontiguousarray(self.matrices[..., :size, :size]),
+            loads=self.loads[..., :size],
+            matrix_errors=np.ascontiguousarray(self.matrix_errors[..., :size, :size]),
+            load_errors=self.load_errors[..., :size],
+            sketches=self.sketches[:, :size],
+        )
+
+    def field_norms(self, y: Array) -> Array:
+        """The norm of each field, in place of the last axis."""
+        sizes = np.abs(y)
+        scale = sizes.max(axis=-1, keepdims=True, initial=np.finfo(float).tiny)
+        return scale * np.sqrt((sizes / scale) ** 2 @ self.fields.T)
+
+    def matrix(self, coefficients: Array) -> tuple[Array, Balance]:
+        """T for each row of coefficients, scaled so that units do not matter, and the scales."""
+        T = combined(coefficients, self.matrices)
+        columns = np.ones(self.size)
+        if len(self.fields) > 1:
+            sizes = np.tensordot(np.abs(coefficients[len(T) // 2]), self._block_sizes, axes=1)
+            blocks = np.array([sizes[field].max(axis=0, initial=0.0) for field in self.fields])
+            if np.isfinite(blocks).all():
+                columns = balance_blocks(blocks).columns @ self.fields
+                T *= columns
+        rows = 1 / (np.abs(coefficients) @ self._row_sizes(columns) + np.finfo(float).tiny)
+        T *= rows[..., None]
+        return T, Balance(rows, columns)
+
+    def _row_sizes(self, columns: Array) -> Array:
+        return (self._block_sizes * (self.fields * columns).max(axis=1)).max(axis=-1)
+
+    @cached_property
+    def _block_sizes(self) -> Array:
+        """The largest entry of each matrix, in each row and the columns of each field."""
+        sizes = np.abs(self.matrices)
+        return np.stack([sizes[..., field].max(axis=-1, initial=0.0) for field in self.fields], -1)
+
+    def solve(self, z: Array) -> Solved:
+        """y(z) for each signal. It is not finite where the system is singular."""
+        coefficients = self.transform.coefficients(z)
+        factors = self.transform.factors(z, coefficients)
+        b = factors @ self.loads
+        if not self.size:
+            return Solved(b, np.array([b] * len(self.load_errors)))
+        inverse = self._inverse(coefficients)
+
+        def left_over(y: Array) -> Array:
+            return b - _applied(coefficients, self.matrices.transpose(0, 2, 1), y)
+
+        y = inverse(b)
+        if self.modes is not None:
+            # Eigenvalues are rounded on the scale of the largest.
+            y += inverse(left_over(y))
+        unsolved, errors = left_over(y), []
+        for of_loads, of_matrices in zip(self.load_errors, self.matrix_errors, strict=True):
+            push = factors @ of_loads - _applied(coefficients, of_matrices.transpose(0, 2, 1), y)
+            errors.append(inverse(push + unsolved))
+        return Solved(y, np.array(errors))
+
+    @cached_property
+    def modes(self) -> tuple[Array, Array] | None:
+        """The eigenvalues and eigenvectors of K, where they make every T(z) diagonal."""
+        usable = self.transform.multiples is not None and len(self.fields) == 1
+        return np.linalg.eigh(self.matrices[0]) if usable else None
+
+    def _inverse(self, coefficients: Array) -> Callable[[Array], Array]:
+        """The call that applies T⁻¹ to right sides, by node and signal."""
+        if self.modes is not None:
+            values, vectors = self.modes
+            diagonal = (coefficients[:, 1:] @ self.transform.multiples)[:, None, None] + values
+            return lambda b: _times(_times(b, vectors) / diagonal, vectors.T)
+        T, (rows, columns) = self.matrix(coefficients)
+        # The transpose has the layout that LAPACK wants, and needs no copy.
+        factors = [zgetrf(matrix.T, overwrite_a=True)[:2] for matrix in T]
+
+        def inverse(b: Array) -> Array:
+            pairs = zip(factors, rows[:, None] * b, strict=True)
+            return columns * np.array([zgetrs(*lu, side.T, trans=1)[0].T for lu, side in pairs])
+
+        return inverse
+
+    def log_determinant(self, coefficients: Array, changes: Array) -> Array:
+        """Two rows: log det T up to multiples of 2πi, and its slope for changing coefficients."""
+        if self.modes is not None:
+            symbols, slopes = (c[:, 1:] @ self.transform.multiples for c in (coefficients, changes))
+            diagonal = symbols[:, None] + self.modes[0]
+            return np.array([np.log(diagonal).sum(axis=1), slopes * (1 / diagonal).sum(axis=1)])
+        T, (rows, columns) = self.matrix(coefficients)
+        sign, size = np.linalg.slogdet(T)
+        scales = np.log(rows).sum(axis=1) + np.log(columns).sum()
+        change = rows[..., None] * combined(changes, self.matrices) * columns
+        slopes = np.trace(_divided(T, change), axis1=1, axis2=2)
+        return np.array([size - scales + 1j * np.angle(sign), slopes])
+
+    def beside_matrix(self, z: float, matrices: Array) -> Array:
+        """T(z)⁻¹ Σ cⱼ(z) Bⱼ, in the scaling of T."""
+        coefficients = self.transform.coefficients(np.array([z + 0j]))
+        T, (rows, columns) = self.matrix(coefficients)
+        return _divided(T, rows[..., None] * combined(coefficients, matrices) * columns)[0]
+
+    def residuals(self, z: Array, y: Array) -> tuple[Array, Array]:
+        """The sketches of the loads and of the residuals, by node, signal, field and sum."""
+        coefficients = self.transform.coefficients(z)
+        loads = self.transform.factors(z, coefficients) @ self.load_sketches
+        shape = (*y.shape[:2], len(self.fields), -1)
+        residuals = loads - _applied(coefficients, self.sketches, y)
+        return loads.reshape(shape), residuals.reshape(shape)
+
+    def block_sizes(self, z: Array) -> Array:
+        """For each z, the size of T in the rows of each field and the columns of each."""
+        sums = np.tensordot(self.transform.coefficients(z), self.block_sketches, axes=1)
+        count = len(self.fields)
+        return np.abs(sums.reshape(len(z), count, count, -1)).max(axis=-1).transpose(0, 2, 1)
+
+
+def combined(coefficients: Array, matrices: Array) -> Array:
+    """Σ cⱼ Aⱼ for each row of complex coefficients, without complex copies of the Aⱼ."""
+    flat = matrices.reshape(len(matrices), -1)
+    # Each entry gets its real and its imaginary part side by side, which is how NumPy stores them.
+    parts = np.stack([coefficients.real, coefficients.imag], axis=-1)
+    total = (flat.T @ parts).view(complex)
+    return total.reshape(-1, *matrices.shape[1:])
+
+
+def _applied(coefficients: Array, matrices: Array, y: Array) -> Any:
+    """Σ cⱼ y Aⱼ at each node."""
+    return sum(
+        c[:, None, None] * _times(y, A) for c, A in zip(coefficients.T, matrices, strict=True)
+    )
+
+
+def _times(y: Array, matrix: Array) -> Array:
+    """Complex rows times a real matrix."""
+    rows = y.reshape(y.shape[0] * y.shape[1], y.shape[2])
+    real, imaginary = np.split(np.vstack([rows.real, rows.imag]) @ matrix, 2)
+    return (real + 1j * imaginary).reshape(*y.shape[:2], matrix.shape[1])
+
+
+def _divided(matrices: Array, others: Array) -> Array:
+    """A⁻¹B for each pair. An explicit inverse would square the effect of the rounding."""
+    try:
+        return np.linalg.solve(matrices, others)
+    except np.linalg.LinAlgError:
+        return np.full_like(others, np.nan)

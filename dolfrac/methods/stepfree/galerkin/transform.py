@@ -1,0 +1,72 @@
+"""The Laplace transform of a linear system: Σ cⱼ(z) Aⱼ û = Σ ĝ(z) e(z) b.
+
+A₀ is K, with c₀ = 1, and the other cⱼ are the symbols Pⱼ. Each load b has one of a few signals g,
+and a factor e that is 1, Pⱼ or Pⱼ/z.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfrac.algebra.matrix import Matrix
+from dolfrac.algebra.system import Forcing, System
+from dolfrac.checks import Array
+from dolfrac.parallel import anywhere
+from dolfrac.scalar.kernels.kernel import Start
+
+
+class _Load(NamedTuple):
+    vector: Array
+    signal: int
+    coefficient: int = 0
+    """The j of its factor cⱼ."""
+    over_z: bool = False
+
+
+class Transform:
+    """Building it and `matrix` are collective. The first forcing must have the constant signal."""
+
+    def __init__(self, system: System, forcings: list[Forcing]) -> None:
+        assert system.stiffness is not None
+        self.kernels, self.band, self.highest = system.kernels, system.band, system.highest
+        self.matrices = [blocks.free for blocks in (system.stiffness, *system.matrices)]
+        self.multiples = system.multiples if system.stiffness.free.symmetric else None
+        """The Aⱼ as multiples of M, if they are such and K is symmetric."""
+        loads = [_Load(forcing.load, i) for i, forcing in enumerate(forcings)]
+        for j, (kernel, A) in enumerate(zip(system.kernels, system.matrices, strict=True), 1):
+            for i, forcing in enumerate(forcings):
+                if forcing.boundary is not None:
+                    start = system.initial * (i == 0 and kernel.start != Start.NOTHING)
+                    start[A.free.rows :] -= forcing.boundary
+                    loads.append(_Load(A @ start, i, j))
+            if kernel.start == Start.VELOCITY and system.velocity is not None:
+                loads.append(_Load(A @ system.velocity, 0, j, over_z=True))
+        self._loads = [load for load in loads if anywhere(system.layout.comm, load.vector.any())]
+        self.loads = np.array([load.vector for load in self._loads])
+        used = sorted({load.signal for load in self._loads})
+        self.signals = [forcings[i].signal for i in used]
+        self._incidence = np.equal.outer(used, [load.signal for load in self._loads])
+
+    def coefficients(self, z: Array) -> Array:
+        """The cⱼ, along a new last axis."""
+        with np.errstate(all="ignore"):
+            return np.stack([np.ones_like(z), *(P.symbol(z) for P in self.kernels)], axis=-1)
+
+    def factors(self, z: Array, coefficients: Array) -> Array:
+        """The e, with two new last axes for the signals and the loads."""
+        columns = [coefficients[..., b.coefficient] / (z if b.over_z else 1) for b in self._loads]
+        return np.stack(columns, axis=-1)[..., None, :] * self._incidence
+
+    def matrix(self, z: float) -> Matrix:
+        """T(z) = Σ cⱼ(z) Aⱼ for a real z."""
+        return self.matrices[0].plus(self._terms(z))
+
+    def derivatives(self, z: float) -> Matrix:
+        """T(z) - K."""
+        return self.matrices[0].scaled(0.0).plus(self._terms(z))
+
+    def _terms(self, z: float) -> list[tuple[float, Matrix]]:
+        factors = self.coefficients(np.array(z)).real.tolist()
+        if not np.isfinite(factors).all():
+            raise ValueError(f"the symbol of a derivative is not finite at z = {z:.3g}")
+        return list(zip(factors[1:], self.matrices[1:], strict=True))
