@@ -1,0 +1,157 @@
+"""The inverse transform of a small system along one path. Nothing here is collective."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfrac.checks import Array
+from dolfrac.methods.base import FASTEST
+from dolfrac.methods.stepfree.galerkin.small_system import SmallSystem, Solved
+from dolfrac.scalar.floats import ROUNDOFF
+from dolfrac.scalar.signals.signal import Signal
+from dolfrac.scalar.wedge import NODES, Panel, Wedge, error_weights, halved
+
+# A term is rounded this many times, apart from its phase.
+_ROUNDINGS = 4.0
+# One sample of the rounding can fall short of its effect by this factor.
+_LUCK = 4.0
+# A panel whose estimated error is within this many times its rounding gains nothing from a cut.
+_NOISY = 4.0
+# A path ends at this |z| t in any case, where z no longer tells t from the next float.
+_FURTHEST = 1e19
+# Where the last panel matters, the path becomes this many times longer.
+_LONGER = 30.0
+# The first panel has this length times 1/t.
+_SHORTEST = 2.0
+# The memory for solutions at the nodes holds this many sizes of the basis.
+_KEPT_SIZES = 6
+
+
+class Weights(NamedTuple):
+    """Those of one set of times, by time, panel, node and signal."""
+
+    values: Array
+    sizes: Array
+    """What their rounding is a share of."""
+    misfit: Array | None
+    """Those for the errors of the signals."""
+
+
+class Inverse(NamedTuple):
+    """The coefficients at each time, and their errors by time and field."""
+
+    coefficients: Array
+    noise: Array
+    """From the rounding of the sums, and from the fits of the signals."""
+    projection: Array
+    """From the rounding of the small system."""
+    assembly: Array
+    """What that would be in ordinary precision, which is like the rounding of the matrices."""
+    panels: Array
+    """From each panel, along a first axis. The last entry is for the end of the path."""
+
+
+class Inversion:
+    """A path for the times up to `last`, cut into panels as finely as those so far have needed."""
+
+    def __init__(self, wedge: Wedge, signals: list[Signal], first: float, last: float) -> None:
+        self.wedge, self._signals, self._last = wedge, signals, last
+        self.panels = wedge.panels(0.0, wedge.distance_to(-FASTEST / first), _SHORTEST / last)
+        self._solved: dict[int, dict[Panel, Solved]] = {}
+        self._weights: tuple[tuple[bytes, list[Panel]], Weights] | None = None
+
+    @property
+    def nodes(self) -> int:
+        """The number of nodes."""
+        return NODES * len(self.panels)
+
+    def forget(self) -> None:
+        """Drop the solutions at the nodes, since the small system has changed."""
+        self._solved = {}
+
+    def knows(self, size: int) -> bool:
+        """Whether most solutions for a basis of this size are at hand."""
+        return 2 * len(self._solved.get(size, {}).keys() & self.panels) > len(self.panels)
+
+    def solved(self, small: SmallSystem, panels: list[Panel]) -> Solved:
+        """The solutions on some panels, with an axis for those before that of the nodes."""
+        known = self._solved[small.size] = self._solved.pop(small.size, {})
+        if len(self._solved) > _KEPT_SIZES:
+            del self._solved[next(iter(self._solved))]
+        for panel, z in zip(panels, self.wedge.rule(panels)[0], strict=True):
+            if panel not in known:
+                known[panel] = small.solve(z)
+        return Solved(
+            np.stack([known[panel].y for panel in panels]),
+            np.stack([known[panel].errors for panel in panels], axis=1),
+        )
+
+    def weights(self, times: Array) -> Weights:
+        """The weights of the present panels."""
+        key = times.tobytes(), self.panels
+        if self._weights is None or self._weights[0] != key:
+            z, weights = self.wedge.rule(self.panels)
+
+            def table(signals: list[Signal | None]) -> Array:
+                nothing = np.zeros((2, len(times), z.size))
+                parts = [g.smooth_transform(z.ravel(), times) if g else nothing for g in signals]
+                stacked = np.stack(parts, axis=-1).reshape(2, len(times), *z.shape, -1)
+                return stacked * weights[..., None]
+
+            values, sizes = table(list(self._signals))
+            misfits = [signal.misfit for signal in self._signals]
+            misfit = table(misfits)[0] if any(misfits) else None
+            self._weights = key, Weights(values, np.abs(sizes), misfit)
+        return self._weights[1]
+
+    def coefficients(self, small: SmallSystem, times: Array) -> Array:
+        """The coefficients alone."""
+        return _summed(self.weights(times).values, self.solved(small, self.panels).y)
+
+    def invert(self, small: SmallSystem, times: Array) -> Inverse:
+        """The coefficients with their errors."""
+        (weights, sizes, misfit), (y, errors) = self.weights(times), self.solved(small, self.panels)
+        norms, z = small.field_norms(y), self.wedge.rule(self.panels)[0]
+        exponents = np.multiply.outer(times, z)[..., None]
+        # The phase of an exponential is rounded too, which matters until it has died out.
+        phases = np.abs(exponents) * (exponents.real > -FASTEST)
+        moduli = np.abs(weights)
+        rounding = ROUNDOFF * _by_panel(_ROUNDINGS * sizes + np.sqrt(phases) * moduli, norms)
+        noise = rounding.sum(axis=0)
+        if misfit is not None:
+            noise = noise + small.field_norms(_summed(misfit, y))
+        moments = [_by_panel(part, y) for part in error_weights(weights, axis=2)]
+        floor = rounding + _by_panel(moduli, small.field_norms(errors[0]))
+        floor += ROUNDOFF * _by_panel(phases * moduli, norms)
+        quadrature = np.maximum(
+            small.field_norms(np.array(moments)).max(axis=0) - _NOISY * floor, 0
+        )
+        end = _by_panel(moduli[:, -1:], norms[-1:])
+        effects = [small.field_norms(_summed(weights, error)) for error in errors]
+        return Inverse(
+            coefficients=_summed(weights, y),
+            noise=noise,
+            projection=_LUCK * effects[0],
+            assembly=effects[-1],
+            panels=np.concatenate([quadrature, end]),
+        )
+
+    def refine(self, chosen: Array) -> bool:
+        """Cut the chosen panels, or lengthen the path for the last entry. Tell if it did."""
+        panels, end = halved(self.panels, chosen[:-1]), self.panels[-1][1]
+        if chosen[-1] and end * self._last < _FURTHEST:
+            panels += self.wedge.panels(end, _LONGER * end, 0.0)
+        changed, self.panels = len(panels) > len(self.panels), panels
+        return changed
+
+
+def _summed(weights: Array, y: Array) -> Array:
+    """The real part of the sum over panels, nodes and signals."""
+    flat = weights.reshape(len(weights), -1)
+    return (flat @ y.reshape(flat.shape[1], y.shape[-1])).real
+
+
+def _by_panel(weights: Array, y: Array) -> Array:
+    """The sums over nodes and signals, by panel and time."""
+    flat = weights.reshape(*weights.shape[:2], -1).swapaxes(0, 1)
+    return flat @ y.reshape(len(y), flat.shape[2], y.shape[-1])
