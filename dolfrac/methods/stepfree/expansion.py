@@ -1,0 +1,164 @@
+"""A solution as a combination of a few vectors, with coefficients that can be had at any time."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfrac.algebra.options import Options
+from dolfrac.algebra.system import Forcing, System
+from dolfrac.checks import Array
+from dolfrac.errors import warn
+from dolfrac.scalar.kernels.kernel import Kernel, Start
+
+UNDERFLOW = 1e-290
+"""Below this size floats lose their digits, so no relative error is asked for."""
+
+# The window is checked at this many times a decade, with this margin for the times between.
+_CHECKS_PER_DECADE, _MARGIN = 10, 0.7
+# Times are evaluated in batches, which bounds the size of the quadrature tables.
+_BATCH = 1024
+# The rounding of M and K belongs to the error in space. It draws a warning from this size on,
+# where it can rival that of the mesh.
+_GROSS = 1e-2
+# With no positive time to go by, sources are read up to this one.
+_INSTANT = 1e-30
+
+
+class Task(NamedTuple):
+    """A linear system with its data as they were when the solve began, and what is asked of it."""
+
+    system: System
+    forcings: list[Forcing]
+    """The first has the constant signal."""
+    times: Array
+    """The positive ones."""
+    rtol: float
+    options: Options
+
+    @classmethod
+    def read(cls, system: System, times: Array, rtol: float, options: Options) -> "Task":
+        """Take the data for sorted times. Collective."""
+        times = times[times > 0]
+        first, last = times[[0, -1]] if len(times) else (_INSTANT, _INSTANT)
+        return cls(system, system.separated(first, last, rtol), times, rtol, options)
+
+    def with_kernels(self, kernels: Sequence[Kernel]) -> "Task":
+        """The same task with other derivatives on the mass matrix."""
+        system, count = self.system, len(kernels)
+        if any(matrix is not system.mass for matrix in system.matrices):
+            raise ValueError(
+                "with_alpha needs an equation with one Dt, of u itself and of an order that does "
+                "not vary in space; make the orders Constants, and solve again"
+            )
+        if system.velocity is not None and all(P.start != Start.VELOCITY for P in kernels):
+            raise ValueError("no term uses the velocity, since no Caputo order is above 1")
+        other = dataclasses.replace(
+            system,
+            kernels=tuple(kernels),
+            matrices=(system.mass,) * count,
+            multiples=(1.0,) * count,
+        )
+        return self._replace(system=other)
+
+
+class Converged(NamedTuple):
+    """The free unknowns at some times."""
+
+    blocks: Sequence[tuple[Any, Array]]
+    """Things that have `vectors`, each with a row of coefficients for each time."""
+    errors: Array
+    """The relative error at each time."""
+    assembly: Array
+    """The relative effect of the rounding of the matrices at each time."""
+
+
+class Expansion(ABC):
+    """The `Trajectory` of a method without steps. All calls are collective."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self._system, self._times, self._rtol = task.system, task.times, task.rtol
+        self.error_estimate: float = 0.0
+        """The largest relative error, at the times of the window and at all that were read."""
+        self.modes: Any = None
+        """The eigenpairs, after `Eigen`."""
+
+    @property
+    @abstractmethod
+    def solves(self) -> int:
+        """Linear solves so far."""
+
+    @property
+    @abstractmethod
+    def factorisations(self) -> int:
+        """Factorisations or multigrid set-ups so far."""
+
+    @abstractmethod
+    def _converge(self, times: Array, margin: float) -> Converged:
+        """Improve the vectors until all `times` meet rtol, or rounding stands in the way."""
+
+    def observe(self, times: Array, probe: Any = None) -> Array:
+        """A row for each time: the state, or `probe @ state`."""
+        initial, free = self._system.initial, self._system.mass.free.rows
+        start = initial if probe is None else probe @ initial
+        result, later = np.where((times > 0)[:, None], 0.0, start), np.flatnonzero(times > 0)
+        for signal, _, _, boundary in self.task.forcings:
+            if boundary is not None and len(later):
+                profile = np.pad(boundary, (free, 0))
+                seen = profile if probe is None else probe @ profile
+                result[later] += np.outer(signal.values(times[later]), seen)
+        errors, assembly = np.zeros(len(times)), np.zeros(len(times))
+        columns = slice(free if probe is None else None)
+        for rows in _batches(later[np.argsort(times[later])]):
+            blocks, errors[rows], assembly[rows] = self._converge(times[rows], 1.0)
+            for block, coefficients in blocks:
+                vectors = block.vectors[: coefficients.shape[1]]
+                if probe is not None:
+                    vectors = np.array([probe[:, :free] @ vector for vector in vectors])
+                result[rows, columns] += coefficients @ vectors
+        self._record(errors, assembly)
+        self._warn(times, errors.max(), assembly.max())
+        return result
+
+    def _record(self, errors: Array, assembly: Array) -> None:
+        gross = assembly[assembly > max(_GROSS, self._rtol)]
+        self.error_estimate = float(np.max([self.error_estimate, *errors, *gross]))
+
+    def _warn(self, times: Array, error: float, assembly: float) -> None:
+        """The text depends on the request alone, so that Python shows it once in a loop."""
+        first, last = times.min(), times.max()
+        when = f"at t = {last:g}" if first == last else f"at some t from {first:g} to {last:g}"
+        if assembly > max(_GROSS, self._rtol):
+            warn(
+                f"{when} the solution depends on the rounding of the assembled matrices, whose "
+                "entries are far larger than what moves it then; see error_estimate, and lower the "
+                "contrast of the coefficients or coarsen the mesh"
+            )
+        elif error > self._rtol:
+            what = "the solution" if len(self._system.layout.fields) == 1 else "some field"
+            warn(
+                f"{when} {what} is so small beside the terms that make it up that rounding "
+                f"exceeds rtol={self._rtol:g}; error_estimate has the relative error"
+            )
+
+    def _cover_window(self) -> None:
+        """Meet rtol at all times of the window, and estimate the error at the requested ones."""
+        self.error_estimate = 0.0
+        if not len(self._times):
+            return
+        first, last = self._times.min(), self._times.max()
+        count = 1 + int(np.ceil(_CHECKS_PER_DECADE * (np.log10(last) - np.log10(first))))
+        # The grid comes first and does the work. The requested times mostly only confirm it.
+        for times in _batches(np.geomspace(first, last, count).clip(first, last)):
+            errors = self._converge(times, _MARGIN).errors
+            # A time that misses rtol counts, and warns, only if it is asked for.
+            self._record(errors[errors <= self._rtol], np.empty(0))
+        for times in _batches(self._times):
+            self._record(*self._converge(times, _MARGIN)[1:])
+
+
+def _batches(values: Array) -> Iterator[Array]:
+    return (values[start : start + _BATCH] for start in range(0, len(values), _BATCH))

@@ -1,0 +1,197 @@
+"""The solution of any linear system in one basis, which grows until it meets rtol.
+
+Each new vector is T(σ)⁻¹ applied to the residuals that matter most, for a real shift σ that
+changes only when it has to.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dolfrac.algebra.linear import LinearSolver
+from dolfrac.algebra.matrix import Matrix
+from dolfrac.checks import Array
+from dolfrac.errors import ConvergenceError
+from dolfrac.methods.base import FASTEST
+from dolfrac.methods.stepfree.expansion import Converged, Expansion, Task
+from dolfrac.methods.stepfree.galerkin.poles import PoleCount
+from dolfrac.methods.stepfree.galerkin.stability import is_stable, random_vectors
+from dolfrac.methods.stepfree.galerkin.subspace import Subspace
+from dolfrac.methods.stepfree.galerkin.transform import Transform
+from dolfrac.methods.stepfree.galerkin.window import Assessment, Window
+from dolfrac.parallel import on_first_rank
+
+T = TypeVar("T")
+
+# The times of one window span this ratio. Those after the last that was asked for get narrower
+# windows, since a wave costs more the later it is.
+_WINDOW, _LATER_WINDOW = 16.0, 2.0
+# Factors serve a shift whose symbols are within this factor of theirs.
+_REACH = 12.0
+# After this many solves with one shift, the next follows the residuals if they lie elsewhere.
+_STAY = 80
+# A shift lies this factor to the right of all growth.
+_BEYOND_GROWTH = 1.2
+# A basis stays a good one however roughly its vectors are solved for, down to about this.
+_SOLVE_RTOL = 1e-9
+# Beyond this the small system is no longer small.
+_MOST_VECTORS = 900
+# The basis grows by this share of its solves between two assessments, until its error is within
+# this factor of rtol.
+_STRIDE, _NEARLY = 0.1, 1e3
+
+
+class GalerkinExpansion(Expansion):
+    """The `Trajectory` of any linear system.
+
+    Its basis begins with `modes`, if there are any. `spent` has their solves and factorisations.
+    """
+
+    def __init__(self, task: Task, modes: Any = None, spent: tuple[int, int] = (0, 0)) -> None:
+        super().__init__(task)
+        system, self.modes = task.system, modes
+        self._transform = Transform(system, task.forcings)
+        self._comm, self._regular = system.layout.comm, system.multiples is not None
+        self._solver = LinearSolver(system.layout, task.options, _SOLVE_RTOL, expected=_STAY / 2)
+        self._solver.solves, self._solver.factorisations = spent
+        self._subspace = Subspace(system.layout, system.mass.free, self._transform)
+        for vector in () if modes is None else modes.vectors:
+            self._subspace.extend(vector)
+        self._windows: dict[float, Window] = {}
+        self._factorised: tuple[float, Matrix] | None = None
+        self._searched = 0.0
+        """Hidden growth is in the basis, or ruled out, up to this time."""
+        self._cover_window()
+
+    @property
+    def solves(self) -> int:
+        """Linear solves so far."""
+        return self._solver.solves
+
+    @property
+    def factorisations(self) -> int:
+        """Factorisations or multigrid set-ups so far."""
+        return self._solver.factorisations
+
+    def _converge(self, times: Array, margin: float) -> Converged:
+        band = self._system.band
+        if band and (1 / times.max() < band.low or FASTEST / times.min() > band.high):
+            raise ValueError(
+                f"the order that varies in space was resolved for t from {FASTEST / band.high:g} "
+                f"to {1 / band.low:g} only; solve again with this time in times"
+            )
+        lasts = np.array([self._window_of(t) for t in times])
+        errors, assembly, blocks = np.zeros(len(times)), np.zeros(len(times)), []
+        try:
+            # The latest times are the first to show growth, or a wave that is out of reach.
+            for last in np.unique(lasts)[::-1].tolist():
+                rows = np.flatnonzero(lasts == last)
+                result = self._improve(last, times[rows], margin)
+                coefficients = np.zeros((len(times), result.coefficients.shape[1]))
+                coefficients[rows] = result.coefficients
+                errors[rows], assembly[rows] = result.errors, result.assembly
+                blocks.append((self._subspace, coefficients))
+        finally:
+            self._solver.release()
+            self._factorised = None
+        return Converged(blocks, errors, assembly)
+
+    def _window_of(self, t: float) -> float:
+        """The last time of the window that holds `t`."""
+        latest = float(self._times.max()) if len(self._times) else 1.0
+        ratio = _WINDOW if t <= latest else _LATER_WINDOW
+        return latest * ratio ** math.ceil(
+            (math.log(t) - math.log(latest)) / math.log(ratio) - 1e-12
+        )
+
+    def _improve(self, last: float, times: Array, margin: float) -> Assessment:
+        subspace = self._subspace
+        if not len(self._transform.loads):
+            self._solve_with(1 / last)
+            zeros = np.zeros(len(times))
+            return Assessment(True, np.empty((len(times), 0)), zeros, zeros, blunt=False)
+        shift = self._first_shift(times)
+        if last not in self._windows:
+            self._reveal_growth(last, shift)
+            self._windows[last] = Window(self._transform, last / _WINDOW, last, self._rtol)
+            self._windows[last].sizes.append(subspace.size)
+        window, solves = self._windows[last], 0
+        while True:
+            result = self._shared(lambda: window.assess(subspace.small_system(), times, margin))
+            if result.done and result.blunt and not subspace.precise:
+                subspace.sharpen()
+                for other in self._windows.values():
+                    other.forget()
+                continue
+            if result.done:
+                return result
+            if max(len(window.sizes), subspace.size) > _MOST_VECTORS:
+                raise ConvergenceError(
+                    f"Krylov did not reach rtol={self._rtol:g} by t = {times.max():g}: the error "
+                    f"estimate is {result.errors.max():.1e}; raise rtol, or use BDF(2, steps)"
+                )
+            far = result.errors.max() > _NEARLY * self._rtol or len(window.sizes) > _STAY
+            for _ in range(1 + int(far * _STRIDE * len(window.sizes))):
+                solves += 1
+                shift = self._grow(window, shift, follow=solves % _STAY == 0)
+
+    def _grow(self, window: Window, shift: float, follow: bool) -> float:
+        """Add the vectors of one solve, and return its shift."""
+        subspace, layout = self._subspace, self._system.layout
+        direction, apex = self._shared(
+            lambda: (window.direction(subspace.small_system(), shift), window.apex)
+        )
+        if follow and self._distance(direction.rate, shift) > _REACH**0.5:
+            shift = direction.rate
+        if shift < apex / 2:
+            shift = _BEYOND_GROWTH * apex
+        matrix = self._solve_with(shift)
+        x = self._solver.solve(matrix, subspace.residual(direction.of_loads, direction.of_matrices))
+        subspace.extend(x, matrix)
+        window.record(subspace.size, layout.field_norms(self._system.mass.free, x))
+        return shift
+
+    def _first_shift(self, times: Array) -> float:
+        """The best shift is c/t, with a measured c near 1, 5 and 14 at orders 0.5, 1 and 1.5."""
+        scales = np.concatenate([signal.time_scale(times) for signal in self._transform.signals])
+        middle = math.sqrt(max(scales.min(), times.min() / _WINDOW)) * math.sqrt(times.max())
+        wish = (0.6 + 4 * min(self._transform.highest, 2) ** 3) / middle
+        at_hand = self._factorised and self._distance(self._factorised[0], wish) < _REACH**0.5
+        return self._factorised[0] if self._factorised and at_hand else wish
+
+    def _distance(self, a: float, b: float) -> float:
+        """The largest factor between the symbols at two shifts."""
+        sizes = np.abs(self._transform.coefficients(np.array([a, b]))) + np.finfo(float).tiny
+        return self._comm.bcast(float(np.exp(np.ptp(np.log(sizes), axis=0).max())))
+
+    def _solve_with(self, shift: float) -> Matrix:
+        """T(shift), which is refused if it is singular."""
+        if self._factorised is None or self._factorised[0] != shift:
+            self._solver.release()
+            self._factorised = shift, self._transform.matrix(shift)
+        if not self._regular:
+            self._solver.require_regular(self._factorised[1])
+            self._regular = True
+        return self._factorised[1]
+
+    def _reveal_growth(self, last: float, shift: float) -> None:
+        """Bring into the basis what the data barely excite, unless none of that can grow."""
+        if last <= self._searched:
+            return
+        self._searched = last
+        if is_stable(self._system, self._transform, 1 / last):
+            return
+        system, matrix = self._system, self._solve_with(shift)
+        trial = Subspace(system.layout, system.mass.free, self._transform)
+        for x in random_vectors(system, matrix, self._transform.derivatives(shift), self._solver):
+            trial.extend(x, matrix)
+        if trial.size and self._shared(PoleCount(trial.small_system(), last).finds_growth):
+            for x in trial.vectors:
+                self._subspace.extend(x)
+
+    def _shared(self, compute: Callable[[], T]) -> T:
+        # Far from convergence a small system can be singular, or leave the floats.
+        with np.errstate(all="ignore"):
+            return on_first_rank(self._comm, compute)

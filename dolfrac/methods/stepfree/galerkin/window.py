@@ -1,0 +1,253 @@
+"""The times that share one path: whether the basis is good enough, and which vector it lacks.
+
+Nothing here is collective. It runs on one rank, which tells the others.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfrac.checks import Array
+from dolfrac.errors import ConvergenceError
+from dolfrac.methods.stepfree.expansion import UNDERFLOW
+from dolfrac.methods.stepfree.galerkin.inversion import Inverse, Inversion
+from dolfrac.methods.stepfree.galerkin.poles import PoleCount, Shape
+from dolfrac.methods.stepfree.galerkin.small_system import SmallSystem
+from dolfrac.methods.stepfree.galerkin.transform import Transform
+
+# The error of a basis is taken to be the change since it had this many solves less: at least the
+# first number, or else the second share of them.
+_LOOK_BACK, _LOOK_BACK_SHARE = 3, 0.2
+# If the changes shrink slowly, the error is taken to be up to this many times the last.
+_MOST_SLOWNESS = 6.0
+# A time is new to a basis from this factor outside those it was built for. So is one whose data
+# change this many times faster.
+_NEW_TIME, _NEW_SCALE = 1.3, 10.0
+# The basis has stalled if a solve adds nothing to it, yet gives this many times the allowed error.
+_STALLED = 30.0
+# Quadrature gets this share of the allowed error, or of the present one while that is larger.
+_QUADRATURE_SHARE = 0.05
+# A change within this many times the noise is rounding, if it stays there this many times.
+_NOISY, _PATIENCE = 4.0, 3
+# Poles that no path gets around may be those of the small system alone. They count once they have
+# lasted for this many bases in a row, which have converged or have had this many solves.
+_MOST_STRIKES, _SETTLED = 4, 40
+# Two counts have found the same growth if they agree to this share of it.
+_SAME_GROWTH = 0.2
+# One inversion may take this many nodes, and this many times the cube of the size of the basis.
+_MOST_NODES, _MOST_WORK = 30_000, 1.5e11
+# A field below this share of its largest size counts as absent at that time.
+_FAINTEST = 1e-100
+# Between two assessments, the residual is followed on this many panels.
+_FOLLOWED = 3
+
+
+class Assessment(NamedTuple):
+    """The solution at some times. The errors are the relative ones of the worst field."""
+
+    done: bool
+    coefficients: Array
+    errors: Array
+    assembly: Array
+    blunt: bool
+    """Whether more precise projections would help."""
+
+
+class Direction(NamedTuple):
+    """A real combination of residuals, as the arguments of `Subspace.residual`."""
+
+    of_loads: Array
+    of_matrices: Array
+    rate: float
+    """The |z| around which they lie."""
+
+
+class Window:
+    """The times from `first` to `last`. `sizes` has the size of the basis after each solve."""
+
+    def __init__(self, transform: Transform, first: float, last: float, rtol: float) -> None:
+        self._transform, self._first, self._last, self._rtol = transform, first, last, rtol
+        self.sizes: list[int] = []
+        self._correction = self._scales = np.zeros(1)
+        self._counted, self._strikes, self._noisy, self._growth_seen = (0, False), 0, 0, 0.0
+        self._followed: Array = np.empty(0, dtype=int)
+        self._reach, self._aimed_since = np.full(3, np.inf), 1
+        self._changes: dict[int, Any] = {}
+        self._follow(Shape())
+
+    @property
+    def apex(self) -> float:
+        """A real z to the right of all poles."""
+        return self._inversion.wedge.apex
+
+    def record(self, size: int, correction: Array) -> None:
+        """Note a solve, and the norm of each field of its result."""
+        self.sizes.append(size)
+        self._correction = correction / np.where(self._scales > 0, self._scales, np.inf)
+
+    def forget(self) -> None:
+        """Note that the small system has changed."""
+        self._inversion.forget()
+
+    def assess(self, whole: SmallSystem, times: Array, margin: float) -> Assessment:
+        """The solution in the basis as it was after the last solve for this window."""
+        small = whole.leading(self.sizes[-1])
+        self._widen(times)
+        # Counting poles costs as much as several inversions, so it waits for a reason.
+        if small.size > (1 if self._strikes else 2) * (self._counted[0] + 1):
+            self._count_poles(small, final=len(self.sizes) > _SETTLED)
+        while True:
+            result, path = self._assess(small, times, margin), self._shape
+            if not result.done or self._counted == (small.size, True):
+                return result
+            if not self._count_poles(small, final=True):
+                return result._replace(done=False)
+            if path == self._shape:
+                return result
+
+    def direction(self, whole: SmallSystem, shift: float) -> Direction:
+        """The combination of the residuals at the nodes that carries most of them."""
+        small, inversion = whole.leading(self.sizes[-1]), self._inversion
+        panels = [inversion.panels[i] for i in self._followed]
+        z, y = inversion.wedge.rule(panels)[0].ravel(), inversion.solved(small, panels).y
+        y = np.nan_to_num(y.reshape(len(z), *y.shape[2:]), posinf=0.0, neginf=0.0)
+        importance = self._importance[self._followed].reshape(y.shape[:2])
+        loads, residuals = small.residuals(z, y)
+
+        # The residual of each field counts beside the terms of its own equation.
+        terms = small.block_sizes(np.append(z, shift)) @ self._scales
+        terms += (importance[..., None] * np.abs(loads).max(axis=-1)).max(axis=(0, 1))
+        terms = np.where(terms > 0, terms, np.inf)
+        stiffer = np.nanmax(terms[:-1] / terms[-1], axis=1, initial=1.0)
+        importance = importance / stiffer[:, None]
+        rows = (importance[..., None, None] * residuals / terms[-1][:, None]).reshape(
+            importance.size, -1
+        )
+        real_rows = np.vstack([rows.real, rows.imag])
+        shares = real_rows @ np.linalg.eigh(real_rows.T @ real_rows)[1][:, -1]
+        real, imaginary = np.split(shares / (np.linalg.norm(shares) or 1.0), 2)
+        mixture = (real - 1j * imaginary).reshape(importance.shape)
+
+        by_node = (np.abs(mixture) ** 2).sum(axis=1)
+        by_panel = (np.abs(rows) ** 2).reshape(len(panels), -1).sum(axis=1)
+        self._followed = self._followed[np.argsort(-by_panel)[:_FOLLOWED]]
+        coefficients, mixture = self._transform.coefficients(z), mixture * importance
+        return Direction(
+            of_loads=np.einsum("ks,ksl->l", mixture, self._transform.factors(z, coefficients)).real,
+            of_matrices=np.einsum("ks,kj,ksm->jm", mixture, coefficients, y, optimize=True).real,
+            rate=float(np.exp(by_node @ np.log(np.abs(z)))) if by_node.any() else shift,
+        )
+
+    def _widen(self, times: Array) -> None:
+        """Note times for which the basis was not built. Its recent change says little of those."""
+        scale = min(signal.time_scale(times).min() for signal in self._transform.signals)
+        reach = np.array([times.min(), 1 / times.max(), scale])
+        if (reach * [_NEW_TIME, _NEW_TIME, _NEW_SCALE] < self._reach).any():
+            self._reach, self._aimed_since = np.minimum(reach, self._reach), len(self.sizes)
+            self._changes = {}
+
+    def _slowness(self, solves: int, back: int, change: Any) -> float:
+        """How many times the change the error may be, if the changes shrink as they have."""
+        self._changes.setdefault(solves, change)
+        before = [n for n in self._changes if n <= solves - back]
+        if not before:
+            return _MOST_SLOWNESS if self._aimed_since > 1 else 1.0
+        ratio = (self._changes[solves] / self._changes[max(before)]) ** (
+            back / (solves - max(before))
+        )
+        return (
+            float(np.clip(2 * ratio / (1 - ratio), 1, _MOST_SLOWNESS))
+            if ratio < 1
+            else _MOST_SLOWNESS
+        )
+
+    def _follow(self, shape: Shape) -> None:
+        self._shape, wedge = shape, shape.wedge(self._last)
+        self._inversion = Inversion(wedge, self._transform.signals, self._first, self._last)
+
+    def _count_poles(self, small: SmallSystem, final: bool) -> bool:
+        """Change to a path that has all poles on its left, and tell whether there is one."""
+        poles, shape = PoleCount(small, self._last), self._shape
+        self._counted = small.size, False
+        try:
+            if small.size and (shape.growth or not poles.allows(shape)):
+                shape = poles.cheapest()
+        except ConvergenceError:
+            self._strikes += final
+            if self._strikes >= _MOST_STRIKES:
+                raise
+            return False
+        seen, self._growth_seen, self._strikes = self._growth_seen, shape.growth, 0
+        if shape.growth > seen + _SAME_GROWTH * shape.growth + 1:
+            return False
+        if shape != self._shape:
+            self._follow(shape)
+        self._counted = small.size, True
+        return True
+
+    def _assess(self, small: SmallSystem, times: Array, margin: float) -> Assessment:
+        while True:
+            inverse, norms, change = self._invert(small, times)
+            allowed = margin * self._rtol * norms
+            noise = inverse.noise + inverse.projection
+            # Beyond a tenth of the solution, the change may come from the quadrature itself.
+            enough = np.maximum(np.maximum(allowed, noise), np.minimum(change, norms / 10))
+            limit = _QUADRATURE_SHARE * enough
+            too_coarse = inverse.panels.sum(axis=0) > limit
+            chosen = (too_coarse & (inverse.panels * len(inverse.panels) > limit)).any(axis=(1, 2))
+            if not self._inversion.refine(chosen):
+                break
+        noise = noise + inverse.panels.sum(axis=0)
+        met = (change + noise <= allowed) | (change <= noise / 2)
+        self._noisy = self._noisy + 1 if (met | (change <= _NOISY * noise)).all() else 0
+        unchanged = self.sizes[-2:] == [small.size] * 2
+        stalled = unchanged and (self._correction > _STALLED * (enough / norms).max(axis=0)).any()
+        self._aim(times, np.where(np.isfinite(change), norms + noise / self._rtol, norms))
+        return Assessment(
+            done=bool(met.all() or self._noisy >= _PATIENCE) and not stalled,
+            coefficients=inverse.coefficients,
+            errors=np.minimum((change + noise) / norms, 1).max(axis=1),
+            assembly=np.minimum(inverse.assembly / norms, 1).max(axis=1),
+            blunt=bool(((change + noise > allowed) & (inverse.projection > noise / 3)).any()),
+        )
+
+    def _invert(self, small: SmallSystem, times: Array) -> tuple[Inverse, Array, Array]:
+        """The inverse, the norms of its fields, and their change since a smaller basis."""
+        inversion = self._inversion
+        work = inversion.nodes * small.size**3
+        if inversion.nodes > _MOST_NODES or (small.modes is None and work > _MOST_WORK):
+            raise ConvergenceError(
+                f"the solution oscillates or travels too much before t = {self._last:g} for Krylov "
+                f"to reach rtol={self._rtol:g}; raise rtol, or use BDF(2, steps)"
+            )
+        inverse, solves = inversion.invert(small, times), len(self.sizes) - 1
+        if not all(np.isfinite(part).all() for part in inverse):
+            nothing = Inverse(*(np.zeros_like(part) for part in inverse))
+            return nothing, nothing.noise + UNDERFLOW / self._rtol, nothing.noise + np.inf
+        norms = small.field_norms(inverse.coefficients) + UNDERFLOW / self._rtol
+        back = max(_LOOK_BACK, int(_LOOK_BACK_SHARE * solves))
+        if solves <= back or len(self.sizes) - self._aimed_since < _LOOK_BACK:
+            return inverse, norms, np.full_like(norms, np.inf)
+        # Where solutions are dear, a slightly smaller basis that has them at hand does as well.
+        slack = back // 4 if solves > 2 * _SETTLED else 0
+        known = [size for size in self.sizes[-1 - back - slack : -back] if inversion.knows(size)]
+        earlier = small.leading(max(known, default=self.sizes[-1 - back]))
+        difference = inverse.coefficients.copy()
+        difference[:, : earlier.size] -= inversion.coefficients(earlier, times)
+        change = np.nan_to_num(small.field_norms(difference), nan=np.inf, posinf=np.inf)
+        # What is rounding already does not shrink, and hides no slow convergence.
+        beyond = np.maximum(change - _NOISY * (inverse.noise + inverse.projection), 0)
+        return (
+            inverse,
+            norms,
+            change + beyond * (self._slowness(solves, back, (change / norms).max()) - 1),
+        )
+
+    def _aim(self, times: Array, norms: Array) -> None:
+        """Weigh the nodes by what they add to the solution, relative to its size at each time."""
+        self._scales = norms.max(axis=0) * (norms.max(axis=0) > 2 * UNDERFLOW / self._rtol)
+        relative = norms / np.where(self._scales > 0, self._scales, np.inf)
+        sizes = np.where(relative > _FAINTEST, relative, 1.0).min(axis=1)
+        weights = np.abs(self._inversion.weights(times).values)
+        self._importance = (weights / sizes[:, None, None, None]).max(axis=0)
+        self._followed = np.arange(len(self._inversion.panels))
