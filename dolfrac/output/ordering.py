@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import cell_nodes, input_cell_numbers, node_keys, owned_cells
+from dolfrac.model.space.fields import fields_of
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.parallel import Exchange, reduce, scramble
 
@@ -54,16 +55,23 @@ class FileOrder:
 
     def _by_vertices(self) -> Array:
         V, mesh = self._unknowns.V, self._unknowns.V.mesh
-        element, nodes = V.element.basix_element, V.dofmap.list
         linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
-        weights = np.rint(linear.tabulate(0, element.points)[0, ..., 0] * 2**20).astype(np.int64)
-        vertices = node_keys(mesh, np.arange(len(nodes)))[:, : linear.dim]
+        vertices = node_keys(mesh, np.arange(len(V.dofmap.list)))[:, : linear.dim]
         keys: Array = np.zeros(
             V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.uint64
         )
-        for column, row in zip(nodes.T, weights, strict=True):
-            counted: Array = (row != 0) | element.discontinuous
-            keys[column] = scramble(vertices[:, counted] ^ scramble(row[counted])).sum(axis=1)
+        for number, field in enumerate(fields_of(V)):
+            if not field.lagrange:
+                raise ValueError("a checkpoint on a submesh needs Lagrange elements in every field")
+            element, nodes = field.element, field.space.dofmap.list
+            weights = linear.tabulate(0, element.points)[0, ..., 0]
+            # Within a mixed space each component of a node has a number of its own.
+            components = nodes.shape[1] // element.dim
+            for place, column in enumerate(nodes.T):
+                row = np.rint(weights[place // components] * 2**20).astype(np.int64)
+                counted: Array = (row != 0) | element.discontinuous
+                keys[column] = scramble(vertices[:, counted] ^ scramble(row[counted])).sum(axis=1)
+                keys[column] += scramble(np.array([number << 32 | place % components]))
         return (keys % np.uint64((2**63 - 1) // self._unknowns.block)).astype(np.int64)
 
     def to_slice(self, state: Array) -> Array:
@@ -96,6 +104,15 @@ class FileOrder:
     def dirichlet_hash(self) -> int:
         """A hash of the set of Dirichlet unknowns."""
         return total(self.comm, scramble(self._keys[len(self._unknowns.free) :] + 1))
+
+    def orientation_hash(self) -> int | None:
+        """A hash of the directions of edges and faces, if the unknowns depend on those."""
+        V, count = self._unknowns.V, owned_cells(self._unknowns.V.mesh)
+        if not V.element.needs_dof_transformations:
+            return None
+        assert self._cell_numbers is not None
+        directions = V.mesh.topology.get_cell_permutation_info()[:count]
+        return total(self.comm, scramble(scramble(self._cell_numbers[:count]) ^ directions))
 
     def noise(self) -> Array:
         """A pseudo-random state in (-1, 1), the same on any number of ranks."""

@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfrac.checks import Array, brief
 from dolfrac.geometry.cells import bounding_box
 from dolfrac.geometry.points import values_at
+from dolfrac.model.space.fields import Field, fields_of
 from dolfrac.output.paths import prepare
 from dolfrac.parallel import collective
 from dolfrac.solution import Solution, checked_times
@@ -29,7 +30,8 @@ def plot(
     """Draw a 1D or 2D solution with matplotlib. It needs no display. Collective.
 
     The ranks evaluate the field on a raster, so any cell type and degree works and the mesh is
-    never gathered. A vector field is drawn by its magnitude.
+    never gathered. A vector field is drawn by its magnitude, and each field of a mixed space
+    has panels of its own.
 
     Args:
         what: A solution, or one function.
@@ -41,7 +43,8 @@ def plot(
     """
     if not isinstance(what, Solution | fem.Function):
         raise TypeError(f"plot draws a Solution or a Function, got {brief(what)}")
-    mesh = (what.V if isinstance(what, Solution) else what.function_space).mesh
+    V = what.V if isinstance(what, Solution) else what.function_space
+    mesh = V.mesh
     comm, dim, result = mesh.comm, mesh.topology.dim, None
     lower, upper = bounding_box(mesh)
     spanned = np.flatnonzero(upper - lower > _FLAT * (upper - lower).max())
@@ -64,10 +67,11 @@ def plot(
     functions = _labelled(what, times)
     rasters = values_at(list(functions.values()), points, strict=False)
     fields = {
-        label: values
-        if values.ndim == 1
-        else np.linalg.norm(values.reshape(len(points), -1), axis=1)
-        for label, values in zip(functions, rasters, strict=True)
+        field.label("u" if isinstance(what, Solution) else what.name): {
+            label: _drawn(values.reshape(len(points), -1)[:, field.components], field)
+            for label, values in zip(functions, rasters, strict=True)
+        }
+        for field in fields_of(V)
     }
     with collective(comm):
         if comm.rank == 0:
@@ -82,29 +86,41 @@ def _labelled(
     what: Solution | fem.Function, times: npt.ArrayLike | None
 ) -> dict[str, fem.Function]:
     if not isinstance(what, Solution):
-        return {what.name: what}
+        return {"" if what.ufl_element().is_mixed else what.name: what}
     if times is None:
         chosen = np.linspace(0, len(what.times) - 1, _MOST_TIMES).round().astype(int)
         times = what.times[np.unique(chosen)]
     return {f"t = {t:.8g}": what(t) for t in checked_times(what.V, "times", times)}
 
 
-def _draw_curves(figure: Any, axes: dict[str, Array], fields: dict[str, Array]) -> None:
-    panel, [(name, x)] = figure.subplots(), axes.items()
-    for label, values in fields.items():
-        panel.plot(x, values, label=label)
-    panel.set(xlabel=name, ylabel="u")
-    panel.legend()
+def _drawn(values: Array, field: Field) -> Array:
+    return np.linalg.norm(values, axis=1) if field.space.value_shape else values[:, 0]
 
 
-def _draw_maps(figure: Any, axes: dict[str, Array], fields: dict[str, Array]) -> None:
+def _draw_curves(figure: Any, axes: dict[str, Array], fields: dict[str, dict[str, Array]]) -> None:
+    [(across, x)], panels = axes.items(), figure.subplots(len(fields), squeeze=False)[:, 0]
+    figure.set_figheight(figure.get_figheight() * (1 + len(fields)) / 2)
+    for panel, (name, curves) in zip(panels, fields.items(), strict=True):
+        for label, values in curves.items():
+            panel.plot(x, values, label=label)
+        panel.set(xlabel=across, ylabel=name)
+        if any(curves):
+            panel.legend()
+
+
+def _draw_maps(figure: Any, axes: dict[str, Array], fields: dict[str, dict[str, Array]]) -> None:
+    maps = {
+        ", ".join(filter(None, [name, label])) if len(fields) > 1 else label: values
+        for name, rasters in fields.items()
+        for label, values in rasters.items()
+    }
     (across, x), (upward, y) = axes.items()
     shape = float(np.ptp(y) / np.ptp(x))
-    columns = min(len(fields), 3 if shape > 0.6 else 2)
-    rows, drawn = -(-len(fields) // columns), np.clip(shape, 0.2, 2)
+    columns = min(len(maps), 3 if shape > 0.6 else 2)
+    rows, drawn = -(-len(maps) // columns), np.clip(shape, 0.2, 2)
     width = 2.8 if shape > 0.6 else 4.4
     figure.set_size_inches((width + 1.2) * columns, (width * drawn + 0.8) * rows)
-    for number, (label, values) in enumerate(fields.items()):
+    for number, (label, values) in enumerate(maps.items()):
         panel = figure.add_subplot(rows, columns, number + 1)
         image = panel.imshow(
             values.reshape(len(y), len(x)),

@@ -6,13 +6,17 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
+import basix.ufl
 import numpy as np
 import numpy.typing as npt
+import ufl
 from dolfinx import fem, io
 
 from dolfrac import checks
 from dolfrac.compat import unwritable_cells
+from dolfrac.geometry.cells import coordinate_element
 from dolfrac.geometry.points import coordinates
+from dolfrac.model.space.fields import fields_of, is_nodal
 from dolfrac.output.paths import prepare
 from dolfrac.output.xdmf import XdmfSeries
 from dolfrac.parallel import collective
@@ -22,20 +26,46 @@ from dolfrac.solution import Solution, checked_times
 class _VtxSeries:
     """ADIOS2 puts each step on disk as it ends. DOLFINx cannot open its files again."""
 
-    def __init__(self, path: Path, V: fem.FunctionSpace, name: str, append: bool) -> None:
-        comm, self._u = V.mesh.comm, fem.Function(V, name=name)
+    def __init__(self, path: Path, functions: list[fem.Function], append: bool) -> None:
+        comm = functions[0].function_space.mesh.comm
         parts = (path.with_stem(f"{path.stem}_part{n}") for n in itertools.count(2))
         if append and comm.rank == 0 and path.exists():
             path = next(part for part in parts if not part.exists())
-        self._file = io.VTXWriter(comm, comm.bcast(path), [self._u], "BP4", io.VTXMeshPolicy.reuse)
+        self._file = io.VTXWriter(comm, comm.bcast(path), functions, "BP4", io.VTXMeshPolicy.reuse)
 
-    def write(self, u: fem.Function, t: float) -> None:
-        self._u.x.array[:] = u.x.array
-        self._u.x.scatter_forward()
+    def write(self, t: float) -> None:
         self._file.write(t)
 
     def close(self) -> None:
         self._file.close()
+
+
+def _copies(V: fem.FunctionSpace, name: str, suffix: str) -> list[fem.Function]:
+    """A Function for each field, all with one Lagrange element that holds them exactly."""
+    fields, geometry = fields_of(V), coordinate_element(V.mesh)
+    degree = max(field.element.embedded_superdegree for field in fields)
+    continuous = all(field.space.ufl_element() in ufl.H1 for field in fields)
+    if suffix == ".xdmf" and not (continuous and degree == geometry.degree):
+        raise ValueError(
+            f"XDMF holds only continuous elements of the mesh's degree {geometry.degree}, got "
+            f"{V.ufl_element()}; write a .bp file"
+        )
+    at_mesh_nodes = suffix == ".xdmf" and degree > 2
+    if is_nodal(V) and not at_mesh_nodes:
+        return [fem.Function(V, name=name)]
+    variant = {"lagrange_variant": geometry.lagrange_variant} if at_mesh_nodes else {}
+    copies = []
+    for field in fields:
+        element = basix.ufl.element(
+            "Lagrange",
+            V.mesh.basix_cell(),
+            max(degree, 1),
+            discontinuous=not continuous,
+            shape=tuple(field.space.value_shape) or None,
+            **variant,
+        )
+        copies.append(fem.Function(fem.functionspace(V.mesh, element), name=field.label(name)))
+    return copies
 
 
 class Writer:
@@ -47,7 +77,7 @@ class Writer:
         path: Ends in `.bp` for VTX, or in `.xdmf`. XDMF needs a continuous element with the degree
             of the mesh geometry.
         V: The space of the functions.
-        name: The name of the field in the file.
+        name: The name of the field in the file. Those of a mixed space are `u_0`, `u_1`, ….
         append: Whether to carry on a series at `path`, in place of replacing it. In XDMF, the new
             times replace the old ones from the first of them on. `u.bp` stays as it is, and goes
             on in `u_part2.bp`, then `u_part3.bp`.
@@ -68,7 +98,8 @@ class Writer:
                 "cells to .bp"
             )
         series = _VtxSeries if path.suffix == ".bp" else XdmfSeries
-        self._file: _VtxSeries | XdmfSeries | None = series(path, V, name, append)
+        self._copies = _copies(V, name, path.suffix)
+        self._file: _VtxSeries | XdmfSeries | None = series(path, self._copies, append)
         self._V, self._last = V, -np.inf
 
     def write(self, u: fem.Function, t: float) -> None:
@@ -82,7 +113,14 @@ class Writer:
             if t <= self._last:
                 raise ValueError(f"t must increase, but {t:g} follows {self._last:g}")
         assert self._file is not None
-        self._file.write(u, t)
+        for field, copy in zip(fields_of(self._V), self._copies, strict=True):
+            if copy.function_space is self._V:
+                copy.x.array[:] = u.x.array
+            else:
+                u.x.scatter_forward()
+                copy.interpolate(field.of(u))
+            copy.x.scatter_forward()
+        self._file.write(t)
         self._last = t
 
     def close(self) -> None:
@@ -129,7 +167,7 @@ def write_sensors(
     """Write `solution.sample(points, times)` as CSV, to full precision. Collective.
 
     The first column is `t`. The others are named like `u(0.3 0.4)`, or `u0(0.3 0.4)` and
-    `u1(0.3 0.4)` for the components of a vector.
+    `u1(0.3 0.4)` for the components of a vector or of a mixed space.
     """
     V = solution.V
     times = solution.times if times is None else checked_times(V, "times", times)

@@ -4,10 +4,9 @@ import uuid
 from pathlib import Path
 from xml.etree import ElementTree
 
-import basix.ufl
 from dolfinx import fem, io
+from dolfinx.mesh import Mesh
 
-from dolfrac.geometry.cells import coordinate_element
 from dolfrac.parallel import collective
 
 _XINCLUDE = "https://www.w3.org/2001/XInclude"
@@ -21,39 +20,26 @@ class XdmfSeries:
     The XML index is replaced in one step, and only once the data that it names are on disk.
     """
 
-    def __init__(self, path: Path, V: fem.FunctionSpace, name: str, append: bool) -> None:
-        mesh, element, geometry = V.mesh, V.element.basix_element, coordinate_element(V.mesh)
-        if element.discontinuous or element.degree != geometry.degree:
-            raise ValueError(
-                f"XDMF holds only continuous elements of the mesh's degree {geometry.degree}, got "
-                f"{V.ufl_element()}; write a .bp file"
-            )
-        self._comm, self._path, self._name = mesh.comm, path, name
+    def __init__(self, path: Path, functions: list[fem.Function], append: bool) -> None:
+        """`functions` hold what is to be written, at the nodes of the mesh."""
+        self._comm, self._path = functions[0].function_space.mesh.comm, path
+        self._functions = {u.name: u for u in functions}
         # With this name DOLFINx uses the same HDF5 file, and keeps its own index out of the way.
         self._scratch = path.with_suffix(".partial")
         earlier = None
         with collective(self._comm):
             if self._comm.rank == 0 and append and path.exists():
-                earlier = _read_index(path, name)
+                earlier = _read_index(path, list(self._functions))
             elif self._comm.rank == 0:
                 path.unlink(missing_ok=True)
         # Another run can have other ranks, which order the nodes in another way. So it has a mesh
         # of its own in the file, and a group of its own, where times can repeat.
         suffix = self._comm.bcast("" if earlier is None else f"_{uuid.uuid4().hex[:8]}")
-        if element.degree > 2 and element.lagrange_variant != geometry.lagrange_variant:
-            at_nodes = basix.ufl.element(
-                "Lagrange",
-                mesh.basix_cell(),
-                element.degree,
-                geometry.lagrange_variant,
-                shape=tuple(V.value_shape) or None,
-            )
-            V = fem.functionspace(mesh, at_nodes)
-        self._u = fem.Function(V, name=name + suffix)
-        self._write_mesh(suffix, earlier)
+        for u in functions:
+            u.name += suffix
+        self._write_mesh(functions[0].function_space.mesh, suffix, earlier)
 
-    def _write_mesh(self, suffix: str, earlier: ElementTree.Element | None) -> None:
-        mesh = self._u.function_space.mesh
+    def _write_mesh(self, mesh: Mesh, suffix: str, earlier: ElementTree.Element | None) -> None:
         with collective(self._comm):
             if self._comm.rank == 0 and suffix:
                 self._scratch.write_text(f'<Xdmf xmlns:xi="{_XINCLUDE}"><Domain/></Xdmf>')
@@ -74,29 +60,27 @@ class XdmfSeries:
                     self._index = earlier
                 self._publish()
 
-    def write(self, u: fem.Function, t: float) -> None:
+    def write(self, t: float) -> None:
         """Add a time. It replaces those of an earlier run from that time on."""
-        if self._u.function_space == u.function_space:
-            self._u.x.array[:] = u.x.array
-        else:
-            self._u.interpolate(u)
-        self._u.x.scatter_forward()
         with collective(self._comm):
             if self._comm.rank == 0:
                 self._scratch.write_bytes(self._mesh_only)
         with io.XDMFFile(self._comm, self._scratch, "a") as file:
-            file.write_function(self._u, t, *([self._mesh_path] if self._mesh_path else []))
+            for u in self._functions.values():
+                file.write_function(u, t, *([self._mesh_path] if self._mesh_path else []))
         with collective(self._comm):
             if self._comm.rank == 0:
-                self._add(ElementTree.parse(self._scratch).getroot())
+                written = ElementTree.parse(self._scratch).getroot().findall(_COLLECTIONS)
+                for name, new in zip(self._functions, written, strict=True):
+                    self._add(name, new)
                 self._publish()
 
-    def _add(self, written: ElementTree.Element) -> None:
-        [new] = written.findall(_COLLECTIONS)
+    def _add(self, name: str, new: ElementTree.Element) -> None:
         for element in new.iter():
-            if element.get("Name") == self._u.name:
-                element.set("Name", self._name)
-        collection = self._index.find(_COLLECTIONS)
+            if element.get("Name") == self._functions[name].name:
+                element.set("Name", name)
+        known = (grid for grid in self._index.findall(_COLLECTIONS) if grid.get("Name") == name)
+        collection = next(known, None)
         if collection is None:
             self._index[0].append(new)
             return
@@ -117,7 +101,7 @@ def _time(grid: ElementTree.Element) -> float:
     return float(grid.findall("Time")[0].attrib["Value"])
 
 
-def _read_index(path: Path, name: str) -> ElementTree.Element:
+def _read_index(path: Path, names: list[str]) -> ElementTree.Element:
     refusal = f"cannot append to {path}"
     try:
         index = ElementTree.parse(path).getroot()
@@ -126,8 +110,8 @@ def _read_index(path: Path, name: str) -> ElementTree.Element:
     if index.tag != "Xdmf" or index.find("Domain") is None:
         raise ValueError(f"{refusal}: it is no XDMF file")
     fields = [collection.get("Name") for collection in index.findall(_COLLECTIONS)]
-    if fields not in ([], [name]):
-        raise ValueError(f"{refusal}: it holds the fields {fields}, and not {name!r} alone")
+    if fields not in ([], names):
+        raise ValueError(f"{refusal}: it holds the fields {fields}, and not {names} alone")
     data = path.with_suffix(".h5")
     if not data.is_file():
         raise FileNotFoundError(f"{refusal}: its data file {data} is missing")
