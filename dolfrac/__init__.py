@@ -14,9 +14,12 @@ from dolfrac.methods.stepping.bdf import BDF
 from dolfrac.methods.stepping.l1 import L1
 from dolfrac.model.data.boundary import dirichlet, zero_dirichlet
 from dolfrac.model.data.measures import CurveDelta, FacetDelta, PointDelta, SurfaceDelta
+from dolfrac.model.equation.dt import Dt
+from dolfrac.model.equation.orders import RiemannLiouville
 from dolfrac.model.problem import Problem
 from dolfrac.output.plotting import plot
 from dolfrac.output.series import Writer, write, write_sensors
+from dolfrac.scalar.kernels.symbol import Symbol
 from dolfrac.scalar.signals.measured import Measured
 from dolfrac.scalar.special import mittag_leffler
 from dolfrac.solution import Solution
@@ -29,15 +32,18 @@ __all__ = [
     "L1",
     "ConvergenceError",
     "CurveDelta",
+    "Dt",
     "Eigen",
     "FacetDelta",
     "Krylov",
     "Measured",
     "PointDelta",
     "Problem",
+    "RiemannLiouville",
     "Solution",
     "Stepper",
     "SurfaceDelta",
+    "Symbol",
     "Writer",
     "dirichlet",
     "evaluate",

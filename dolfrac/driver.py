@@ -14,7 +14,7 @@ from dolfrac.checks import brief
 from dolfrac.methods.base import Method, SpectralMethod
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.methods.stepping.bdf import BDF
-from dolfrac.methods.stepping.l1 import L1
+from dolfrac.methods.stepping.l1 import L1, takes
 from dolfrac.methods.stepping.marching import SingularDataError, data_at_start
 from dolfrac.methods.stepping.method import SteppingMethod
 from dolfrac.methods.stepping.snapshots import march, step_error
@@ -46,7 +46,8 @@ def solve(
         petsc_options: KSP, PC and SNES options that override the automatic choice, such as
             `{"ksp_type": "cg", "pc_type": "gamg"}`. They add to those that PETSc's database holds
             under the prefix `dolfrac_`.
-        steps: The number of steps, in case the default method has to take any.
+        steps: The number of steps, in case the default method has to take any. With it, Dirichlet
+            values that depend on time are stepped too.
         estimate_error: Whether a stepping method runs again with half the steps, to estimate its
             error. `Krylov` and `Eigen` always estimate theirs.
         progress: Whether long stepping shows a bar. It appears on rank 0, on a terminal only.
@@ -71,9 +72,13 @@ def solve(
     require_same(comm, "method and steps", repr((method, steps, estimate_error)))
 
     with one_blas_thread(), model.clock.restored():
-        unknowns, system, assembly_seconds = model.discretise()
-        started = time.perf_counter()
+        likely = method or (Krylov() if steps is None else BDF(2, steps))
+        unknowns, system, assembly_seconds = model.discretise(likely.band(times))
         method = method or _default_method(system, steps, times[-1])
+        if system.band not in (None, method.band(times)):
+            unknowns, system, seconds = model.discretise(method.band(times))
+            assembly_seconds += seconds
+        started = time.perf_counter()
         if isinstance(method, SpectralMethod):
             if system.obstacle:
                 raise ValueError(
@@ -95,7 +100,7 @@ def solve(
 
 
 def _default_method(system: System, steps: int | None, end: float) -> Method:
-    if system.obstacle is None:
+    if system.obstacle is None and (steps is None or system.constant_boundary):
         return Krylov()
     if steps is None:
         raise ValueError(
@@ -105,12 +110,10 @@ def _default_method(system: System, steps: int | None, end: float) -> Method:
     try:
         data_at_start(system, (end or 1.0) / steps)
     except SingularDataError:
-        alpha = system.derivative.highest
+        if not takes(system):
+            raise
+        alpha = system.highest
         return L1(steps, grading=min(4.0, max(2.0, (2 - alpha) / alpha)))
     # Orders above 2 need a constant operator to pay off, and a real spectrum to be surely stable.
-    simple = (
-        system.constant_operator
-        and system.stiffness is not None
-        and system.stiffness.free.symmetric
-    )
+    simple = system.constant_operator and system.highest <= 1 and system.symmetric
     return BDF(4 if simple else 2, steps)

@@ -1,7 +1,7 @@
 """The result of `solve`."""
 
+import math
 import time
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,13 @@ from dolfinx import fem
 from dolfrac import checks
 from dolfrac.checks import Array, brief
 from dolfrac.methods.base import Method, Trajectory
-from dolfrac.methods.stepfree.eigen import EigenExpansion
+from dolfrac.methods.stepfree.expansion import Expansion
+from dolfrac.methods.stepfree.krylov import with_kernels
 from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
-from dolfrac.methods.stepfree.lanczos.expansion import Expansion
+from dolfrac.model.equation.orders import Order
 from dolfrac.model.space.sensors import sensor_matrix
-from dolfrac.model.space.unknowns import Unknowns, flat_components
+from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.parallel import collective, one_blas_thread, reduce, require_same
-from dolfrac.scalar.kernels.powers import Powers
 
 
 def checked_times(V: fem.FunctionSpace, name: str, value: npt.ArrayLike) -> Array:
@@ -38,9 +38,9 @@ class Solution:
     Attributes:
         method: The method that was used.
         times: The requested times, sorted and without repeats.
-        error_estimate: The largest estimated relative L2 error in time. After `Krylov` or `Eigen`
-            it covers `times` and every time read since. For a stepping method it is None unless
-            `solve` was given `estimate_error=True`.
+        error_estimate: The largest estimated relative L2 error in time, of any field. After
+            `Krylov` or `Eigen` it covers `times` and every time read since. For a stepping method
+            it is None unless `solve` was given `estimate_error=True`.
         timings: Wall-clock seconds on this rank, under `"assembly"` and `"solve"`. Assembly
             includes building the `Problem`, for the first solve that uses it.
     """
@@ -85,24 +85,26 @@ class Solution:
         times = self.times if times is None else checked_times(self.V, "times", times)
         probe = sensor_matrix(self._unknowns, points)
         values = reduce(self._unknowns.comm, self._observe(times, probe))
-        block = self._unknowns.block
-        return values.reshape(len(times), probe.shape[0] // block, block)[
-            ..., flat_components(self.V)
-        ]
+        shape = tuple(self.V.value_shape)
+        return values.reshape(len(times), probe.shape[0] // math.prod(shape), *shape)
 
-    def with_alpha(self, alpha: float | Mapping[float, float]) -> "Solution":
+    def with_alpha(self, alpha: Any) -> "Solution":
         """The solution of the same problem with another order, or sum of orders. Collective.
 
-        It reuses the basis of a `Krylov` or `Eigen` solution, and extends it if `rtol` needs that.
+        It needs a `Krylov` or `Eigen` solution of an equation with one derivative, of u itself.
+        Between Caputo orders up to 1 it reuses the basis, and extends it if `rtol` needs that.
         """
         if not isinstance(self._trajectory, Expansion):
             raise ValueError(f"with_alpha needs a solution by Krylov or Eigen, not {self.method}")
-        started = time.perf_counter()
-        with collective(self._unknowns.comm):
-            derivative = Powers.parse(alpha)
-        require_same(self._unknowns.comm, "alpha", derivative.terms)
+        started, comm = time.perf_counter(), self._unknowns.comm
+        with collective(comm):
+            order = Order.parse("alpha", alpha)
+            if order.varies:
+                raise ValueError("with_alpha takes no order that varies in space; solve again")
+            kernels = order.kernels(self.method.band(self.times))
+        require_same(comm, "alpha", repr([kernel.identity() for kernel in kernels]))
         with one_blas_thread():
-            other = self._trajectory.with_derivative(derivative)
+            other = with_kernels(self._trajectory, kernels)
         timings = {"assembly": 0.0, "solve": time.perf_counter() - started}
         return Solution(
             self._unknowns, other, self.method, self.times, other.error_estimate, timings
@@ -115,7 +117,7 @@ class Solution:
 
     @property
     def solves(self) -> int:
-        """The number of linear solves so far, apart from projections and tests of definiteness."""
+        """The number of linear solves so far, apart from projections and tests of the matrices."""
         return self._trajectory.solves
 
     @property
@@ -134,7 +136,7 @@ class Solution:
         return self._unknowns.function(np.pad(vector, (0, len(self._unknowns.fixed))))
 
     def _modes(self) -> Modes:
-        if not isinstance(self._trajectory, EigenExpansion):
+        if not isinstance(self._trajectory, Expansion) or self._trajectory.modes is None:
             raise AttributeError(f"only Eigen computes eigenvalues and modes, not {self.method}")
         return self._trajectory.modes
 

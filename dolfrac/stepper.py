@@ -11,7 +11,7 @@ from dolfrac import checks
 from dolfrac.algebra.options import parse_options
 from dolfrac.checks import brief
 from dolfrac.methods.stepping.marching import Marching
-from dolfrac.methods.stepping.method import SteppingMethod
+from dolfrac.methods.stepping.method import SteppingMethod, band_of
 from dolfrac.model.problem import Problem, model_of
 from dolfrac.output import checkpoint
 from dolfrac.parallel import anywhere, collective, one_blas_thread, require_same
@@ -22,7 +22,7 @@ class Stepper:
 
     Each step reads the problem's Constants and Functions as they are then, so a loop may change
     sources, coefficients and boundary values as it goes. Python callables are called again for each
-    step. The mesh must stay as it is. The problem's `time` follows `t`. A call
+    step. The mesh and the orders must stay as they are. The problem's `time` follows `t`. A call
     that raises leaves the stepper where it was.
 
     Iterating takes the remaining steps, and yields `t` after each.
@@ -54,7 +54,7 @@ class Stepper:
         require_same(comm, "method and end", repr((method, end)), getattr(method, "grid", 0) or 0)
         self._clock = model.clock
         with one_blas_thread(), self._clock.restored():
-            self._unknowns, system, _ = model.discretise()
+            self._unknowns, system, _ = model.discretise(band_of(method.grid_up_to(end)))
             self._marching = Marching(system, method, end, options)
         self._clock.set(0.0)
         self._coordinates = problem.V.mesh.geometry.x.copy()

@@ -37,9 +37,10 @@ def arguments_of(V):
 
 
 CASES = {
-    "alpha must be an order": [lambda V, W, a=a: {"alpha": a} for a in (0, -0.5, 1.01, {1.5: 1})],
+    "alpha must be an order": [lambda V, W, a=a: {"alpha": a} for a in (0, -0.5, 2.01, {2.5: 1})],
     "alpha must be finite": [lambda V, W: {"alpha": np.nan}],
-    "alpha must be real": [lambda V, W: {"alpha": "0.5"}, lambda V, W: {"alpha": None}],
+    "alpha must be real": [lambda V, W: {"alpha": "0.5"}],
+    "either alpha or equation": [lambda V, W: {"alpha": None}],
     "alpha is empty": [lambda V, W: {"alpha": {}}],
     "weights in alpha must be positive": [
         lambda V, W, w=w: {"alpha": {0.5: 1, 1: w}} for w in (0, -1)
@@ -116,7 +117,7 @@ CASES = {
     r"got an object of type \w+$": [
         lambda V, W: {"operator": lambda u, v: ufl.inner(ufl.grad(u), ufl.grad(v))}
     ],
-    "no UFL expression": [lambda V, W: {"alpha": ufl.SpatialCoordinate(V.mesh)[0]}],
+    "somewhere in the mesh": [lambda V, W: {"alpha": ufl.SpatialCoordinate(V.mesh)[0]}],
     "operator must be": [lambda V, W: {"operator": 3}],
     "depends on time alone": [lambda V, W: {"source": (fem.Function(V), 1.0)}],
 }

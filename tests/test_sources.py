@@ -323,8 +323,11 @@ def test_dirichlet_values_that_depend_on_time(style, make, order):
     assert dolfrac.evaluate(solve(problem, [0.1, 1], make(10))(0.1), [[0]])[0] == pytest.approx(
         jump + 0.1 + 0.01 * square, abs=2e-3
     )
-    with pytest.raises(ValueError, match="Dirichlet values depend on time"):
-        solve(problem, 1, Eigen())
+    if style == "callable":
+        with pytest.raises(ValueError, match="Dirichlet values depend on time"):
+            solve(problem, 1, Eigen())
+    else:
+        assert dense.error(solve(problem, 1)(1), exact) < 1e-10
 
 
 def test_a_solution_that_has_decayed_into_rounding_warns():

@@ -5,14 +5,15 @@ from petsc4py import PETSc
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import Layout
+from dolfrac.parallel import anywhere
 
 MASS_OPTIONS: Options = {"ksp_type": "cg", "pc_type": "jacobi"}
 
 
-def iterative_options(symmetric: bool) -> Options:
+def iterative_options(definite: bool) -> Options:
     """A Krylov method with algebraic multigrid."""
     return {
-        "ksp_type": "cg" if symmetric else "gmres",
+        "ksp_type": "cg" if definite else "gmres",
         "ksp_gmres_restart": 60,
         "pc_type": "gamg",
     }
@@ -21,9 +22,13 @@ def iterative_options(symmetric: bool) -> Options:
 def direct_options(layout: Layout, matrix: Matrix, solves: float) -> Options | None:
     """The best factorisation for that many solves, or None if none fits or is installed."""
     size, ranks = layout.size, layout.comm.size
-    if size > {1: float("inf"), 2: 5e6, 3: 4e5}[layout.dim] * ranks**0.5:
+    # Multigrid would need to know more about any other space.
+    if layout.nodal and size > {1: float("inf"), 2: 5e6, 3: 4e5}[layout.dim] * ranks**0.5:
         return None
-    options: Options = {"ksp_type": "preonly", "pc_type": "cholesky" if matrix.symmetric else "lu"}
+    options: Options = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if matrix.may_be_definite else "lu",
+    }
     # PETSc's own factors are slow to compute, but two to four times faster to apply than MUMPS's.
     repaid_after = {1: 0.0, 2: 0.25 * size**0.5, 3: size / 40}[layout.dim]
     has_mumps = PETSc.Sys.hasExternalPackage("mumps")
@@ -58,19 +63,26 @@ def direct_options(layout: Layout, matrix: Matrix, solves: float) -> Options | N
 def default_options(layout: Layout, matrix: Matrix, solves: float) -> Options:
     """The fastest solver for that many solves with one matrix."""
     # In 3D a factorisation costs like size², and a multigrid solve like size.
-    multigrid_wins = layout.dim == 3 and matrix.symmetric and layout.size > 6e3 * max(solves, 3)
+    large = layout.dim == 3 and layout.size > 6e3 * max(solves, 3)
+    multigrid_wins = large and layout.nodal and matrix.may_be_definite
     direct = None if multigrid_wins else direct_options(layout, matrix, solves)
-    return direct or iterative_options(matrix.symmetric)
+    return direct or iterative_options(matrix.may_be_definite)
 
 
 def candidates(layout: Layout, matrix: Matrix, solves: float, user: Options) -> list[Options]:
     """The solvers to try in turn: the user's options, each time with defaults that suit them."""
     first = default_options(layout, matrix, solves)
     direct, pivoting = direct_options(layout, matrix, solves), _pivoting_options(layout, matrix)
-    factorisation = {"ksp_type": "preonly", "pc_type": "cholesky" if matrix.symmetric else "lu"}
+    if not layout.nodal and pivoting and anywhere(layout.comm, not matrix.diagonal.all()):
+        # A saddle point has no factors without pivoting.
+        first = direct = pivoting
+    factorisation = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if matrix.may_be_definite else "lu",
+    }
     package = user.get("pc_factor_mat_solver_type")
     if user.get("pc_type", "lu") not in ("lu", "cholesky"):
-        chain = [iterative_options(matrix.symmetric)]
+        chain = [iterative_options(matrix.may_be_definite)]
     elif package is not None:
         tuned = direct is not None and direct["pc_factor_mat_solver_type"] == package
         # Few packages but these have a Cholesky factorisation.

@@ -50,9 +50,9 @@ class Ksp:
         self._prefix, self._fresh = OWN_PREFIX if given is None else PREFIX, True
         self._scale = 1.0 if options["pc_type"] in ("jacobi", "none") else _unit_scale(matrix)
         self._mat = matrix.mat if self._scale == 1 else matrix.scaled(self._scale).mat
-        if matrix.symmetric:
+        if matrix.may_be_definite:
             self._mat.setOption(PETSc.Mat.Option.SPD, True)
-        if options["pc_type"] == "gamg":
+        if options["pc_type"] == "gamg" and layout.nodal:
             _attach_rigid_modes(layout, self._mat)
         if "mat_mumps_icntl_35" in options:
             # Large factors get memory of their own, and cannot use the holes in the heap.
@@ -67,6 +67,8 @@ class Ksp:
         try:
             with options_set(self._prefix, self._options):
                 ksp.setFromOptions()
+                if ksp.getPC().getType() == "fieldsplit" and len(layout.fields) > 1:
+                    _define_splits(layout, self._mat, ksp.getPC())
                 ksp.setUp()
                 ksp.getPC().setUpOnBlocks()
                 self._unread = unused(self._given)
@@ -113,7 +115,8 @@ class Ksp:
         ksp = self.ksp
         kind, most, strict = ksp.getType(), ksp.getTolerances()[3], ksp.getErrorIfNotConverged()
         if self.direct:
-            ksp.setType("cg" if self.matrix.symmetric and matrix.symmetric else "gmres")
+            definite = self.matrix.may_be_definite and matrix.symmetric
+            ksp.setType("cg" if definite else "gmres")
             ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED)
         ksp.setTolerances(max_it=min(most, limit))
         # This is only an attempt, so its failure is no error of the user's solver.
@@ -156,6 +159,14 @@ def _unit_scale(matrix: Matrix) -> float:
     """A power of two, which rounds nothing, that brings the diagonal into the ordinary range."""
     least, (low, high) = matrix.least_diagonal, _ORDINARY_UNITS
     return 1.0 if low <= least <= high else float(1 / power_of_two(least))
+
+
+def _define_splits(layout: Layout, mat: Any, pc: Any) -> None:
+    """Tell a field split which unknowns belong to the splits named 0, 1, …."""
+    first = mat.getOwnershipRange()[0]
+    for number, field in enumerate(layout.fields):
+        rows = (first + np.flatnonzero(field)).astype(PETSc.IntType)
+        pc.setFieldSplitIS((str(number), PETSc.IS().createGeneral(rows, comm=layout.comm)))
 
 
 def _attach_rigid_modes(layout: Layout, mat: Any) -> None:

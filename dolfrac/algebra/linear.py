@@ -4,18 +4,21 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfrac.algebra import choice
+from dolfrac.algebra.balance import Balance, balance
 from dolfrac.algebra.ksp import Ksp
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import Layout
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.parallel import largest
+from dolfrac.parallel import anywhere, largest
 
 # A stable factorisation leaves a residual of at most this share of a row times the solution.
 _BACKWARD_ERROR = 3e-14
 # A solver that has not got there after this many corrections will not.
 _MOST_CORRECTIONS = 6
+# A matrix is singular to rounding if it turns a random load into a solution this many times larger.
+_SINGULAR = 1e13
 
 
 class LinearSolver:
@@ -34,6 +37,8 @@ class LinearSolver:
         self.solves = self.factorisations = 0
         self.ksp: Ksp | None = None
         self._failures, self._verified = 0, False
+        self._balance: Balance | None = None
+        self._balanced: tuple[Matrix, Matrix] | None = None
 
     def release(self) -> None:
         """Free the factors. The next solve makes new ones."""
@@ -41,8 +46,50 @@ class LinearSolver:
             self.ksp.destroy()
         self.ksp = None
 
+    @property
+    def layout(self) -> Layout:
+        """The unknowns."""
+        return self._layout
+
     def solve(self, matrix: Matrix, b: Array, guess: Array | None = None) -> Array:
         """Return A⁻¹b, or raise `ConvergenceError`."""
+        if len(self._layout.fields) == 1:
+            return self._solve(matrix, b, guess)
+        scaled, (rows, columns) = self._in_balance(matrix)
+        return columns * self._solve(scaled, rows * b, None if guess is None else guess / columns)
+
+    def require_regular(self, matrix: Matrix) -> None:
+        """Refuse a singular matrix. Its factors can exist, and solve some loads plausibly."""
+        comm, scaled = self._layout.comm, matrix
+        if len(self._layout.fields) > 1:
+            scaled = self._in_balance(matrix)[0]
+        singular = (
+            "the system is singular: some unknown has no equation, or is fixed only up to a "
+            "constant, as is a pressure with no open boundary; add a condition or a term that "
+            "fixes it"
+        )
+        if anywhere(comm, not scaled.row_sizes.all()):
+            raise ValueError(singular)
+        load = scaled.row_sizes * np.random.default_rng(comm.rank).uniform(-1, 1, matrix.rows)
+        try:
+            x = self._solve(scaled, load, None)
+        except ConvergenceError as error:
+            if self._options:
+                raise ConvergenceError(f"{error}. Or else {singular}") from error
+            raise ValueError(singular) from error
+        finally:
+            self.solves -= 1
+        if not largest(comm, x) < _SINGULAR:
+            raise ValueError(singular)
+
+    def _in_balance(self, matrix: Matrix) -> tuple[Matrix, Balance]:
+        """The first matrix sets the scales for good, so that its factors suit the later ones."""
+        self._balance = self._balance or balance(self._layout, matrix)
+        if self._balanced is None or self._balanced[0] is not matrix:
+            self._balanced = matrix, matrix.scaled(*self._balance)
+        return self._balanced[1], self._balance
+
+    def _solve(self, matrix: Matrix, b: Array, guess: Array | None) -> Array:
         self.solves += 1
         while True:
             try:

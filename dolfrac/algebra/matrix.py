@@ -1,5 +1,6 @@
 """PETSc matrices that act on the owned entries of NumPy arrays."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfrac.checks import Array
-from dolfrac.parallel import largest, reduce
+from dolfrac.parallel import anywhere, largest, reduce
 
 CSR = tuple[Array, Array, Array]
 """Row pointers, columns and values."""
@@ -87,7 +88,9 @@ class Matrix:
     def row_sizes(self) -> Array:
         """The largest magnitude in each owned row."""
         pointers, _, values = self.mat.getValuesCSR()
-        return np.maximum.reduceat(np.abs(values), pointers[:-1]) if self.rows else values
+        # A row without entries would get the first entry of the next.
+        sizes = np.maximum.reduceat(np.append(np.abs(values), 0.0), pointers[:-1])
+        return np.where(np.diff(pointers) > 0, sizes, 0.0)
 
     def apply(self, operation: Any, x: Array, y: Array) -> Array:
         """Run `operation(x, y)` with the arrays dressed as PETSc vectors, and return `y`."""
@@ -108,23 +111,32 @@ class Matrix:
         """Aᵀx for a square matrix."""
         return self.apply(self.mat.multTranspose, x, np.empty(self.rows))
 
-    def shifted(self, shift: float, mass: "Matrix") -> "Matrix":
-        """A + shift · mass, for a symmetric `mass` that has entries only where A has."""
+    def plus(self, terms: Sequence[tuple[float, "Matrix"]]) -> "Matrix":
+        """A + Σ c B, for matrices B that have entries only where A has."""
         # Stepping can make a matrix at every step, and petsc4py frees them only when told to.
         PETSc.garbage_cleanup(self.comm)
         kinds = PETSc.Mat.Structure
         total = self.mat.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
         self.mat.copy(total, kinds.SAME)
-        same = self._entries == mass._entries
-        total.axpy(shift, mass.mat, kinds.SAME if same else kinds.SUBSET)
-        result = Matrix(self.comm, total)
+        for factor, other in terms:
+            same = self._entries == other._entries
+            total.axpy(factor, other.mat, kinds.SAME if same else kinds.SUBSET)
+        result, parts = Matrix(self.comm, total), [self, *(other for _, other in terms)]
+        if all(part.symmetric for part in parts):
+            result.asymmetry = max(part.asymmetry for part in parts)
+        return result
+
+    def shifted(self, shift: float, mass: "Matrix") -> "Matrix":
+        """A + shift · mass, for a symmetric `mass`."""
+        result = self.plus([(shift, mass)])
         result.asymmetry = self.asymmetry
         return result
 
-    def scaled(self, factor: float) -> "Matrix":
-        """A copy, times a number."""
+    def scaled(self, rows: Array | float, columns: Array | float = 1.0) -> "Matrix":
+        """A copy, with each row and each column times its factor."""
         mat = self.mat.copy()
-        mat.scale(factor)
+        left, right = (np.full(self.rows, factors) for factors in (rows, columns))
+        self.apply(lambda x, y: mat.diagonalScale(y, x), right, left)
         return Matrix(self.comm, mat)
 
     def transposed(self) -> "Matrix":
@@ -151,13 +163,19 @@ class Matrix:
         """The size of A - Aᵀ beside that of A, judged row by row on a random vector."""
         x = np.random.default_rng(self.comm.rank).uniform(-1, 1, self.rows)
         product = self @ x
-        scale = np.abs(self.diagonal) + np.abs(product) + np.finfo(float).tiny
-        return largest(self.comm, (product - self.transposed_product(x)) / scale)
+        difference = np.abs(product - self.transposed_product(x))
+        scale = np.maximum(np.abs(self.diagonal) + np.abs(product), difference)
+        return largest(self.comm, difference / (scale + np.finfo(float).tiny))
 
     @property
     def symmetric(self) -> bool:
         """Whether A = Aᵀ to rounding."""
         return self.asymmetry < _SYMMETRY_TOLERANCE
+
+    @cached_property
+    def may_be_definite(self) -> bool:
+        """Whether A is symmetric with a positive diagonal, so that Cholesky is worth a try."""
+        return self.symmetric and not anywhere(self.comm, (self.diagonal <= 0).any())
 
 
 class Blocks(NamedTuple):
@@ -165,6 +183,11 @@ class Blocks(NamedTuple):
 
     free: Matrix
     fixed: Matrix
+
+    @property
+    def size(self) -> int:
+        """The length of a state."""
+        return self.free.rows + self.fixed.mat.getLocalSize()[1]
 
     def __matmul__(self, state: Array) -> Array:
         return self.free @ state[: self.free.rows] + self.fixed @ state[self.free.rows :]

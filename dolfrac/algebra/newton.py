@@ -1,5 +1,6 @@
 """The nonlinear equation of one time step, through SNES."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,35 +18,38 @@ from dolfrac.parallel import reduce
 
 # The size of the residual says little when steps are tiny, so only the update is tested.
 _DEFAULTS: Options = {"snes_stol": 1e-10, "snes_rtol": 0.0, "snes_atol": 1e-150}
+# The update of SNES says nothing of a field in small units. Each field's own must fall to this
+# share of it, or stop shrinking, within this many more iterations.
+_FIELD_UPDATE, _MOST_POLISHING = 1e-9, 20
+
+Inertia = Sequence[tuple[float, Matrix]]
+"""The pairs (c, A) in the part Σ c A u of a step's equation."""
 
 
 class _Equation:
     """The callbacks of SNES. Its Jacobian is a shell, whose product the line search needs."""
 
     def __init__(
-        self,
-        operator: Nonlinear,
-        shift: float,
-        mass: Matrix,
-        b: Array,
-        state: Array,
-        solver: ReusingSolver,
+        self, operator: Nonlinear, inertia: Inertia, b: Array, state: Array, solver: ReusingSolver
     ) -> None:
-        self._operator, self._shift, self._mass, self._b = operator, shift, mass, b
-        self._state, self._solver, self._jacobian = state.copy(), solver, mass
-        self.update = np.zeros(mass.rows)
+        self._operator, self._inertia, self._b = operator, inertia, b
+        self._state, self._solver, self._jacobian = state.copy(), solver, inertia[0][1]
+        self._free, self.update = self._state[: len(b)], np.zeros(len(b))
 
     def move_to(self, snes: Any, x: Any, *_: Any) -> None:
-        self._state[: self._mass.rows] = x.array_r
+        self._free[:] = x.array_r
 
     def residual(self, snes: Any, x: Any, residual: Any) -> None:
         self.move_to(snes, x)
-        inertia = self._shift * (self._mass @ self._state[: self._mass.rows])
-        residual.array_w[:] = self._operator.residual(self._state) + inertia - self._b
+        residual.array_w[:] = self._residual()
+
+    def _residual(self) -> Array:
+        inertia = sum(shift * (matrix @ self._free) for shift, matrix in self._inertia)
+        return self._operator.residual(self._state) + inertia - self._b
 
     def correct(self, residual: Array) -> Array:
         try:
-            self._jacobian = self._operator.jacobian(self._state).shifted(self._shift, self._mass)
+            self._jacobian = self._operator.jacobian(self._state).plus(self._inertia)
         except ValueError as error:
             raise ConvergenceError(f"the Jacobian of the {error}") from error
         self.update = self._solver.solve(self._jacobian, residual)
@@ -54,18 +58,30 @@ class _Equation:
     def mult(self, shell: Any, x: Any, y: Any) -> None:
         self._jacobian.mat.mult(x, y)
 
+    def polished(self, x: Array) -> Array:
+        """What more full steps make of x, where some field has not converged with the others."""
+        layout, before = self._solver.layout, np.inf
+        self._free[:] = x
+        for _ in range(_MOST_POLISHING):
+            squares = [layout.fields @ self.update**2, layout.fields @ self._free**2]
+            update, size = np.sqrt(reduce(layout.comm, squares))
+            if ((update <= _FIELD_UPDATE * size) | (update >= before)).all():
+                return self._free.copy()
+            before = update
+            self._free -= self.correct(self._residual())
+        raise ConvergenceError("Newton's method did not converge in every field; take more steps")
+
 
 def newton(
     operator: Nonlinear,
-    shift: float,
-    mass: Matrix,
+    inertia: Inertia,
     b: Array,
     state: Array,
     solver: ReusingSolver,
     options: Options,
 ) -> Array:
-    """Solve N(u) + shift · M u = b for the free values of `state`, starting there. Collective."""
-    equation = _Equation(operator, shift, mass, b, state, solver)
+    """Solve N(u) + Σ c A u = b for the free values of `state`, starting there. Collective."""
+    equation, mass = _Equation(operator, inertia, b, state, solver), inertia[0][1]
     x, residual = mass.mat.createVecs()
     shell = PETSc.Mat().createPython(mass.mat.getSizes(), equation, comm=mass.comm)
     snes = PETSc.SNES().create(mass.comm)
@@ -99,7 +115,8 @@ def newton(
                 f"after {snes.getIterationNumber()} iterations; take more steps, or set snes_ "
                 "options in petsc_options"
             ) from delegate.error
-        return np.array(x.array_r)
+        several = len(solver.layout.fields) > 1
+        return equation.polished(x.array_r) if several else np.array(x.array_r)
     finally:
         for owned in (snes, shell, x, residual):
             owned.destroy()

@@ -30,13 +30,12 @@ class ReusingSolver(LinearSolver):
         super().release()
         self._uses, self._cost, self._worn_out = 0, _SETUP_COST, False
 
-    def solve(self, matrix: Matrix, b: Array, guess: Array | None = None) -> Array:
-        """Return A⁻¹b, or raise `ConvergenceError`."""
+    def _solve(self, matrix: Matrix, b: Array, guess: Array | None) -> Array:
         self._repeats = self._repeats + 1 if matrix is self._previous else 0
         self._previous = matrix
         x = self._with_old_factors(matrix, b, guess)
         if x is None:
-            x = super().solve(matrix, b, guess)
+            x = super()._solve(matrix, b, guess)
         assert self.ksp is not None
         self._uses, self._cost = self._uses + 1, self._cost + self.ksp.iterations
         return x

@@ -1,4 +1,4 @@
-"""The discrete system P(∂ₜ) M u + K u = f: all that a method sees of a problem.
+"""The discrete system Σ Pⱼ(∂ₜ) Aⱼu + N(u, t) = f: all that a method sees of a problem.
 
 A *state* is an array of this rank's owned values: first the free ones, then the Dirichlet ones.
 Loads and residuals have the free entries alone.
@@ -16,6 +16,7 @@ import numpy as np
 from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.checks import Array
 from dolfrac.parallel import reduce
+from dolfrac.scalar.kernels.kernel import Band, Kernel, Start
 from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.scalar.signals.signal import Signal
 
@@ -46,12 +47,13 @@ class RigidAction(Protocol):
 
 
 class Forcing(NamedTuple):
-    """One term signal(t) · load."""
+    """One term signal(t) · load, and the Dirichlet values that go with that signal."""
 
     signal: Signal
     load: Array
     lift: Array | float = 0.0
     """The share of the load that the Dirichlet values give through K."""
+    boundary: Array | None = None
 
     def rounding(self, mass: Matrix) -> Array:
         """The scale on which each entry of the load is rounded. Collective.
@@ -65,7 +67,8 @@ class Forcing(NamedTuple):
 class Instant(NamedTuple):
     """The coefficients and data at one time. A matrix that did not change is the same object."""
 
-    mass: Blocks
+    matrices: tuple[Blocks, ...]
+    """The Aⱼ."""
     operator: Blocks | Nonlinear
     load: Array | None
     boundary: Array
@@ -81,6 +84,14 @@ class Layout(NamedTuple):
     """The dimension of the cells."""
     rigid_modes: Callable[[], Array]
     """The constants and, for displacements, the rotations: a row of free values each."""
+    fields: Array
+    """For each field, a row that is true at its free unknowns."""
+    nodal: bool
+    """Whether there is one field, of Lagrange elements."""
+
+    def field_norms(self, mass: Matrix, x: Array) -> Array:
+        """The L2 norm of each field. Collective."""
+        return np.sqrt(reduce(self.comm, self.fields @ (x * (mass @ x))))
 
 
 @dataclass(frozen=True)
@@ -88,10 +99,22 @@ class System:
     """A problem as it stands when a solve begins."""
 
     layout: Layout
-    derivative: Powers
+    kernels: tuple[Kernel, ...]
+    """The Pⱼ."""
+    matrices: tuple[Blocks, ...]
+    """The Aⱼ at t = 0."""
+    band: Band | None
+    """Where the kernels hold, if they stand for an order that varies in space."""
     mass: Blocks
+    """M, which defines norms and projections."""
+    multiples: tuple[float, ...] | None
+    """The cⱼ > 0 with Aⱼ = cⱼM, if there are such."""
+    algebraic: Array
+    """True at the free unknowns on which no derivative acts."""
     stiffness: Blocks | None
     """K at t = 0, or None for a nonlinear operator."""
+    velocity: Array | None
+    """The state ∂ₜu_h(0), unless it is zero."""
     initial: Array
     """The state u_h(0)."""
     initial_load: Array
@@ -104,9 +127,36 @@ class System:
     separated: Callable[[float, float, float], list[Forcing]]
     """f as terms g(t) · load, for a window (first, last) and a tolerance. Collective."""
     constant_operator: bool
-    """Whether M and K depend on neither t nor u."""
+    """Whether the Aⱼ and K depend on neither t nor u."""
+    constant_boundary: bool
+    """Whether the Dirichlet values do not depend on t."""
     obstacle: str | None
     """Why the problem needs time steps, if it does."""
+
+    @property
+    def highest(self) -> float:
+        """The highest order."""
+        return max(kernel.highest for kernel in self.kernels)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the system is linear, and all its matrices are symmetric. Collective."""
+        return self.stiffness is not None and all(
+            matrix.free.symmetric for matrix in (self.stiffness, *self.matrices)
+        )
+
+    @property
+    def subdiffusion(self) -> Powers | None:
+        """P, if the system is P(∂ₜ) M u + N(u, t) = f for one field and Caputo orders up to 1."""
+        if self.multiples is None or not self.layout.nodal:
+            return None
+        weights: dict[float, float] = {}
+        for kernel, multiple in zip(self.kernels, self.multiples, strict=True):
+            if not isinstance(kernel, Powers) or kernel.start != Start.VALUE:
+                return None
+            for order, weight in kernel.terms:
+                weights[order] = weights.get(order, 0.0) + multiple * weight
+        return Powers(tuple(sorted(weights.items())))
 
 
 @dataclass(frozen=True)

@@ -31,13 +31,6 @@ class Located(NamedTuple):
     x: Array
     """Their coordinates, after any snapping."""
 
-    def basis(self, V: fem.FunctionSpace) -> tuple[Array, Array]:
-        """For each point, the local nodes of its cell and the values of their basis functions."""
-        nodes = V.dofmap.list[self.cells]
-        if not len(nodes):
-            return nodes, np.empty(nodes.shape)
-        return nodes, V.element.basix_element.tabulate(0, self.reference)[0, ..., 0]
-
 
 def coordinates(mesh: Mesh, name: str, points: Any) -> Array:
     """Check points of shape (n, gdim) or (n, 3), and return them as (n, gdim). Collective.
@@ -133,11 +126,18 @@ def values_at(functions: list[fem.Function], points: Array, strict: bool = True)
         values = np.zeros((len(points), *u.function_space.value_shape))
         with collective(mesh.comm):
             if len(found.rows):
-                local = u.eval(padded(found.x), found.cells)
+                local = _evaluated(u, found)
                 values[found.rows] = local.reshape(-1, *values.shape[1:])
         values[~inside] = np.nan
         results.append(reduce(mesh.comm, values))
     return results
+
+
+def _evaluated(u: fem.Function, found: Located) -> Array:
+    """A row for each point. DOLFINx evaluates a mixed function only part by part."""
+    if u.ufl_element().is_mixed:
+        return np.hstack([_evaluated(part, found) for part in u.split()])
+    return u.eval(padded(found.x), found.cells).reshape(len(found.cells), -1)
 
 
 def evaluate(u: fem.Function, points: npt.ArrayLike) -> Array:

@@ -3,10 +3,18 @@
 from abc import ABC, abstractmethod
 from typing import Any, Protocol
 
+import numpy as np
+
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
+from dolfrac.scalar.kernels.kernel import Band
 from dolfrac.scalar.kernels.powers import Powers
+
+FASTEST = 50.0
+"""The solution at a time t depends on its transform from |z| = 1/t to this over t."""
+# Times up to this factor outside those of a solve can be read.
+_ROOM = 100.0
 
 
 class Trajectory(Protocol):
@@ -30,12 +38,16 @@ class Method(ABC):
     @abstractmethod
     def _order(self, derivative: Powers) -> float: ...
 
+    @abstractmethod
+    def band(self, times: Array) -> Band:
+        """The |z| on which a solve at these sorted times depends."""
+
     def convergence_order(self, alpha: float | dict[float, float]) -> float:
         """The order in 1/steps at a fixed t > 0, for a constant linear operator and rough data.
 
         It is infinite for a method that takes no steps.
         """
-        return self._order(Powers.parse(alpha))
+        return self._order(Powers.parse(alpha, most=2))
 
 
 class SpectralMethod(Method):
@@ -43,6 +55,11 @@ class SpectralMethod(Method):
 
     def _order(self, derivative: Powers) -> float:
         return float("inf")
+
+    def band(self, times: Array) -> Band:
+        """It leaves room for reading other times later."""
+        positive = times[times > 0] if times[-1] > 0 else np.ones(1)
+        return Band(1 / (_ROOM * positive[-1]), _ROOM * FASTEST / positive[0])
 
     @abstractmethod
     def expand(self, system: System, times: Array, options: Options) -> Any:

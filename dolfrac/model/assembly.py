@@ -1,28 +1,31 @@
 """Joining the parts of a problem into one discrete system."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
+from dolfrac.algebra.matrix import Blocks
 from dolfrac.algebra.system import Forcing, Instant, System
 from dolfrac.checks import Array
-from dolfrac.model.data import projection
 from dolfrac.model.data.boundary import Boundary
+from dolfrac.model.data.initial import Projected, Projector, project, velocity_on_boundary
 from dolfrac.model.data.loads import Loads
 from dolfrac.model.data.time_factors import Factor
 from dolfrac.model.equation.definite import is_sum_of_squares
+from dolfrac.model.equation.densities import is_diagonal
+from dolfrac.model.equation.derivatives import Derivative, Term
 from dolfrac.model.equation.operators import Matrices, NonlinearOperator
-from dolfrac.model.equation.parsing import parse_operator
+from dolfrac.model.equation.orders import Order
+from dolfrac.model.equation.parsing import parse_equation
 from dolfrac.model.equation.rigid import FormAction
+from dolfrac.model.equation.storage import Mass, Storage, multiples
 from dolfrac.model.symbolic.cached import Cached, inputs_of
 from dolfrac.model.symbolic.clock import Clock
-from dolfrac.model.symbolic.expressions import as_expression
-from dolfrac.model.symbolic.forms import mass_degree
-from dolfrac.model.symbolic.separation import ONE
-from dolfrac.scalar.kernels.powers import Powers
+from dolfrac.parallel import anywhere
+from dolfrac.scalar.kernels.kernel import Band, Start
 from dolfrac.scalar.signals.signal import Signal
 
 
@@ -30,15 +33,23 @@ class Description(NamedTuple):
     """The arguments of `Problem`."""
 
     V: fem.FunctionSpace
-    derivative: Powers
+    equation: Callable[[Any, Any], Any]
+    alpha: Order | None
+    """If the equation was given in its short form."""
     bcs: Any
-    operator: Any
     initial: Any
+    velocity: Any
     source: Any
     clock: Clock
     mass: str
     projection: str
-    storage: Any
+
+
+class _Start(NamedTuple):
+    """The data at t = 0, for one choice of the mass matrix."""
+
+    initial: Projected
+    velocity: Callable[[], Array] | None
 
 
 class Assembly:
@@ -46,116 +57,188 @@ class Assembly:
 
     def __init__(self, given: Description) -> None:
         V, clock = given.V, given.clock
-        self._given, boundary = given, Boundary(V, given.bcs, clock)
-        self.unknowns = unknowns = boundary.unknowns
-        self._boundary = Cached(unknowns.comm, boundary.inputs, boundary.values)
-        storage = (
-            ONE if given.storage is None else as_expression(V.mesh, "storage", given.storage, ())
-        )
-        form, u, affine_part = parse_operator(V, given.operator)
-        if given.projection == "ritz" and u is not None:
-            raise ValueError("projection='ritz' needs a linear operator; use projection='l2'")
+        self._given, self._boundary = given, Boundary(V, given.bcs, clock)
+        self.unknowns = unknowns = self._boundary.unknowns
+        derivatives, (form, u, affine_part) = parse_equation(V, given.equation, clock)
+        forms = [bilinear for _, bilinear in derivatives]
+        if given.projection == "ritz" and (u is not None or not unknowns.layout.nodal):
+            raise ValueError(
+                "projection='ritz' needs a linear operator on one Lagrange field; use "
+                "projection='l2'"
+            )
+        if given.mass == "lumped" and not any(map(is_diagonal, forms)):
+            raise ValueError("mass='lumped' needs a derivative of the form ρ * Dt(u) * v")
 
         terms = Loads(unknowns, clock, "source").terms([given.source, affine_part])
-        self._terms = [
+        self._sources = [
             (Factor(unknowns.comm, term.g, clock, term.functions), term) for term in terms
         ]
-        dx = ufl.dx if storage is ONE else ufl.dx(degree=mass_degree(V, storage))
-        bilinear = form if u is None else ufl.derivative(form, u)
-        self._matrices = matrices = Matrices(unknowns, bilinear, storage, dx)
-        self._mass = matrices.mass(given.mass)
+        names = ("operator", "storage") if given.alpha else ("equation", "equation")
+        self._matrices = matrices = Matrices(unknowns, names[0], form, u, forms)
+        self._derivatives = [
+            Derivative(*pair, matrices, names[1], given.mass) for pair in derivatives
+        ]
+        self._storage = Storage(matrices, self._derivatives, given.mass)
         self._stiffness = Cached(unknowns.comm, inputs_of(form), matrices.operator)
         self._nonlinear = None if u is None else NonlinearOperator(form, u, matrices)
         self._form, self._rigid_action = form, FormAction(unknowns, form)
-        self._initial_load: Callable[[], Array] | None = None
-        self._initial = self._projection(matrices, form, storage)
+        self._starts: dict[Cached[Blocks], _Start] = {}
+        self._order_inputs = [
+            read
+            for derivative in self._derivatives
+            for expression in derivative.order.expressions
+            for read in inputs_of(expression)
+        ]
 
+        self._constant_matrices = not any(map(clock.appears_in, forms))
         reasons = {
-            "the operator is nonlinear": u is not None,
-            "the operator depends on time": clock.appears_in(form),
-            "storage depends on time": clock.appears_in(storage),
+            f"the {names[0]} is nonlinear": u is not None,
+            f"the {names[0]} depends on time": clock.appears_in(form),
+            f"{'storage' if given.alpha else 'a factor of Dt'} depends on time": (
+                not self._constant_matrices
+            ),
         }
         self._constant_operator = not any(reasons.values())
-        reasons["the Dirichlet values depend on time"] = boundary.depends_on_time
-        reasons[
-            "the source is not a sum of terms g(t) × load (a Python callable counts as depending "
-            "on time, unless it is the load of a pair (g, load))"
-        ] = any(term.moving for term in terms)
+        opaque = (
+            " (a Python callable counts as depending on time, unless it is the second of a pair)"
+        )
+        reasons["the Dirichlet values depend on time, and not as g(t) × profile" + opaque] = (
+            self._boundary.inseparable
+        )
+        reasons["the source is not a sum of terms g(t) × load" + opaque] = any(
+            term.moving for term in terms
+        )
         self._obstacle = next((reason for reason, holds in reasons.items() if holds), None)
 
-    def _projection(
-        self, matrices: Matrices, form: ufl.Form, storage: Any
-    ) -> projection.Projection:
-        given, unknowns, boundary = self._given, self.unknowns, self._boundary
-        if isinstance(given.initial, tuple) and any(map(callable, given.initial)):
-            raise TypeError("initial must not be a pair (g, load); to add data, pass a list")
-        if given.projection in ("interpolate", "ritz"):
-            data = projection.pointwise_data(given.V, given.initial, given.projection)
-            if given.projection == "interpolate":
-                return projection.interpolation(unknowns, data)
-        kind = "lumped" if given.projection == "lumped" else "consistent"
-        mass = self._mass if kind == given.mass else matrices.mass(kind)
-        terms = Loads(unknowns, given.clock.at_rest(), "initial", storage).terms(given.initial)
-        if any(term.functions for term in terms):
-            raise TypeError("initial must not hold a pair (g, load) whose g is a function of t")
-        load = projection.initial_load(unknowns, terms, mass, boundary)
-        by_mass = projection.mass_projection(unknowns, load, mass)
-        if given.projection != "ritz":
-            self._initial_load = load if mass is self._mass else None
-            return by_mass
-        return projection.RitzProjection(
-            unknowns, data, form, self._stiffness, mass, boundary, by_mass
-        )
+    def system(self, band: Band | None) -> System:
+        """The system for the current values of all Constants and coefficients.
 
-    def system(self) -> System:
-        """The system for the current values of all Constants and coefficients."""
+        Its kernels hold on the band. Without one it only serves to check the data.
+        """
         clock = self._given.clock
         clock.new_solve()
         with clock.restored():
             clock.set(0.0)
-            for _, term in self._terms:
-                if not term.moving:
-                    term.load()
-            mass = self._mass()
+            for _, source in self._sources:
+                if not source.moving:
+                    source.load()
+            terms = [term for derivative in self._derivatives for term in derivative.terms(band)]
+            matrices, mass = tuple(term.matrix() for term in terms), self._mass()
             stiffness = None if self._nonlinear else self._stiffness()
-            boundary = self._boundary()
-            free = self._initial()
-            initial_load = self._initial_load() if self._initial_load else mass.free @ free
-            semidefinite = stiffness is not None and is_sum_of_squares(
-                self.unknowns.comm, self._form
+            initial, velocity = self._start(mass)
+            free, boundary = initial.values(), self._boundary.at(0.0)
+            initial_load = initial.load() if initial.load else mass.matrix().free @ free
+            speed = self._used_velocity(terms, velocity()) if velocity else None
+            comm = self.unknowns.comm
+            semidefinite = stiffness is not None and is_sum_of_squares(comm, self._form)
+            factors = multiples(matrices, mass.matrix())
+            system = System(
+                layout=self.unknowns.layout,
+                kernels=tuple(term.kernel for term in terms),
+                matrices=matrices,
+                band=band if any(d.interpolated for d in self._derivatives) else None,
+                mass=mass.matrix(),
+                multiples=factors,
+                algebraic=np.zeros(len(free), dtype=bool) if factors else ~self._reached(matrices),
+                stiffness=stiffness,
+                velocity=speed,
+                initial=np.concatenate([free, boundary]),
+                initial_load=initial_load,
+                semidefinite=semidefinite,
+                rigid_action=self._rigid_action,
+                at=functools.partial(self._at, terms, self._orders_now()),
+                separated=functools.partial(self._separated, stiffness),
+                constant_operator=self._constant_operator,
+                constant_boundary=not self._boundary.depends_on_time,
+                obstacle=self._obstacle,
             )
         self._matrices.release()
+        return system
 
-        def separated(first: float, last: float, rtol: float) -> list[Forcing]:
-            assert stiffness is not None
-            return self._separated(-(stiffness.fixed @ boundary), first, last, rtol)
+    def _mass(self) -> Mass:
+        if self._given.alpha and not self._storage.positive:
+            raise ValueError("storage must be positive, but it gives a mass ≤ 0")
+        return self._storage.current()
 
-        return System(
-            layout=self.unknowns.layout,
-            derivative=self._given.derivative,
-            mass=mass,
-            stiffness=stiffness,
-            initial=np.concatenate([free, boundary]),
-            initial_load=initial_load,
-            semidefinite=semidefinite,
-            rigid_action=self._rigid_action,
-            at=self._at,
-            separated=separated,
-            constant_operator=self._constant_operator,
-            obstacle=self._obstacle,
+    def _start(self, mass: Mass) -> _Start:
+        if mass.matrix not in self._starts:
+            given, unknowns = self._given, self.unknowns
+            kind = "lumped" if given.projection == "lumped" else "consistent"
+            own = kind == mass.kind or given.projection == "interpolate"
+            projector = Projector(
+                unknowns=unknowns,
+                clock=given.clock,
+                kind=given.projection,
+                density=mass.density,
+                mass=mass.matrix if own else self._storage.matrix(mass.density, kind),
+                operator=self._form,
+                stiffness=self._stiffness,
+            )
+            initial = project(projector, "initial", given.initial, self._boundary.at_start)
+            velocity = None if given.velocity is None else self._velocity(projector)
+            self._starts[mass.matrix] = _Start(
+                initial if own else Projected(initial.values), velocity
+            )
+        return self._starts[mass.matrix]
+
+    def _velocity(self, projector: Projector) -> Callable[[], Array]:
+        data = self._given.velocity
+        boundary = velocity_on_boundary(self.unknowns, data, self._boundary.depends_on_time)
+        free = project(projector, "velocity", data, boundary).values
+        return lambda: np.concatenate([free(), boundary()])
+
+    def _used_velocity(self, terms: list[Term], velocity: Array) -> Array | None:
+        """The velocity, or None if it is zero. Each field that has one must use it."""
+        comm, fields = self.unknowns.comm, self.unknowns.layout.fields
+        used = self._reached([t.matrix() for t in terms if t.kernel.start == Start.VELOCITY])
+        for number, field in enumerate(fields):
+            moves = anywhere(comm, velocity[: len(field)][field].any())
+            if moves and not anywhere(comm, used[field].any()):
+                which = f" of field {number}" if len(fields) > 1 else ""
+                raise ValueError(
+                    f"no term uses the velocity{which}, since no Caputo order is above 1; leave "
+                    "it out, or make it zero"
+                )
+        return velocity if anywhere(comm, velocity.any()) else None
+
+    def _reached(self, matrices: Any) -> Array:
+        """True at the free unknowns that some of these matrices read, or may read later."""
+        reached = np.full(len(self.unknowns.free), bool(matrices) and not self._constant_matrices)
+        x = np.random.default_rng(self.unknowns.comm.rank).uniform(1, 2, len(reached))
+        for matrix in matrices:
+            reached |= matrix.free.transposed_product(x) != 0
+        return reached
+
+    def _orders_now(self) -> list[bytes]:
+        return [read().tobytes() for read in self._order_inputs]
+
+    def _at(self, terms: list[Term], orders: list[bytes], t: float) -> Instant:
+        if orders and anywhere(self.unknowns.comm, orders != self._orders_now()):
+            raise ValueError(
+                "an order has changed since the stepper was made, and its history belongs to the "
+                "old one; change it back, or start a new stepper"
+            )
+        self._given.clock.set(t)
+        loads = [factor(t) * term.load() for factor, term in self._sources]
+        return Instant(
+            matrices=tuple(term.matrix() for term in terms),
+            operator=self._nonlinear or self._stiffness(),
+            load=sum(loads[1:], loads[0]) if loads else None,
+            boundary=self._boundary.at(t),
         )
 
-    def _at(self, t: float) -> Instant:
-        self._given.clock.set(t)
-        loads = [factor(t) * term.load() for factor, term in self._terms]
-        load = sum(loads[1:], loads[0]) if loads else None
-        return Instant(self._mass(), self._nonlinear or self._stiffness(), load, self._boundary())
-
-    def _separated(self, lift: Array, first: float, last: float, rtol: float) -> list[Forcing]:
-        parts, steady = [], lift
-        for factor, term in self._terms:
+    def _separated(
+        self, stiffness: Blocks | None, first: float, last: float, rtol: float
+    ) -> list[Forcing]:
+        assert stiffness is not None
+        parts = []
+        for signal, values in self._boundary.separated(first, last, rtol):
+            lift = -(stiffness.fixed @ values)
+            parts.append(Forcing(signal, lift, lift, values))
+        steady = parts[0].load
+        for factor, term in self._sources:
             if factor.varies:
                 parts.append(Forcing(factor.signal(first, last, rtol), term.load()))
             else:
                 steady = steady + factor(last) * term.load()
-        return [Forcing(Signal(), steady, lift), *parts]
+        return [parts[0]._replace(signal=Signal(), load=steady), *parts[1:]]

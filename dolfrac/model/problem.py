@@ -1,11 +1,10 @@
 """The problem as the user states it."""
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from time import perf_counter
 from typing import Any
 
-import basix
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -14,40 +13,51 @@ from dolfrac import checks
 from dolfrac.algebra.system import System
 from dolfrac.checks import brief
 from dolfrac.model.assembly import Assembly, Description
+from dolfrac.model.equation.orders import Order
+from dolfrac.model.equation.short_form import short_form
+from dolfrac.model.space.fields import fields_of
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached
 from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.expressions import is_python_callable
 from dolfrac.parallel import collective, one_blas_thread, require_same, shared_comm
+from dolfrac.scalar.kernels.kernel import Band
 from dolfrac.scalar.kernels.powers import Powers
 
 
 class Problem:
-    """The equation ρ ∂ₜᵅu + L u = f with a Caputo derivative, and its data. Collective.
+    """A time-fractional equation and its data. Collective.
 
-    Forms are compiled and data are checked at once. Each solve reads the Constants and Functions
-    as they are then, and assembles again whatever has changed.
+    Give either `equation`, or `alpha` for ρ ∂ₜᵅu + L u = f. Forms are compiled and data are checked
+    at once. Each solve reads the Constants and Functions as they are then, orders included, and
+    assembles again whatever has changed.
 
     Args:
-        V: A Lagrange space of any degree, scalar or vector-valued.
-        alpha: An order in (0, 1], or `{order: weight}` for a sum of derivatives.
-        bcs: Dirichlet conditions on `V`; `[]` means natural conditions. For values that depend on
-            `time`, see `dirichlet`.
-        operator: L, as a UFL bilinear form or a function `(u, v) -> form` that may be nonlinear
-            in `u`. Default: -Δ.
+        V: A function space, scalar, vector-valued or mixed. On a mixed space, all data have the
+            flat shape of u.
+        alpha: Any order that `Dt` takes, such as a number in (0, 2] or `{order: weight}`.
+        bcs: Dirichlet conditions on `V` or its parts; `[]` means natural conditions. For values
+            that depend on `time`, see `dirichlet`.
+        operator: With `alpha`: L, as a UFL bilinear form or a function `(u, v) -> form` that may
+            be nonlinear in `u`. Default: -Δ.
         initial: A number, UFL expression, `Function`, callable of `x`, UFL linear form or
-            measure, or a list of these to add. Default: zero.
+            measure, or a list of these to add. Default: zero. A field without a derivative needs
+            none.
         source: f, in the same forms, or a pair `(g, load)` for g(t) × load, where g is a Python
             function of t, `Measured`, or a UFL expression in `time`. Default: zero.
         time: A scalar `fem.Constant` that the forms depend on and that the solver sets.
         mass: `"consistent"`, or `"lumped"` into its row sums (degree 1 only).
-        projection: How `initial` becomes u_h(0): `"l2"`, `"lumped"`, `"ritz"` or `"interpolate"`.
-        storage: ρ > 0, as a number, UFL expression or `Function`. Default: 1.
+        projection: How `initial` and `velocity` enter the space: `"l2"`, `"lumped"`, `"ritz"` or
+            `"interpolate"`.
+        storage: With `alpha`: ρ > 0, as a number, UFL expression or `Function`. Default: 1.
+        equation: A function `(u, v) -> form` for the whole left side, written with `Dt`.
+        velocity: ∂ₜu(0), for orders above 1, in the forms of `initial`. Default: zero.
     """
 
     def __init__(
         self,
         V: fem.FunctionSpace,
-        alpha: float | Mapping[float, float],
+        alpha: Any = None,
         *,
         bcs: Sequence[fem.DirichletBC],
         operator: Any = None,
@@ -57,15 +67,31 @@ class Problem:
         mass: str = "consistent",
         projection: str = "l2",
         storage: Any = None,
+        equation: Callable[[Any, Any], Any] | None = None,
+        velocity: Any = None,
     ) -> None:
         _require_supported(V)
         with collective(V.mesh.comm):
             checks.choice("mass", mass, ("consistent", "lumped"))
             checks.choice("projection", projection, ("l2", "lumped", "ritz", "interpolate"))
-            derivative, clock = Powers.parse(alpha), Clock(time)
-        require_same(V.mesh.comm, "alpha, mass and projection", derivative.terms, mass, projection)
+            _require_one_form(alpha, equation, operator, storage)
+            order, clock = None if alpha is None else Order.parse("alpha", alpha), Clock(time)
+        require_same(V.mesh.comm, "mass and projection", mass, projection)
+        if order is not None:
+            equation = short_form(V, order, operator, storage)
+        assert equation is not None
+        self._alpha = dict(alpha) if isinstance(alpha, Mapping) else alpha
         given = Description(
-            V, derivative, bcs, operator, initial, source, clock, mass, projection, storage
+            V=V,
+            equation=equation,
+            alpha=order,
+            bcs=bcs,
+            initial=initial,
+            velocity=velocity,
+            source=source,
+            clock=clock,
+            mass=mass,
+            projection=projection,
         )
         self._model = Model(given)
 
@@ -75,9 +101,13 @@ class Problem:
         return self._model.given.V
 
     @property
-    def alpha(self) -> float | dict[float, float]:
-        """The order, or a dict of weights by order."""
-        return self._model.given.derivative.as_given()
+    def alpha(self) -> Any:
+        """The order, or a dict of weights by order. It is None for an `equation`."""
+        summands = self._model.given.alpha.summands if self._model.given.alpha else ()
+        numbers = all(isinstance(order, float) and not rl for order, rl, _ in summands)
+        if summands and numbers and all(isinstance(weight, float) for *_, weight in summands):
+            return Powers.parse(self._alpha, most=2).as_given()
+        return self._alpha
 
 
 class Model:
@@ -92,16 +122,19 @@ class Model:
         )
         self._unreported_seconds = 0.0
         with one_blas_thread():
-            self.discretise()
+            self.discretise(None)
         self._unreported_seconds = perf_counter() - started
 
-    def discretise(self) -> tuple[Unknowns, System, float]:
-        """The numbering, the system as it stands now, and the seconds spent on it."""
+    def discretise(self, band: Band | None) -> tuple[Unknowns, System, float]:
+        """The numbering, the system as it stands now, and the seconds spent on it.
+
+        Its kernels hold on the band. Without one it only serves to check the data.
+        """
         started = perf_counter() - self._unreported_seconds
         self._unreported_seconds = 0.0
         PETSc.garbage_cleanup(self.comm)
         assembly = self._assembly()
-        return assembly.unknowns, assembly.system(), perf_counter() - started
+        return assembly.unknowns, assembly.system(band), perf_counter() - started
 
 
 def model_of(problem: Any) -> Model:
@@ -109,6 +142,18 @@ def model_of(problem: Any) -> Model:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a dolfrac.Problem, got {brief(problem)}")
     return problem._model
+
+
+def _require_one_form(alpha: Any, equation: Any, operator: Any, storage: Any) -> None:
+    if (alpha is None) == (equation is None):
+        got = "neither" if alpha is None else "both"
+        raise ValueError(f"give either alpha or equation, got {got}")
+    if equation is None:
+        return
+    if operator is not None or storage is not None:
+        raise ValueError("operator and storage go with alpha; write them into the equation")
+    if not is_python_callable(equation):
+        raise TypeError(f"equation must be a function of (u, v), got {brief(equation)}")
 
 
 def _require_supported(V: Any) -> None:
@@ -125,9 +170,11 @@ def _require_supported(V: Any) -> None:
         raise ValueError(
             "the mesh has only points as cells; dolfrac needs cells of 1 to 3 dimensions"
         )
-    element = V.ufl_element()
-    if element.is_mixed or element.element_family != basix.ElementFamily.P or len(V.component()):
-        raise ValueError(
-            f"V must be a whole Lagrange space, scalar or vector-valued, got {element}; collapse "
-            "a subspace, and give a system one space with a shape"
-        )
+    if len(V.component()):
+        raise ValueError("V must be a whole space, and this is a part of one; collapse it")
+    for field in fields_of(V):
+        element = field.space.ufl_element()
+        if element.is_quadrature or element.family_name == "real":
+            raise ValueError(
+                f"V must have basis functions in its cells, as Lagrange elements do, got {element}"
+            )

@@ -1,6 +1,7 @@
 """Telling whether a checkpoint comes from the same equation, without storing any form."""
 
 import contextlib
+import itertools
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from dolfrac.checks import Array
 from dolfrac.methods.stepping.marching import Marching, Memory
 from dolfrac.output.ordering import FileOrder
 from dolfrac.parallel import largest, reduce
+from dolfrac.scalar.kernels.kernel import Start
 
 # Sums over other ranks, on another machine, agree to this share of their terms.
 _SAME_SUM = 1e-12
@@ -18,28 +20,34 @@ _SAME_START = 1e-9
 # A nonlinear operator is probed this close to the state, where it is surely defined.
 _NEAR_STATE = 1e-3
 
-_NAMES = {"mass": "storage or mass", "operator": "operator or coefficient"}
+_NAMES = {"mass": "storage or mass", "operator": "operator or coefficient", "velocity": "velocity"}
 
 
 def fingerprints(order: FileOrder, marching: Marching, memory: Memory) -> dict[str, Any]:
-    """Moments of the mass matrix and the operator, as they were at the start and as they are now.
+    """Moments of the matrices and the operator, as they were at the start and as they are now.
 
     A loop may change coefficients, and a resumed run may or may not have restored them yet. So it
     is enough that either agrees. Collective.
     """
     system, step = marching.system, max(memory.history.step, 1)
-    versions: dict[str, list[Any]] = {"mass": [system.mass], "operator": []}
+    versions: dict[str, list[Any]] = {"mass": [system.matrices], "operator": []}
     if system.stiffness is not None:
-        versions["operator"].append(system.stiffness)
+        versions["operator"].append((system.stiffness,))
     # Data that cannot be evaluated just now must not stand in the way of saving.
     with contextlib.suppress(ValueError):
         now = system.at(float(marching.scheme.grid.time(step)))
-        versions["mass"].append(now.mass)
-        versions["operator"].append(now.operator)
+        versions["mass"].append(now.matrices)
+        versions["operator"].append((now.operator,))
     moments = {
-        name: [_moments(order, A, memory.carried) for A in found]
+        name: [[x for A in terms for x in _moments(order, A, memory.carried)] for terms in found]
         for name, found in versions.items()
     }
+    if any(kernel.start == Start.VELOCITY for kernel in system.kernels):
+        velocity = 0 * system.initial if system.velocity is None else system.velocity
+        # A projection repeats less exactly than a sum does.
+        size = np.abs(velocity).sum() * _SAME_START / _SAME_SUM
+        sums = [size, order.noise() @ velocity, velocity.sum(), 0.0]
+        moments["velocity"] = [reduce(order.comm, sums).tolist()]
     return {name: [row for row in rows if np.isfinite(row).all()] for name, rows in moments.items()}
 
 
@@ -64,11 +72,20 @@ def changes(
     order: FileOrder, marching: Marching, memory: Memory, stored: dict[str, Any]
 ) -> list[str]:
     """What differs between the run that saved `memory` and this one. Collective."""
-    comm, start = order.comm, marching.system.initial
-    moved = largest(comm, memory.start - start) > _SAME_START * largest(comm, start)
+    comm, system = order.comm, marching.system
+    # The first step gives the algebraic unknowns their starting values.
+    given = ~np.pad(system.algebraic, (0, len(system.initial) - len(system.algebraic)))
+    start, saved = system.initial[given], memory.start[given]
+    moved = largest(comm, saved - start) > _SAME_START * largest(comm, start)
     changed, present = ["initial value"] * moved, fingerprints(order, marching, memory)
     for name, label in _NAMES.items():
-        pairs = [(np.array(a, dtype=float), b) for a in stored.get(name, []) for b in present[name]]
-        if pairs and not any(np.abs(np.subtract(a, b)).max() <= _SAME_SUM * a[0] for a, b in pairs):
+        pairs = list(itertools.product(stored.get(name, []), present.get(name, [])))
+        if pairs and not any(itertools.starmap(_same, pairs)):
             changed.append(label)
     return comm.bcast(changed)
+
+
+def _same(stored: list[str], present: list[float]) -> bool:
+    """Each term has four moments, of which the first is its size."""
+    a, b = (np.array(row, dtype=float).reshape(-1, 4) for row in (stored, present))
+    return bool((np.abs(a - b) <= _SAME_SUM * a[:, :1]).all())

@@ -2,18 +2,25 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from dolfrac import checks
 from dolfrac.algebra.options import Options
+from dolfrac.algebra.rigid import rigid_motions
 from dolfrac.algebra.shifted import ShiftedSolver
-from dolfrac.algebra.system import System
+from dolfrac.algebra.system import Pencil, System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.base import SpectralMethod
+from dolfrac.methods.stepfree.expansion import Expansion, Task
+from dolfrac.methods.stepfree.galerkin.expansion import GalerkinExpansion
 from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
 from dolfrac.methods.stepfree.lanczos.eigenpairs import lowest_modes
-from dolfrac.methods.stepfree.lanczos.expansion import Expansion
+from dolfrac.methods.stepfree.lanczos.expansion import LanczosExpansion, applies
 
 _FIRST_MODES, _MOST_MODES = 16, 512
+# About how many linear solves SLEPc takes for one mode.
+_SOLVES_PER_MODE = 6
 
 
 @dataclass(frozen=True)
@@ -22,7 +29,11 @@ class Eigen(SpectralMethod):
 
     E_α(-x) decays only like 1/x, so the truncated sum alone is poor. The tail is taken from
     inverse powers of the operator, applied to what the modes leave of the data. It never has more
-    terms than there are modes. The method takes what `Krylov` takes, if the operator is symmetric.
+    terms than there are modes.
+
+    The method takes one Lagrange field, a symmetric operator, and derivatives that all act on one
+    mass matrix. With other than Caputo orders up to 1, or with Dirichlet values that move, the
+    tail is as long as `rtol` needs.
 
     Args:
         modes: The number of eigenpairs. `None` takes as many as `rtol` needs. If a given number is
@@ -42,22 +53,42 @@ class Eigen(SpectralMethod):
         """The solution to `rtol` over the window of `times`."""
         if system.stiffness is not None and not system.stiffness.free.symmetric:
             raise ValueError("Eigen needs a symmetric operator, and this one is not; use Krylov")
+        if system.multiples is None or not system.layout.nodal:
+            raise ValueError(
+                "Eigen needs one Lagrange field, and one mass matrix under every Dt; use Krylov"
+            )
         if self.modes is not None and self.modes > system.layout.size:
             raise ValueError(f"modes={self.modes} exceeds the {system.layout.size} free unknowns")
-        return EigenExpansion(system, times, float(self.rtol), options, self.modes)
+        task = Task.read(system, times, float(self.rtol), options)
+        if applies(system):
+            return EigenExpansion(task, self.modes)
+        return _from_modes(task, self.modes or min(_FIRST_MODES, system.layout.size))
 
 
-class EigenExpansion(Expansion):
+def _from_modes(task: Task, count: int) -> Expansion:
+    """The general expansion, in a basis that begins with the lowest modes."""
+    system = task.system
+    assert system.stiffness is not None
+    pencil = Pencil(system.layout, system.stiffness.free, system.mass.free)
+    rigid = rigid_motions(pencil, system.rigid_action, np.inf)
+    solver = ShiftedSolver(pencil, rigid, task.options, task.rtol, _SOLVES_PER_MODE * count)
+    null = Modes(np.zeros(len(rigid.null)), rigid.null, np.zeros(len(rigid.null)))
+    try:
+        modes = lowest_modes(pencil, null, count, solver, task.rtol)
+    finally:
+        solver.release()
+    return GalerkinExpansion(task, modes, (solver.linear.solves, solver.linear.factorisations))
+
+
+class EigenExpansion(LanczosExpansion):
     """The `Trajectory` of `Eigen`: when a tail is too long, it doubles the modes."""
 
-    def __init__(
-        self, system: System, times: Array, rtol: float, options: Options, count: int | None
-    ) -> None:
+    def __init__(self, task: Task, count: int | None) -> None:
         self._count = count
-        super().__init__(system, times, rtol, options)
+        super().__init__(task)
 
     def _new_solver(self, expected: float = 12) -> ShiftedSolver:
-        return super()._new_solver(6 * (self._count or _FIRST_MODES))
+        return super()._new_solver(_SOLVES_PER_MODE * (self._count or _FIRST_MODES))
 
     def _first_modes(self) -> Modes:
         self.modes = super()._first_modes()

@@ -1,5 +1,6 @@
 """The Krylov method."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dolfrac import checks
@@ -7,20 +8,23 @@ from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.methods.base import SpectralMethod
-from dolfrac.methods.stepfree.lanczos.expansion import Expansion
+from dolfrac.methods.stepfree.expansion import Expansion, Task
+from dolfrac.methods.stepfree.galerkin.expansion import GalerkinExpansion
+from dolfrac.methods.stepfree.lanczos.expansion import LanczosExpansion, applies
+from dolfrac.scalar.kernels.kernel import Kernel
 
 
 @dataclass(frozen=True)
 class Krylov(SpectralMethod):
     """Shift-and-invert Krylov evaluation of the solution operator, with no time steps.
 
-    It takes linear operators that do not depend on time, symmetric or not, constant Dirichlet
-    values, and sources that are sums of terms g(t) × load.
+    It takes every linear equation whose coefficients do not depend on time, with sources and
+    Dirichlet values that are sums of terms g(t) × load.
 
     Args:
-        rtol: The relative L2 error at each time, against the exact solution of the spatially
-            discrete problem. From 1e-13 to below 1. Reading a time at which rounding does not
-            allow it draws a warning.
+        rtol: The relative L2 error of each field at each time, against the exact solution of the
+            spatially discrete problem. From 1e-13 to below 1. Reading a time at which rounding
+            does not allow it draws a warning.
     """
 
     rtol: float = 1e-10
@@ -30,4 +34,13 @@ class Krylov(SpectralMethod):
 
     def expand(self, system: System, times: Array, options: Options) -> Expansion:
         """The solution to `rtol` over the window of `times`."""
-        return Expansion(system, times, float(self.rtol), options)
+        task = Task.read(system, times, float(self.rtol), options)
+        return LanczosExpansion(task) if applies(system) else GalerkinExpansion(task)
+
+
+def with_kernels(expansion: Expansion, kernels: Sequence[Kernel]) -> Expansion:
+    """The solution for other derivatives. It leaves this one as it is. Collective."""
+    task = expansion.task.with_kernels(kernels)
+    if isinstance(expansion, LanczosExpansion) and applies(task.system):
+        return expansion.for_task(task)
+    return GalerkinExpansion(task, expansion.modes)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from dolfrac import checks
 from dolfrac.algebra.system import System
 from dolfrac.errors import warn
@@ -12,7 +14,8 @@ from dolfrac.scalar.schemes.grid import Grid
 from dolfrac.scalar.schemes.scheme import Scheme
 
 # BDF3 and BDF4 are A(θ)-stable with θ = 86° and 73°. Their fractional powers are stable for every
-# spectrum in the right half plane only while α (180° - θ) ≤ 90°.
+# spectrum in the right half plane only while α (180° - θ) ≤ 90°, and for a positive spectrum up to
+# twice that α.
 _ALWAYS_STABLE_UP_TO = {3: 0.95, 4: 0.84}
 
 
@@ -44,12 +47,21 @@ class BDF(SteppingMethod):
         """The same method with half the steps."""
         return BDF(self.order, halved(self.steps))
 
+    def grid_up_to(self, end: float | None) -> Grid:
+        """The times of the steps."""
+        return Grid.up_to(end, int(self.steps))
+
     def scheme(self, system: System, end: float | None) -> Scheme:
         """The formula on its grid up to `end`."""
-        risky = system.derivative.highest > _ALWAYS_STABLE_UP_TO.get(self.order, 1)
-        if risky and system.stiffness is not None and not system.stiffness.free.symmetric:
-            warn(
-                f"BDF of order {self.order} can be unstable for strong advection when alpha > "
-                f"{_ALWAYS_STABLE_UP_TO[self.order]}; order 2 is always stable"
-            )
-        return BDFScheme(system.derivative, Grid.up_to(end, int(self.steps)), int(self.order))
+        limit = _ALWAYS_STABLE_UP_TO.get(self.order, np.inf)
+        if system.highest > 2 * limit:
+            self._warn("waves", 2 * limit)
+        elif system.highest > limit and system.stiffness is not None and not system.symmetric:
+            self._warn("strong advection", limit)
+        return BDFScheme(system.kernels, self.grid_up_to(end), int(self.order))
+
+    def _warn(self, cause: str, limit: float) -> None:
+        warn(
+            f"BDF of order {self.order} can be unstable for {cause} when alpha > {limit}; order 2 "
+            "is always stable"
+        )

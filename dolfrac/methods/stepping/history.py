@@ -1,8 +1,9 @@
-"""The memory term Σ_{j<n} w[n, j] δⱼ of a scheme, where δⱼ = uⱼ - uⱼ₋₁.
+"""The memory terms Σ_{j<n} w[n, j] δⱼ of a scheme, where δⱼ = uⱼ - uⱼ₋₁.
 
 Steps come in blocks. When a block begins, one matrix product gives the effect of all earlier
 increments on each of its steps. Row i of the block holds that effect until its step is taken, and
-the step's own increment afterwards.
+the step's own increment afterwards. That serves the first kernel. Any others read the same rows at
+each step, and take no memory of their own.
 """
 
 from abc import ABC, abstractmethod
@@ -23,6 +24,9 @@ BLOCK = 32
 class History(ABC):
     """The past of `size` local unknowns. Only building it is collective."""
 
+    rates: Array = np.empty(0)
+    amplitudes: Array = np.empty(0)
+
     def __init__(
         self, scheme: Scheme, comm: MPI.Intracomm, rows: int, size: int, advice: str
     ) -> None:
@@ -30,7 +34,6 @@ class History(ABC):
         require_memory(comm, 8.0 * rows * size, f"a history of {rows} vectors", advice)
         with collective(comm):
             self.rows = np.zeros((rows, size))
-        self.rates = self.amplitudes = np.empty(0)
         self.seek(0)
 
     def seek(self, step: int) -> None:
@@ -38,25 +41,35 @@ class History(ABC):
         self.step = step
         start = step - step % BLOCK
         n = np.arange(start + 1, min(start + BLOCK, self._scheme.grid.steps) + 1)
-        self._steps = n[:, None]
+        self._steps, diagonal = n[:, None], np.arange(len(n))
         self._weights = self._scheme.weights(self._steps, np.minimum(n, self._steps))
-        self._leading = self._weights.diagonal().copy()
-        np.fill_diagonal(self._weights, 1.0)
+        self._leading = self._weights[:, diagonal, diagonal].T.tolist()
+        self._weights[0, diagonal, diagonal] = 1.0
         self._block = self._rows_of_block(start)
+        self._earlier = self._before(start) if start and len(n) else None
 
-    def next_step(self) -> tuple[float, Array]:
-        """w[n, n] and the memory term, for the step n that comes next."""
+    def next_step(self) -> tuple[list[float], list[Array]]:
+        """For each kernel, w[n, n] and the memory term of the step n that comes next."""
         i = self.step % BLOCK
-        return float(self._leading[i]), self._weights[i, : i + 1] @ self._block[: i + 1]
+        first = self._weights[0, i, : i + 1] @ self._block[: i + 1]
+        if len(self._weights) == 1:
+            return self._leading[i], [first]
+        others = self._weights[1:, i, :i] @ self._block[:i]
+        if self._earlier is not None:
+            weights, past = self._earlier
+            others += weights[1:, i] @ past
+        return self._leading[i], [first, *others]
 
     def push(self, u: Array, previous: Array) -> None:
         """Record a step."""
         np.subtract(u, previous, out=self._block[self.step % BLOCK])
         self.step += 1
         if self.step % BLOCK == 0 and self.step < self._scheme.grid.steps:
+            self._close_block()
             self.seek(self.step)
-            weights, past = self._past()
-            np.matmul(weights, past, out=self._block[: len(weights)])
+            assert self._earlier is not None
+            weights, past = self._earlier
+            np.matmul(weights[0], past, out=self._block[: len(self._steps)])
 
     @property
     def used(self) -> Array:
@@ -68,8 +81,12 @@ class History(ABC):
         """The rows of the block that follows step `start`."""
 
     @abstractmethod
-    def _past(self) -> tuple[Array, Array]:
-        """Close a block. Return weights and rows whose product is the past's effect on the next."""
+    def _close_block(self) -> None:
+        """Make room for the next block."""
+
+    @abstractmethod
+    def _before(self, start: int) -> tuple[Array, Array]:
+        """Weights and rows whose product is the effect of the steps up to `start` on the block."""
 
 
 class FullHistory(History):
@@ -86,10 +103,11 @@ class FullHistory(History):
     def _rows_of_block(self, start: int) -> Array:
         return self.rows[start : start + BLOCK]
 
-    def _past(self) -> tuple[Array, Array]:
-        return self._scheme.weights(self._steps, np.arange(1, self.step + 1)), self.rows[
-            : self.step
-        ]
+    def _close_block(self) -> None:
+        pass
+
+    def _before(self, start: int) -> tuple[Array, Array]:
+        return self._scheme.weights(self._steps, np.arange(1, start + 1)), self.rows[:start]
 
 
 class CompressedHistory(History):
@@ -107,7 +125,7 @@ class CompressedHistory(History):
         exponentials: tuple[Array, Array] | None = None,
     ) -> None:
         if exponentials is None:
-            exponentials = np.empty(0), np.empty(0)
+            exponentials = np.empty(0), np.empty((len(scheme.kernels), 0))
             if scheme.grid.steps > BLOCK * (scheme.lag // BLOCK + 1):
                 exponentials = scheme.exponentials(_shortest_age(scheme, BLOCK))
         rows = len(exponentials[0]) + scheme.lag + BLOCK
@@ -117,25 +135,34 @@ class CompressedHistory(History):
     def _rows_of_block(self, start: int) -> Array:
         return self.rows[-BLOCK:]
 
-    def _past(self) -> tuple[Array, Array]:
+    def _first_alive(self, step: int) -> int:
+        """As the steps of a graded grid lengthen, the fastest exponentials fall out for good."""
+        return int(np.count_nonzero(self.rates * _shortest_age(self._scheme, step) > CUTOFF))
+
+    def _close_block(self) -> None:
         scheme, grid, count = self._scheme, self._scheme.grid, len(self.rates)
-        # As the steps of a graded grid lengthen, the fastest exponentials fall out for good.
-        first = int(np.count_nonzero(self.rates * _shortest_age(scheme, self.step) > CUTOFF))
+        first, m = self._first_alive(self.step), self.step - scheme.lag
         rates, modes = self.rates[first:], self.rows[first:count]
-        m = self.step - scheme.lag
-        # Rows for steps before the first are zero, so any weight will do for them.
-        j = np.maximum(np.arange(m - BLOCK, self.step) + 1, 1)
-        leaving, staying, m = j[:BLOCK], j[BLOCK:], max(m, 1)
+        leaving, m = _step_numbers(m - BLOCK, m), max(m, 1)
         if modes.size:
-            uptake = scheme.uptake(rates, leaving) * _decay(
-                np.outer(rates, grid.elapsed(m, leaving))
-            )
+            ages = np.outer(rates, grid.elapsed(m, leaving))
+            uptake = scheme.uptake(rates, leaving) * _decay(ages)
             modes *= _decay(rates * grid.elapsed(m, max(m - BLOCK, 0)))[:, None]
             dgemm(1.0, self.rows[count : count + BLOCK].T, uptake.T, 1.0, modes.T, overwrite_c=True)
         for row in range(count, count + scheme.lag):
             self.rows[row] = self.rows[row + BLOCK]
-        old = self.amplitudes[first:] * _decay(grid.elapsed(self._steps, m) * rates)
-        return np.hstack([old, scheme.weights(self._steps, staying)]), self.rows[first:-BLOCK]
+
+    def _before(self, start: int) -> tuple[Array, Array]:
+        scheme, first, m = self._scheme, self._first_alive(start), start - self._scheme.lag
+        decayed = _decay(scheme.grid.elapsed(self._steps, max(m, 1)) * self.rates[first:])
+        old = self.amplitudes[:, None, first:] * decayed
+        recent = scheme.weights(self._steps, _step_numbers(m, start))
+        return np.concatenate([old, recent], axis=2), self.rows[first:-BLOCK]
+
+
+def _step_numbers(after: int, last: int) -> Array:
+    """Rows for steps before the first are zero, so any step's weight will do for them."""
+    return np.maximum(np.arange(after, last) + 1, 1)
 
 
 def _shortest_age(scheme: Scheme, step: int) -> float:

@@ -3,6 +3,8 @@
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfrac import checks
@@ -14,13 +16,16 @@ from dolfrac.scalar.schemes.grid import Grid
 from dolfrac.scalar.schemes.l1 import L1Scheme
 from dolfrac.scalar.schemes.scheme import Scheme
 
+_REFUSAL = "L1 takes no order above 1 and no Symbol; use Krylov or BDF(2, steps)"
+
 
 @dataclass(frozen=True)
 class L1(SteppingMethod):
     """The L1 scheme, which replaces u by its piecewise linear interpolant in time.
 
     On the grid tₙ = T (n / steps)^grading its order is min(grading, 2 - α), for rough data too.
-    For α = 1 it is backward Euler. It never reads the source at t = 0.
+    For α = 1 it is backward Euler. It never reads the source at t = 0. It takes Caputo and
+    Riemann-Liouville orders up to 1, and α is the highest of them.
 
     Args:
         steps: The number of steps to T = `max(times)`. Leave it out if `grid` is given.
@@ -55,6 +60,8 @@ class L1(SteppingMethod):
         object.__setattr__(self, "steps", checks.count("steps", steps))
 
     def _order(self, derivative: Powers) -> float:
+        if derivative.highest > 1:
+            raise ValueError(_REFUSAL)
         grading = self.grading
         if self.grid is not None and len(self.grid) > 2:
             # The grading of a power-law grid that has the same first step.
@@ -68,19 +75,28 @@ class L1(SteppingMethod):
             return L1(steps, self.grading, self.history)
         return L1(history=self.history, grid=(*self.grid[: 2 * steps : 2], self.grid[-1]))
 
-    def scheme(self, system: System, end: float | None) -> Scheme:
-        """The formula on its grid up to `end`."""
+    def grid_up_to(self, end: float | None) -> Grid:
+        """The times of the steps."""
         assert self.steps is not None
         if self.grid is None:
-            return L1Scheme(system.derivative, Grid.up_to(end, self.steps, self.grading))
+            return Grid.up_to(end, self.steps, self.grading)
         if end is not None and end > self.grid[-1] * (1 + 1e-13):
             raise ValueError(f"the grid ends at {self.grid[-1]:g}, before the time {end:g}")
-        return L1Scheme(
-            system.derivative, Grid(self.steps, self.grid[-1], table=np.array(self.grid))
-        )
+        return Grid(self.steps, self.grid[-1], table=np.array(self.grid))
 
-    def new_history(self, scheme: Scheme, system: System) -> History:
+    def scheme(self, system: System, end: float | None) -> Scheme:
+        """The formula on its grid up to `end`."""
+        if not takes(system):
+            raise ValueError(_REFUSAL)
+        return L1Scheme(system.kernels, self.grid_up_to(end))
+
+    def new_history(self, scheme: Scheme, comm: MPI.Intracomm, size: int) -> History:
         """Where the formula keeps the past."""
         if self.history == "full":
-            return FullHistory(scheme, system.layout.comm, len(system.initial))
-        return super().new_history(scheme, system)
+            return FullHistory(scheme, comm, size)
+        return super().new_history(scheme, comm, size)
+
+
+def takes(system: System) -> bool:
+    """Whether L1 has a formula for every derivative."""
+    return all(isinstance(P, Powers) and P.highest <= 1 for P in system.kernels)

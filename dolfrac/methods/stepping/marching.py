@@ -1,11 +1,14 @@
-"""Taking the steps of a scheme: M Dₙu + K uₙ = fₙ."""
+"""Taking the steps of a scheme: Σ Aⱼ Dₙ⁽ʲ⁾u + N(uₙ) = fₙ."""
 
+import dataclasses
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
 from dolfrac.algebra.matrix import Blocks, Matrix
-from dolfrac.algebra.newton import newton
+from dolfrac.algebra.newton import Inertia, newton
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.reuse import ReusingSolver
 from dolfrac.algebra.system import Instant, System
@@ -13,7 +16,9 @@ from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.stepping.history import History
 from dolfrac.methods.stepping.method import SteppingMethod
+from dolfrac.methods.stepping.starting import Monomials
 from dolfrac.parallel import anywhere, largest, require_finite
+from dolfrac.scalar.kernels.kernel import Start
 
 # Errors of an iterative solver add up over the steps, and restarts are promised to 1e-12.
 _LINEAR_RTOL = 1e-14
@@ -43,7 +48,7 @@ class Marching:
         self, system: System, method: SteppingMethod, end: float | None, options: Options
     ) -> None:
         scheme = method.scheme(system, end)
-        history = method.new_history(scheme, system)
+        history = method.new_history(scheme, system.layout.comm, len(system.initial))
         self.system, self.scheme, self._options = system, scheme, options
         self._free = system.mass.free.rows
         uniform = scheme.grid.uniform and system.constant_operator
@@ -54,7 +59,15 @@ class Marching:
             max(rtol, float(options.get("ksp_rtol", 0))),
             scheme.grid.steps if uniform else min(5 * scheme.grid.steps, _SOLVES_WHILE_CHANGING),
         )
-        self._matrix: tuple[tuple[float, Matrix, Matrix], Matrix] | None = None
+        self._matrix: tuple[tuple[Matrix, Inertia], Matrix] | None = None
+        # A multiple of the mass matrix in each step's matrix keeps that regular.
+        self._regular = system.multiples is not None
+        self._monomials = None
+        if system.velocity is not None or any(P.start == Start.NOTHING for P in scheme.kernels):
+            self._monomials = Monomials(
+                scheme, lambda: method.new_history(scheme, MPI.COMM_SELF, 2)
+            )
+        self._algebraic = anywhere(system.layout.comm, system.algebraic.any())
         self.memory = Memory(history, system.initial, [system.initial], system.initial, [])
         if scheme.corrections:
             self.memory.early.append(data_at_start(system, scheme.grid.shortest_step(0)))
@@ -66,40 +79,81 @@ class Marching:
 
     def advance(self) -> None:
         """Take one step."""
-        history, start, recent, carried, early = self.memory
-        n, free, corrections = self.step + 1, self._free, self.scheme.corrections
+        n = self.step + 1
         t = float(self.scheme.grid.time(n))
-        now, comm = self.system.at(t), self.system.layout.comm
+        try:
+            self._advance(self._consistent(t) if n == 1 else self.memory, n, self.system.at(t))
+        except ConvergenceError as error:
+            raise ConvergenceError(f"step {n} to t = {t:g} failed: {error}") from error
+
+    def _advance(self, memory: Memory, n: int, now: Instant) -> None:
+        history, start, recent, carried, early = memory
+        free, corrections = self._free, self.scheme.corrections
         load, boundary = now.load, now.boundary
         if n <= len(corrections):
             early = [*early, _data(now, start)]
             extra = np.dot(corrections[n - 1], early[: len(corrections[n - 1])])
             load = extra[:free] if load is None else load + extra[:free]
             boundary = boundary + extra[free:]
-
-        # Dₙu = shift · uₙ - known
-        shift, known = history.next_step()
-        known = np.subtract(shift * carried, known, out=known)
-        known[free:] -= shift * boundary
-        lifted = anywhere(comm, known[free:].any() or boundary.any())
-        b = now.mass @ known if lifted else now.mass.free @ known[:free]
-        if lifted and isinstance(now.operator, Blocks):
-            b -= now.operator.fixed @ boundary
-        if load is not None:
-            b += load
-        u = np.empty_like(carried)
-        u[free:] = boundary
-        try:
-            u[:free] = self._solve(now, shift, b, carried[:free], boundary)
-            if anywhere(comm, not np.isfinite(u).all()):
-                raise ConvergenceError("the solution has grown beyond the floats")
-        except ConvergenceError as error:
-            raise ConvergenceError(f"step {n} to t = {t:g} failed: {error}") from error
-
+        u = self._next_state(memory, now, load, boundary)
         history.push(u, carried)
         shown = u if boundary is now.boundary else np.concatenate([u[:free], now.boundary])
         recent = [*recent[-self.scheme.degree :], shown]
         self.memory = Memory(history, start, recent, u, early if n < len(corrections) else [])
+
+    def _consistent(self, t: float) -> Memory:
+        """The memory before the first step, with starting values for the algebraic unknowns.
+
+        They come from a trial step. The corrections would take any others for a jump.
+        """
+        system, memory = self.system, self.memory
+        if not (self._algebraic and self.scheme.corrections):
+            return memory
+        now, start = system.at(t), memory.start.copy()
+        trial = self._next_state(memory, now, now.load, now.boundary)
+        np.copyto(start[: self._free], trial[: self._free], where=system.algebraic)
+        early = [data_at_start(dataclasses.replace(system, initial=start), t)]
+        return Memory(memory.history, start, [start], start, early)
+
+    def _next_state(
+        self, memory: Memory, now: Instant, load: Array | None, boundary: Array
+    ) -> Array:
+        free, comm = self._free, self.system.layout.comm
+        shifts, knowns = self._derivatives(memory)
+        for shift, known in zip(shifts, knowns, strict=True):
+            known[free:] -= shift * boundary
+        lifted = anywhere(comm, boundary.any() or any(known[free:].any() for known in knowns))
+        b, *others = (
+            matrix @ known if lifted else matrix.free @ known[:free]
+            for matrix, known in zip(now.matrices, knowns, strict=True)
+        )
+        for other in others if load is None else [*others, load]:
+            b += other
+        if lifted and isinstance(now.operator, Blocks):
+            b -= now.operator.fixed @ boundary
+        inertia = [(c, matrix.free) for c, matrix in zip(shifts, now.matrices, strict=True)]
+        u = np.empty_like(memory.carried)
+        u[free:] = boundary
+        u[:free] = self._solve(now, inertia, b, memory.carried[:free], boundary)
+        if anywhere(comm, not np.isfinite(u).all()):
+            raise ConvergenceError("the solution has grown beyond the floats")
+        return u
+
+    def _derivatives(self, memory: Memory) -> tuple[list[float], list[Array]]:
+        """For each kernel, the two parts of Dₙu = shift · uₙ - known."""
+        shifts, knowns = memory.history.next_step()
+        for shift, known in zip(shifts, knowns, strict=True):
+            np.subtract(shift * memory.carried, known, out=known)
+        if self._monomials is not None:
+            monomials = self._monomials.derivatives(self.step + 1)
+            for P, known, (of_one, of_t) in zip(
+                self.scheme.kernels, knowns, monomials, strict=True
+            ):
+                if P.start == Start.NOTHING:
+                    known -= of_one * memory.start
+                elif P.start == Start.VELOCITY and self.system.velocity is not None:
+                    known += of_t * self.system.velocity
+        return shifts, knowns
 
     def state_at(self, t: float) -> Array:
         """U at a time in the last step, by interpolation through the last few steps."""
@@ -111,20 +165,29 @@ class Marching:
         ]
         return np.dot(weights, recent)
 
-    def _solve(self, now: Instant, shift: float, b: Array, guess: Array, boundary: Array) -> Array:
+    def _solve(
+        self, now: Instant, inertia: Inertia, b: Array, guess: Array, boundary: Array
+    ) -> Array:
         if not isinstance(now.operator, Blocks):
             state = np.concatenate([guess, boundary])
-            return newton(now.operator, shift, now.mass.free, b, state, self.solver, self._options)
-        key = (shift, now.operator.free, now.mass.free)
-        previous = self._matrix
+            if not self._regular:
+                self._require_regular(now.operator.jacobian(state).plus(inertia))
+            return newton(now.operator, inertia, b, state, self.solver, self._options)
+        key, previous = (now.operator.free, inertia), self._matrix
         if self._matrix is None or self._matrix[0] != key:
-            self._matrix = key, now.operator.free.shifted(shift, now.mass.free)
+            self._matrix = key, now.operator.free.plus(inertia)
+        if not self._regular:
+            self._require_regular(self._matrix[1])
         if (self._matrix is not previous or not self.solver.direct) and self.step > 1:
             # Extrapolation saves iterations, but across a sudden long step it would lose digits.
             n, elapsed = self.step, self.scheme.grid.elapsed
             growth = min(elapsed(n + 1, n) / elapsed(n, n - 1), 2)
             guess = guess + growth * (guess - self.memory.recent[-2][: self._free])
         return self.solver.solve(self._matrix[1], b, guess)
+
+    def _require_regular(self, matrix: Matrix) -> None:
+        self.solver.require_regular(matrix)
+        self._regular = True
 
 
 class SingularDataError(ValueError):
@@ -145,7 +208,7 @@ def data_at_start(system: System, tau: float) -> Array:
     require_finite(comm, "the operator applied to the initial data", first)
     singular = SingularDataError(
         "the source or the boundary values are singular at t = 0, where BDF needs their limit; "
-        "use L1 with a graded grid"
+        "use L1 with a graded grid, or Krylov with the source as g(t) × load"
     )
     try:
         limit, near = (_data(system.at(tau * share), system.initial) for share in (1e-100, 1e-50))

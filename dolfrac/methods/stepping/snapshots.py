@@ -12,7 +12,7 @@ from dolfrac.checks import Array
 from dolfrac.errors import warn
 from dolfrac.methods.stepping.marching import Marching
 from dolfrac.methods.stepping.method import SteppingMethod
-from dolfrac.parallel import reduce, require_memory
+from dolfrac.parallel import require_memory
 
 # Seconds before the progress bar appears.
 _PATIENCE = 2.0
@@ -83,7 +83,7 @@ def march(
 
 
 def step_error(system: System, fine: Snapshots, coarse: Snapshots) -> float:
-    """The largest relative L2 difference between two runs. Collective.
+    """The largest relative L2 difference between two runs, in any field. Collective.
 
     If one has half the steps of the other and the order is 1, this is the error of the finer. At
     a higher order it exceeds the error, whatever order the problem really allows.
@@ -91,6 +91,6 @@ def step_error(system: System, fine: Snapshots, coarse: Snapshots) -> float:
     mass, worst = system.mass.free, 0.0
     for u, other in zip(fine.states, coarse.states, strict=True):
         vectors = (u[: mass.rows] - other[: mass.rows], u[: mass.rows])
-        difference, whole = reduce(system.layout.comm, [v @ (mass @ v) for v in vectors])
-        worst = max(worst, float(np.sqrt(difference / whole)) if whole else 0.0)
+        difference, whole = (system.layout.field_norms(mass, v) for v in vectors)
+        worst = max(worst, float(np.max(difference / np.where(whole > 0, whole, np.inf))))
     return worst

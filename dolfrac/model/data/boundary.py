@@ -16,11 +16,15 @@ from dolfrac.geometry.facets import (
     has_one_facet_type,
     require_one_facet_type,
 )
+from dolfrac.model.data.time_factors import Factor, require_time_factor
+from dolfrac.model.space.fields import fields_of, is_discontinuous, is_nodal
 from dolfrac.model.space.unknowns import Unknowns
-from dolfrac.model.symbolic.cached import Input, inputs_of, reader
+from dolfrac.model.symbolic.cached import Cached, Input, inputs_of, reader
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.expressions import as_expression, interpolator, is_python_callable
+from dolfrac.model.symbolic.separation import ONE, separate
 from dolfrac.parallel import anywhere, collective, require_finite
+from dolfrac.scalar.signals.signal import Signal
 
 _DISCONTINUOUS = (
     "a discontinuous space has no unknowns on facets for a Dirichlet condition to fix; impose the "
@@ -29,10 +33,13 @@ _DISCONTINUOUS = (
 
 
 class _Origin(NamedTuple):
-    """The value that `dirichlet` was given, and the call that interpolates it again."""
+    """What `dirichlet` was given: the value is g(t) · `value`."""
 
     value: Any
-    refresh: Callable[[], None]
+    g: Any
+    """None, a Python function of t, or a UFL expression in Constants."""
+    fill: Callable[[Any], Callable[[], None]]
+    """Gives the call that interpolates a value into the condition's Function."""
 
 
 # Kept beside the conditions, since DOLFINx's constructor for them is not a stable interface.
@@ -42,7 +49,7 @@ _origins: WeakKeyDictionary[fem.DirichletBC, _Origin] = WeakKeyDictionary()
 def _dofs(V: fem.FunctionSpace, collapsed: Any, facets: npt.ArrayLike | None) -> Any:
     """The unknowns of V on the facets; paired with those of `collapsed`, unless that is None."""
     mesh, dim = V.mesh, V.mesh.topology.dim - 1
-    if V.element.basix_element.discontinuous:
+    if is_discontinuous(V):
         raise ValueError(_DISCONTINUOUS)
     if facets is None and not has_one_facet_type(mesh):
         nodes = [_boundary_nodes(space) for space in (V, collapsed) if space is not None]
@@ -66,18 +73,23 @@ def _dofs(V: fem.FunctionSpace, collapsed: Any, facets: npt.ArrayLike | None) ->
 
 def _boundary_nodes(V: fem.FunctionSpace) -> Array:
     """The nodes of each boundary facet in turn, with repeats."""
-    closures = V.element.basix_element.entity_closure_dofs[V.mesh.topology.dim - 1]
-    exposed = (cells_at_sides(V.mesh) == 1).T
-    nodes = [
-        V.dofmap.list[np.flatnonzero(cells)][:, closure]
-        for cells, closure in zip(exposed, closures, strict=True)
-    ]
-    return np.concatenate([part.ravel() for part in nodes])
+    exposed, nodes = (cells_at_sides(V.mesh) == 1).T, []
+    for field in fields_of(V):
+        closures = field.element.entity_closure_dofs[V.mesh.topology.dim - 1]
+        # Within a mixed space each component of a node has a number of its own.
+        by_node = field.space.dofmap.list.reshape(
+            len(field.space.dofmap.list), field.element.dim, -1
+        )
+        nodes += [
+            by_node[np.flatnonzero(cells)][:, closure].ravel()
+            for cells, closure in zip(exposed, closures, strict=True)
+        ]
+    return np.concatenate(nodes)
 
 
 def zero_dirichlet(V: fem.FunctionSpace) -> fem.DirichletBC:
     """The condition u = 0 on the whole boundary, for a space or a `V.sub(i)`. Collective."""
-    if V.dofmap.bs != np.prod(V.value_shape):
+    if not is_nodal(V) or V.dofmap.bs != np.prod(V.value_shape):
         return dirichlet(V, 0)
     zero = np.zeros(V.value_shape, dtype=V.mesh.geometry.x.dtype)
     return fem.dirichletbc(zero, _dofs(V, None, None), V)
@@ -90,9 +102,14 @@ def dirichlet(
 
     Args:
         V: The problem's space, or a `V.sub(i)` of it.
-        value: A number, UFL expression, `Function` or callable of `x`.
+        value: A number, UFL expression, `Function` or callable of `x`; or a pair `(g, profile)`
+            of a g(t) as in `source` and one of these.
         facets: Local facet numbers, as from `facet_tags.find(tag)`. Default: the whole boundary.
     """
+    factor = None
+    if isinstance(value, tuple) and len(value) == 2 and callable(value[0]):
+        factor, value = value
+        require_time_factor(factor, "value")
     if not is_python_callable(value):
         value = as_expression(V.mesh, "value", value, tuple(V.value_shape))
     space = V.collapse()[0] if len(V.component()) else V
@@ -104,13 +121,20 @@ def dirichlet(
         pairs = _dofs(V, space, facets)
         bc, nodes = fem.dirichletbc(g, pairs, V), pairs[1] // space.dofmap.index_map_bs
     cells = np.flatnonzero(np.isin(space.dofmap.list, nodes).any(axis=1)).astype(np.int32)
-    _origins[bc] = _Origin(value, interpolator("the boundary value", value, g, cells))
-    _origins[bc].refresh()
+    _origins[bc] = _Origin(value, factor, lambda e: interpolator("the boundary value", e, g, cells))
+    _origins[bc].fill(value)()
     return bc
 
 
+class _Share(NamedTuple):
+    """One term factor(t) · profile of a condition."""
+
+    factor: Factor
+    profile: Cached[Array]
+
+
 class Boundary:
-    """A list of conditions: the unknowns that they leave, and their current values."""
+    """A list of conditions: the unknowns that they leave, and their values. Collective."""
 
     def __init__(self, V: fem.FunctionSpace, bcs: Any, clock: Clock) -> None:
         with collective(V.mesh.comm):
@@ -122,43 +146,100 @@ class Boundary:
                 )
             if not all(V._cpp_object.contains(bc.function_space) for bc in bcs):
                 raise ValueError("bcs has a condition from another space or mesh; build it on V")
-        self._bcs, index_map = list(bcs), V.dofmap.index_map
+        self._bcs, self._clock, index_map = list(bcs), clock, V.dofmap.index_map
         known = np.zeros((index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs)
-        inputs: list[Input] = []
-        self.depends_on_time = False
         for number, bc in enumerate(bcs):
             dofs = bc.dof_indices()[0]
             if not anywhere(V.mesh.comm, len(dofs)):
-                discontinuous = V.element.basix_element.discontinuous
-                advice = _DISCONTINUOUS if discontinuous else "check its tag or marker"
+                advice = _DISCONTINUOUS if is_discontinuous(V) else "check its tag or marker"
                 raise ValueError(f"bcs[{number}] marks no unknown; {advice}")
             known[dofs] = 1
-            origin = _origins.get(bc)
-            if origin is None:
-                inputs.append(reader(bc.g))
-                self.depends_on_time |= clock.time is not None and bc.g is clock.time._cpp_object
-            elif is_python_callable(origin.value):
-                inputs += clock.callable_inputs
-                self.depends_on_time |= clock.moves_callables
-            else:
-                inputs += inputs_of(origin.value)
-                self.depends_on_time |= clock.appears_in(origin.value)
         # A rank can know of a condition on an unknown that another rank owns.
         votes = sum_over_ranks(index_map, known, V.dofmap.index_map_bs)
-        self.unknowns = Unknowns(V, votes > 0)
-        self._length, fixed = len(known), self.unknowns.fixed
-        self._known, self._votes = known[fixed], votes[fixed]
-        self.inputs = inputs
+        self.unknowns = unknowns = Unknowns(V, votes > 0)
+        self._length, self._known, self._votes = (
+            len(known),
+            known[unknowns.fixed],
+            votes[unknowns.fixed],
+        )
 
-    def values(self) -> Array:
-        """The Dirichlet part of a state. Collective."""
+        self.inseparable = False
+        """Whether some value depends on time, and not through a factor g(t)."""
+        self._shares: list[_Share] = []
+        self._whole: dict[int, Callable[[], None]] = {}
+        inputs = [read for number in range(len(bcs)) for read in self._take(number)]
+        self._rest = Cached(unknowns.comm, inputs, lambda: self._values(self._whole))
+        self.depends_on_time = self.inseparable or any(
+            share.factor.varies for share in self._shares
+        )
+        inputs += [lambda: self.at(0.0)] if self._shares else []
+        self.at_start = Cached(unknowns.comm, inputs, lambda: self.at(0.0))
+        """The values at t = 0, while the clock stands there."""
+
+    def _take(self, number: int) -> list[Input]:
+        """Divide a condition into shares, or else take it whole and return its inputs."""
+        bc, clock = self._bcs[number], self._clock
+        origin = _origins.get(bc)
+        if origin is None:
+            if clock.time is not None and bc.g is clock.time._cpp_object:
+                self._add_share(number, clock.time, (), [], self._at_unit_time)
+                return []
+            self._whole[number] = lambda: None
+            return [reader(bc.g)]
+        value, g, fill = origin
+        opaque, functions = is_python_callable(value), (g,) if is_python_callable(g) else ()
+        clock = clock if g is None else clock.for_callables_at_rest()
+        parts = None if opaque else separate(value, clock)
+        moving = clock.moves_callables if opaque else parts is None
+        self.inseparable |= moving
+        if g is None and (opaque or moving or not clock.appears_in(value)):
+            self._whole[number] = fill(value)
+            return clock.callable_inputs if opaque else inputs_of(value)
+        for factor, profile in [(ONE, value)] if parts is None else parts:
+            factor = factor if g is None or functions else g * factor
+            inputs = clock.callable_inputs if opaque else inputs_of(profile)
+            self._add_share(number, factor, functions, inputs, fill(profile))
+        return []
+
+    def _at_unit_time(self) -> None:
+        self._clock.set(1.0)
+
+    def _add_share(
+        self, number: int, g: Any, functions: Any, inputs: list[Input], fill: Callable[[], None]
+    ) -> None:
+        def profile() -> Array:
+            with self._clock.restored():
+                return self._values({number: fill})
+
+        comm = self.unknowns.comm
+        factor = Factor(comm, g, self._clock, functions, "a value in bcs")
+        self._shares.append(_Share(factor, Cached(comm, inputs, profile)))
+
+    def _values(self, fills: dict[int, Callable[[], None]]) -> Array:
+        """The Dirichlet part of a state, where all other conditions are zero. Later ones win."""
         unknowns, values = self.unknowns, np.zeros(self._length)
-        for bc in self._bcs:
-            if bc in _origins:
-                _origins[bc].refresh()
-            bc.set(values)
+        for number, bc in enumerate(self._bcs):
+            if number in fills:
+                fills[number]()
+                bc.set(values)
+            else:
+                values[bc.dof_indices()[0]] = 0
         fixed = unknowns.fixed
         total = sum_over_ranks(unknowns.V.dofmap.index_map, values, unknowns.block)[fixed]
         result = np.where(self._known, values[fixed], total / self._votes)
         require_finite(unknowns.comm, "a value in bcs", result)
         return result
+
+    def at(self, t: float) -> Array:
+        """The Dirichlet part of a state, while the clock stands at `t`."""
+        return sum((factor(t) * profile() for factor, profile in self._shares), self._rest())
+
+    def separated(self, first: float, last: float, rtol: float) -> list[tuple[Signal, Array]]:
+        """The values as terms signal · profile, of which the first is the constant one."""
+        steady, terms = self._rest(), []
+        for factor, profile in self._shares:
+            if factor.varies:
+                terms.append((factor.signal(first, last, rtol), profile()))
+            else:
+                steady = steady + factor(last) * profile()
+        return [(Signal(), steady), *terms]

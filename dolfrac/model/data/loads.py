@@ -14,6 +14,8 @@ from dolfrac.checks import Array
 from dolfrac.model.data.facet_integral import FacetIntegral
 from dolfrac.model.data.measures import Atom, Facets, Measure, Points, Simplices
 from dolfrac.model.data.quadrature import Quadrature, density_degree
+from dolfrac.model.data.time_factors import require_time_factor
+from dolfrac.model.space.fields import degree_of
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached, Input, inputs_of
 from dolfrac.model.symbolic.clock import Clock
@@ -26,7 +28,7 @@ from dolfrac.model.symbolic.forms import (
     require_form,
     rough_degree,
 )
-from dolfrac.model.symbolic.separation import ONE, separate, separate_form, space_free
+from dolfrac.model.symbolic.separation import ONE, separate, separate_form
 from dolfrac.parallel import collective, require_finite
 
 
@@ -56,7 +58,7 @@ class Loads:
     def __init__(self, unknowns: Unknowns, clock: Clock, name: str, weight: Any = ONE) -> None:
         self._unknowns, self._clock, self._name, self._weight = unknowns, clock, name, weight
         self._V = V = unknowns.V
-        self._shape, self._degree = tuple(V.value_shape), V.element.basix_element.degree
+        self._shape, self._degree = tuple(V.value_shape), degree_of(V)
         self._test = weight * ufl.TestFunction(V)
         self._least_degree = 0 if weight is ONE else mass_degree(V, weight)
 
@@ -86,11 +88,7 @@ class Loads:
         terms = Loads(self._unknowns, at_rest, self._name, self._weight).terms(data)
         if is_python_callable(g):
             return [term._replace(functions=(g, *term.functions)) for term in terms]
-        if isinstance(g, ufl.Form) or g.ufl_shape or not space_free(g):
-            raise ValueError(
-                f"g in a pair (g, load) of {self._name} must be a scalar that depends on time "
-                "alone; to add two terms, pass a list [a, b]"
-            )
+        require_time_factor(g, self._name)
         return [term._replace(g=g * term.g) for term in terms]
 
     def _expression(self, f: Any) -> list[Term]:

@@ -26,12 +26,14 @@ from dolfrac.parallel import largest, require_finite
 Projection = Callable[[], Array]
 """A collective call that returns the free values of u_h(0)."""
 
+# Conjugate gradients on a mass matrix get no closer than this.
+_PROJECTION_RTOL = 1e-14
 # A projection is corrected if it leaves more than this share of its load.
 _PROJECTION_RESIDUAL = 2e-14
 
 
 def initial_load(
-    unknowns: Unknowns, terms: list[Term], mass: Cached[Blocks], boundary: Cached[Array]
+    unknowns: Unknowns, name: str, terms: list[Term], mass: Cached[Blocks], boundary: Cached[Array]
 ) -> Cached[Array]:
     """⟨v, χ⟩ for the free basis functions χ, less the share of the Dirichlet values."""
     inputs: list[Input] = [*(term.load for term in terms), *mass.inputs, boundary]
@@ -40,7 +42,7 @@ def initial_load(
     def add_up() -> Array:
         loads = (constant_value(term.g)[0] * term.load() for term in terms)
         total = sum(loads, -(mass().fixed @ boundary()))
-        require_finite(unknowns.comm, "initial", total)
+        require_finite(unknowns.comm, name, total)
         return total
 
     return Cached(unknowns.comm, inputs, add_up)
@@ -51,9 +53,12 @@ def mass_projection(unknowns: Unknowns, load: Cached[Array], mass: Cached[Blocks
 
     def project() -> Array:
         matrix, right_side = mass().free, load()
-        scale = largest(unknowns.comm, right_side / matrix.diagonal) or 1.0
+        # M does not couple the fields, so each can have its own scale.
+        nodal, fields = right_side / matrix.diagonal, unknowns.layout.fields
+        scale = [largest(unknowns.comm, nodal[field]) or 1.0 for field in fields] @ fields
         right_side = right_side / scale
-        solver = LinearSolver(unknowns.layout, MASS_OPTIONS, 1e-14, 1, own=True)
+        as_one_field = unknowns.layout._replace(fields=fields.any(axis=0, keepdims=True))
+        solver = LinearSolver(as_one_field, MASS_OPTIONS, _PROJECTION_RTOL, 1, own=True)
         values = solver.solve(matrix, right_side)
         # The solver's test is on u, which a delta in a tiny cell dominates. What lasts is M u.
         residual = right_side - matrix @ values
@@ -67,34 +72,34 @@ def mass_projection(unknowns: Unknowns, load: Cached[Array], mass: Cached[Blocks
     return Cached(unknowns.comm, [load, *mass.inputs], project)
 
 
-def pointwise_data(V: fem.FunctionSpace, initial: Any, projection: str) -> Any:
-    """`initial` as a callable or a UFL expression; data without point values are refused."""
-    if isinstance(initial, Measure | ufl.Form) or is_sum(initial):
+def has_point_values(data: Any) -> bool:
+    """Whether data can be interpolated."""
+    return not (isinstance(data, Measure | ufl.Form) or is_sum(data))
+
+
+def pointwise_data(V: fem.FunctionSpace, name: str, data: Any, projection: str) -> Any:
+    """The data as a callable or a UFL expression; those without point values are refused."""
+    if not has_point_values(data):
         raise ValueError(
-            f"projection={projection!r} needs initial data with point values, which a measure, a "
+            f"projection={projection!r} needs {name} data with point values, which a measure, a "
             "linear form or a list lacks; use projection='l2' or 'lumped'"
         )
-    if is_python_callable(initial):
-        return initial
-    return as_expression(V.mesh, "initial", 0 if initial is None else initial, tuple(V.value_shape))
+    if is_python_callable(data):
+        return data
+    return as_expression(V.mesh, name, 0 if data is None else data, tuple(V.value_shape))
 
 
-def _interpolant(V: fem.FunctionSpace, data: Any) -> Callable[[], fem.Function]:
+def interpolant(V: fem.FunctionSpace, name: str, data: Any) -> Callable[[], fem.Function]:
+    """A collective call that interpolates the data as they are then."""
     u = fem.Function(V)
-    fill = interpolator("initial", data, u)
+    fill = interpolator(name, data, u)
 
     def interpolate() -> fem.Function:
         fill()
-        require_finite(V.mesh.comm, "initial", u.x.array)
+        require_finite(V.mesh.comm, name, u.x.array)
         return u
 
     return interpolate
-
-
-def interpolation(unknowns: Unknowns, data: Any) -> Projection:
-    """u_h = v at the nodes."""
-    nodal = _interpolant(unknowns.V, data)
-    return lambda: nodal().x.array[unknowns.free]
 
 
 class RitzProjection:
@@ -103,6 +108,7 @@ class RitzProjection:
     def __init__(
         self,
         unknowns: Unknowns,
+        name: str,
         data: Any,
         form: ufl.Form,
         stiffness: Cached[Blocks],
@@ -112,8 +118,8 @@ class RitzProjection:
     ) -> None:
         self._unknowns, self._stiffness, self._mass = unknowns, stiffness, mass
         self._boundary, self._l2_projection = boundary, l2_projection
-        V = unknowns.V
-        self._nodal, self._fine = _interpolant(V, data), []
+        V, self._name = unknowns.V, name
+        self._nodal, self._fine = interpolant(V, name, data), []
         opaque = is_python_callable(data)
         if not opaque and not all(f.ufl_element() in ufl.H1 for f in terminals(data, fem.Function)):
             raise _not_in_h1()
@@ -123,7 +129,7 @@ class RitzProjection:
             # A callable has no gradient, and UFL's gradient of a conditional ignores its jump.
             degree, shape = V.element.basix_element.degree, tuple(V.value_shape) or None
             spaces = [fem.functionspace(V.mesh, ("Lagrange", degree + k, shape)) for k in (2, 3)]
-            self._fine = [_interpolant(space, data) for space in spaces]
+            self._fine = [interpolant(space, name, data) for space in spaces]
             coarse, data = (interpolate() for interpolate in self._fine)
             self._energies = [
                 fem.form(ufl.inner(ufl.grad(e), ufl.grad(e)) * ufl.dx)
@@ -139,7 +145,7 @@ class RitzProjection:
         size = largest(comm, nodal)
         if largest(comm, nodal[unknowns.fixed] - boundary) > 1e-8 * size:
             raise ValueError(
-                "projection='ritz' needs initial data that satisfy bcs; use projection='l2'"
+                f"projection='ritz' needs {self._name} data that satisfy bcs; use projection='l2'"
             )
         if self._fine:
             spread = max(largest(comm, interpolate().x.array - size) for interpolate in self._fine)
@@ -148,7 +154,7 @@ class RitzProjection:
                 raise _not_in_h1()
         stiffness = self._stiffness()
         load = unknowns.assemble_vector(self._form, self._compiled) - stiffness.fixed @ boundary
-        require_finite(comm, "the gradient of initial", load)
+        require_finite(comm, f"the gradient of {self._name}", load)
 
         # Corrections by K + σM converge to the answer and leave the null space of K alone.
         pencil = Pencil(unknowns.layout, stiffness.free, self._mass().free)

@@ -13,7 +13,8 @@ from dolfrac.geometry.cells import is_simplex, pull_back
 from dolfrac.geometry.clipping import clip
 from dolfrac.geometry.points import Located, coordinates, locate, padded
 from dolfrac.model.data.measures import Points, Simplices
-from dolfrac.model.space.unknowns import flat_components
+from dolfrac.model.space.evaluation import stencils
+from dolfrac.model.space.fields import degree_of
 from dolfrac.model.symbolic.forms import (
     estimated_degree,
     is_polynomial,
@@ -53,7 +54,7 @@ class Quadrature:
             self._found = locate(mesh, points)
             x, weights = self._found.x, _point_weights(V, support)[self._found.rows]
         else:
-            degree += V.element.basix_element.degree
+            degree += degree_of(V)
             # Along a line through a box the coordinates multiply. In other quadrilaterals the
             # basis is no polynomial at all, and needs the further margin.
             degree = degree if is_simplex(mesh) else degree * mesh.topology.dim + 6
@@ -61,15 +62,16 @@ class Quadrature:
         self.x = np.ascontiguousarray(padded(x).T)
         """The points, with shape (3, n)."""
         self._weights = weights
-        self._nodes, self._basis = self._found.basis(V)
+        self._stencils = stencils(V, self._found)
 
     def contributions(self, values: Array) -> Array:
         """The local load, ghosts included, for values of ρ with shape (n, 1 or components)."""
         index_map, block = self._V.dofmap.index_map, self._V.dofmap.index_map_bs
-        terms = self._basis[..., None] * (self._weights * values)[:, None]
-        entries = self._nodes[..., None] * block + flat_components(self._V).ravel()
-        size = (index_map.size_local + index_map.num_ghosts) * block
-        return np.bincount(entries.ravel(), terms.ravel(), minlength=size)
+        load = np.zeros((index_map.size_local + index_map.num_ghosts) * block)
+        amounts = np.broadcast_to(self._weights * values, (len(values), len(self._stencils)))
+        for (dofs, basis), amount in zip(self._stencils, amounts.T, strict=True):
+            load += np.bincount(dofs.ravel(), (basis * amount[:, None]).ravel(), len(load))
+        return load
 
     def sampler(self, density: Any) -> Callable[[], Array]:
         """A collective call that returns a UFL density at the points."""

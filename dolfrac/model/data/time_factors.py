@@ -1,4 +1,4 @@
-"""The time factors g(t) of source terms."""
+"""The time factors g(t) of sources and Dirichlet values."""
 
 import functools
 from collections.abc import Callable
@@ -7,12 +7,15 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfrac.checks import Array, brief
 from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.expressions import is_python_callable
 from dolfrac.model.symbolic.numeric import evaluate_tree, scalar_tree
+from dolfrac.model.symbolic.separation import space_free
 from dolfrac.parallel import collective, require_same
 from dolfrac.scalar.signals.measured import Measured, exact_signal
 from dolfrac.scalar.signals.panels import TimeFunction, fit_signal, survey_times
@@ -35,7 +38,9 @@ class Factor:
         expression: Any,
         clock: Clock,
         functions: tuple[Measured | Callable[[float], Any], ...] = (),
+        name: str = "source",
     ) -> None:
+        self._name = name
         self._comm, self._tree, self._clock = comm, scalar_tree(expression), clock
         self._measured: list[Measured] = [g for g in functions if isinstance(g, Measured)]
         self._opaque = [g for g in functions if not isinstance(g, Measured)]
@@ -66,7 +71,9 @@ class Factor:
             for function in self._opaque:
                 values *= self._sample(function, times)
             if not np.isfinite(values).all():
-                raise ValueError(f"source is not finite at t = {times[~np.isfinite(values)][0]:g}")
+                raise ValueError(
+                    f"{self._name} is not finite at t = {times[~np.isfinite(values)][0]:g}"
+                )
         return values
 
     def _agreed_values(self, times: Array) -> Array:
@@ -109,6 +116,15 @@ class Factor:
                 zeros = _zeros(functools.partial(self._at, level), survey)
                 kinks, survey = np.append(kinks, zeros), np.union1d(survey, zeros)
         return kinks
+
+
+def require_time_factor(g: Any, name: str) -> None:
+    """Refuse a first entry of a pair that is UFL, and no scalar in Constants alone."""
+    if not is_python_callable(g) and (isinstance(g, ufl.Form) or g.ufl_shape or not space_free(g)):
+        raise ValueError(
+            f"g in a pair (g, load) of {name} must be a scalar that depends on time alone; to add "
+            "two terms, pass a list [a, b]"
+        )
 
 
 def _number(value: Any) -> float:

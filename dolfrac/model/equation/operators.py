@@ -1,5 +1,6 @@
-"""The mass matrix and the operator, linear or not, from UFL."""
+"""The matrices of an equation and its operator, linear or not, from UFL."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,28 +10,49 @@ from dolfinx import fem
 
 from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.checks import Array
+from dolfrac.model.equation.densities import has_mass, is_diagonal
+from dolfrac.model.space.fields import fields_of
 from dolfrac.model.space.unknowns import Unknowns
-from dolfrac.model.symbolic.cached import Cached, inputs_of
-from dolfrac.model.symbolic.forms import compile_form
+from dolfrac.model.symbolic.forms import compile_form, with_fixed_degrees
 from dolfrac.parallel import anywhere, require_finite
 
 
 class Matrices:
-    """Assembles all matrices of a problem on the sparsity pattern of its operator. Collective."""
+    """Assembles all matrices of a problem on one sparsity pattern. Collective.
 
-    def __init__(self, unknowns: Unknowns, operator: ufl.Form, storage: Any, dx: Any) -> None:
-        self.unknowns, V = unknowns, unknowns.V
-        self._storage, self._test, self._dx = storage, ufl.TestFunction(V), dx
-        self._mass = storage * ufl.inner(ufl.TrialFunction(V), self._test) * dx
-        self._operator, self._compiled = operator, compile_form("operator", operator)
+    `operator` is bilinear, unless it is a residual in `u`. The pattern also covers `others`.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        name: str,
+        operator: ufl.Form,
+        u: fem.Function | None,
+        others: list[ufl.Form],
+    ) -> None:
+        self.unknowns, self._name, self._others = unknowns, name, others
+        self._operator = operator if u is None else ufl.derivative(operator, u)
+        self._compiled = compile_form(name, self._operator)
+        self._unlumpable = [
+            (number, field)
+            for number, field in enumerate(fields_of(unknowns.V))
+            if not field.lagrange or field.element.degree > 1
+        ]
 
     @cached_property
     def _pattern(self) -> Any:
-        everywhere = any(
-            integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere"
-            for integral in self._operator.integrals()
-        )
-        covering = self._compiled if everywhere else fem.form(self._operator + self._mass)
+        V, covering = self.unknowns.V, self._compiled
+        own = {(i.integral_type(), i.subdomain_id()) for i in self._operator.integrals()}
+        needed = {("cell", "everywhere")}
+        if any(form.integrals_by_type("interior_facet") for form in self._others):
+            needed.add(("interior_facet", "everywhere"))
+        if not needed <= own:
+            trial, test = ufl.TrialFunction(V), ufl.TestFunction(V)
+            form = ufl.inner(trial, test) * ufl.dx
+            if any(kind == "interior_facet" for kind, _ in own | needed):
+                form += ufl.inner(ufl.avg(trial), ufl.avg(test)) * ufl.dS
+            covering = fem.form(form)
         pattern = fem.create_sparsity_pattern(covering)
         pattern.finalize()
         return pattern
@@ -42,40 +64,47 @@ class Matrices:
     def operator(self) -> Blocks:
         """The operator, or its Jacobian, for the current values of its coefficients."""
         return self.unknowns.assemble_matrix(
-            self._operator, self._compiled, self._pattern, "operator"
+            self._operator, self._compiled, self._pattern, self._name
         )
 
-    def mass(self, kind: str) -> Cached[Blocks]:
-        """The consistent or the lumped mass matrix."""
-        form = self._mass
-        if kind == "lumped":
-            ones = (
-                ufl.as_tensor(np.ones(self._test.ufl_shape).tolist()) if self._test.ufl_shape else 1
+    @property
+    def can_lump_all(self) -> bool:
+        """Whether every field has Lagrange elements of degree 0 or 1."""
+        return not self._unlumpable
+
+    def assembler(self, name: str, form: ufl.Form, kind: str) -> Callable[[], Blocks]:
+        """The call that assembles a form. If `kind` is `"lumped"`, a mass matrix is lumped."""
+        if kind == "lumped" and has_mass(form):
+            return self._lumped(name, form)
+        compiled = compile_form(name, form)
+        return lambda: self.unknowns.assemble_matrix(form, compiled, self._pattern, name)
+
+    def _lumped(self, name: str, form: ufl.Form) -> Callable[[], Blocks]:
+        if not is_diagonal(form):
+            raise ValueError(
+                "mass='lumped' cannot lump a derivative that couples components, or that acts on "
+                "u and on its gradient with one order; use mass='consistent'"
             )
-            # These are the row sums. Values at the vertices would give no mass where ρ = 0.
-            form = self._storage * ufl.inner(ones, self._test) * self._dx
-        compiled, unknowns = compile_form("storage", form), self.unknowns
+        unknowns, trial = self.unknowns, form.arguments()[1]
+        ones = ufl.as_tensor(np.ones(trial.ufl_shape).tolist()) if trial.ufl_shape else 1
+        # These are the row sums. Values at the vertices would give no mass where ρ = 0.
+        sums = ufl.replace(with_fixed_degrees(form), {trial: ones})
+        compiled = compile_form(name, sums)
 
-        def consistent() -> Blocks:
-            blocks = unknowns.assemble_matrix(form, compiled, self._pattern, "storage")
-            if anywhere(unknowns.comm, (blocks.free.diagonal <= 0).any()):
-                raise ValueError("storage must be positive, but it gives a mass ≤ 0")
-            return blocks
-
-        def lumped() -> Blocks:
-            diagonal = unknowns.assemble_vector(form, compiled)
-            require_finite(unknowns.comm, "storage", diagonal)
-            if unknowns.V.element.basix_element.degree > 1:
-                raise ValueError(
-                    "lumping can give a negative or zero mass to unknowns of degree "
-                    f"{unknowns.V.element.basix_element.degree}; use "
-                    "degree 1, or mass='consistent' with projection='l2'"
-                )
-            if anywhere(unknowns.comm, (diagonal <= 0).any()):
-                raise ValueError("storage must be positive, but it gives a lumped mass ≤ 0")
+        def assemble() -> Blocks:
+            diagonal = unknowns.assemble_vector(sums, compiled)
+            require_finite(unknowns.comm, name, diagonal)
+            for number, field in self._unlumpable:
+                if anywhere(unknowns.comm, diagonal[unknowns.layout.fields[number]].any()):
+                    raise ValueError(
+                        "lumping can give a negative or zero mass to unknowns of "
+                        f"{field.element.family.name} elements of degree {field.element.degree}; "
+                        "use Lagrange elements of degree 1, or mass='consistent' with "
+                        "projection='l2'"
+                    )
             return unknowns.diagonal_matrix(diagonal)
 
-        return Cached(unknowns.comm, inputs_of(form), lumped if kind == "lumped" else consistent)
+        return assemble
 
 
 class NonlinearOperator:

@@ -6,7 +6,8 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from dolfrac.checks import Array
-from dolfrac.model.space.unknowns import Unknowns, flat_components
+from dolfrac.model.space.fields import flat_components
+from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.forms import with_fixed_degrees
 from dolfrac.parallel import anywhere
 

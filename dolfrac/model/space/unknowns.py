@@ -11,6 +11,7 @@ from dolfrac.algebra.matrix import CSR, Blocks, Matrix, split_columns
 from dolfrac.algebra.system import Layout
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box, sum_over_ranks
+from dolfrac.model.space.fields import fields_of, is_nodal
 from dolfrac.model.symbolic.forms import refresh_ghosts
 from dolfrac.parallel import anywhere, collective, require_finite, shared_comm
 
@@ -18,11 +19,11 @@ from dolfrac.parallel import anywhere, collective, require_finite, shared_comm
 class Unknowns:
     """Translates between DOLFINx's local arrays and states. All calls are collective."""
 
-    def __init__(self, V: fem.FunctionSpace, constrained: Array) -> None:
-        """`constrained` marks the local entries of V that are Dirichlet, on any rank."""
+    def __init__(self, V: fem.FunctionSpace, marked: Array) -> None:
+        """`marked` is true at the local entries of V that are Dirichlet, on any rank."""
         self.V, self.comm = V, shared_comm(V.mesh.comm)
         self.block = V.dofmap.index_map_bs
-        constrained = constrained[: V.dofmap.index_map.size_local * self.block]
+        constrained = marked[: V.dofmap.index_map.size_local * self.block]
         self.order = np.argsort(constrained, kind="stable").astype(np.int32)
         """The local entry of each position in a state."""
         self.free, self.fixed = np.split(self.order, [np.count_nonzero(~constrained)])
@@ -33,11 +34,22 @@ class Unknowns:
         nodes = constrained.reshape(-1, self.block)
         mixed = anywhere(self.comm, (nodes.any(axis=1) != nodes.all(axis=1)).any())
         self._matrix_block = 1 if mixed else self.block
+        fields = np.zeros((len(fields_of(V)), len(marked)), dtype=bool)
+        for row, field in zip(fields, fields_of(V), strict=True):
+            row[field.dofs() if field.path else slice(None)] = True
+        self._fields = fields[:, self.free]
 
     @property
     def layout(self) -> Layout:
         """What solvers may know of the unknowns."""
-        return Layout(self.comm, self.size, self.V.mesh.topology.dim, self._rigid_modes)
+        return Layout(
+            comm=self.comm,
+            size=self.size,
+            dim=self.V.mesh.topology.dim,
+            rigid_modes=self._rigid_modes,
+            fields=self._fields,
+            nodal=is_nodal(self.V),
+        )
 
     def function(self, state: Array) -> fem.Function:
         """A new Function that holds a state."""
@@ -129,13 +141,3 @@ class Unknowns:
 
     def _rigid_modes(self) -> Array:
         return np.array([self.affine(*field)[self.free] for field in self.rigid_fields()])
-
-
-def flat_components(V: fem.FunctionSpace) -> Array:
-    """For each entry of the value of u, its position in the block of a node."""
-    shape = tuple(V.value_shape)
-    if V.dofmap.index_map_bs == np.prod(shape):
-        return np.arange(V.dofmap.index_map_bs).reshape(shape)
-    # A symmetric tensor stores its lower triangle, row by row.
-    larger, smaller = np.maximum(*np.indices(shape)), np.minimum(*np.indices(shape))
-    return larger * (larger + 1) // 2 + smaller

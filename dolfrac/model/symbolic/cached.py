@@ -39,10 +39,10 @@ def terminals(expression: Any, kind: type) -> list[Any]:
     return sorted(extract_type(expression, kind), key=lambda terminal: terminal.count())
 
 
-def inputs_of(expression: Any, ignored: Any = None) -> list[Input]:
+def inputs_of(expression: Any, *ignored: Any) -> list[Input]:
     """Readers for all values that a UFL form or expression depends on, except `ignored`."""
     watched = terminals(expression, fem.Constant) + terminals(expression, fem.Function)
-    return [reader(terminal) for terminal in watched if terminal is not ignored]
+    return [reader(terminal) for terminal in watched if not any(terminal is i for i in ignored)]
 
 
 def reader(value: Any) -> Input:

@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from dolfrac import checks
 from dolfrac.checks import Array
 from dolfrac.compat import interpolation_points
+from dolfrac.model.space.fields import Field, fields_of
 from dolfrac.model.symbolic.forms import refresh_ghosts, require_double, require_mesh
 from dolfrac.parallel import collective
 
@@ -59,11 +60,9 @@ def interpolator(
     """A collective call that interpolates a callable, or a checked expression, into `u`."""
     V = u.function_space
     chosen = np.arange(len(V.dofmap.list), dtype=np.int32) if cells is None else cells
-    if is_python_callable(value):
-        source: Any = lambda x: call(name, value, x, tuple(V.value_shape))  # noqa: E731
-    else:
+    if not is_python_callable(value):
         require_double(name, value)
-        source = fem.Expression(value, interpolation_points(V), comm=V.mesh.comm)
+    targets = [(field.of(u), _source(name, value, V, field)) for field in fields_of(V)]
 
     def interpolate() -> None:
         if not is_python_callable(value):
@@ -71,7 +70,17 @@ def interpolator(
         with collective(V.mesh.comm):
             # In parts, since the points of a whole mesh can outweigh its matrices.
             for start in range(0, len(chosen), 2**16):
-                u.interpolate(source, chosen[start : start + 2**16])
+                for target, source in targets:
+                    target.interpolate(source, chosen[start : start + 2**16])
         u.x.scatter_forward()
 
     return interpolate
+
+
+def _source(name: str, value: Any, V: fem.FunctionSpace, field: Field) -> Any:
+    """The components of one field, in a form that DOLFINx interpolates."""
+    if is_python_callable(value):
+        return lambda x: call(name, value, x, tuple(V.value_shape))[field.components]
+    if field.path:
+        value = field.part_of(value)
+    return fem.Expression(value, interpolation_points(field.space), comm=V.mesh.comm)

@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfrac.geometry.facets import facet_neighbours, require_one_facet_type
+from dolfrac.model.space.fields import degree_of
 from dolfrac.model.symbolic.cached import terminals
 from dolfrac.parallel import anywhere
 
@@ -150,12 +151,13 @@ def with_fixed_degrees(form: ufl.Form) -> ufl.Form:
     for group in groups.values():
         metadata = dict(group[0].metadata())
         if metadata.get("quadrature_degree", -1) < 0:
-            metadata["quadrature_degree"] = _default_degree(ufl.Form(group))
+            metadata["quadrature_degree"] = default_degree(ufl.Form(group))
         integrals += [integral.reconstruct(metadata=metadata) for integral in group]
     return ufl.Form(integrals)
 
 
-def _default_degree(form: ufl.Form) -> int:
+def default_degree(form: ufl.Form) -> int:
+    """The highest quadrature degree that FFCx would choose for a form."""
     data = ufl.algorithms.compute_form_data(
         form,
         do_apply_function_pullbacks=True,
@@ -173,9 +175,9 @@ def mass_degree(V: fem.FunctionSpace, storage: Any) -> int:
     """The quadrature degree of the mass matrix."""
     form = storage * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(V.mesh)
     # UFL takes a conditional for a constant.
-    return max(_default_degree(form), rough_degree(V) if is_rough(storage) else 0)
+    return max(default_degree(form), rough_degree(V) if is_rough(storage) else 0)
 
 
 def rough_degree(V: fem.FunctionSpace) -> int:
     """The quadrature degree for a field that may jump inside a cell."""
-    return 2 * V.element.basix_element.degree + 6
+    return 2 * degree_of(V) + 6

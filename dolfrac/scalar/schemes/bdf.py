@@ -5,11 +5,19 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyval
+from scipy import fft
 from scipy.special import exprel
 
 from dolfrac.checks import Array
-from dolfrac.scalar.schemes.exponentials import exponential_sum
+from dolfrac.errors import ConvergenceError
+from dolfrac.scalar.floats import ROUNDOFF
+from dolfrac.scalar.kernels.analytic import is_analytic
+from dolfrac.scalar.kernels.kernel import Kernel
+from dolfrac.scalar.kernels.powers import Powers
+from dolfrac.scalar.schemes.exponentials import exponential_sum, fitted_amplitudes
 from dolfrac.scalar.schemes.scheme import Scheme
+from dolfrac.scalar.wedge import Wedge
 
 # Data that start abruptly need aₙ f(0) + bₙ τ f'(0) more at steps n < k:
 #   k = 2: a = 1/2
@@ -27,11 +35,15 @@ _CORRECTIONS = {
 # like |ζ|^-m, and is below 1e-14 after this many steps.
 _LAGS = {1: 8, 2: 30, 3: 38, 4: 56}
 _TABULATED = 256
+# With this many points for each weight, the Fourier transform amplifies rounding ten times.
+_OVERSAMPLING = 16
+# A symbol counts as analytic if its negative powers stay below this share of the others.
+_ANALYTIC = 1e-10
 
 
 @dataclass(frozen=True)
 class BDFScheme(Scheme):
-    """Σₘ w[j + m, j] ζᵐ = (δ(ζ)/τ)ᵅ / (1 - ζ), where δ(ζ) = Σ_{i=1}^k (1 - ζ)ⁱ / i."""
+    """Σₘ w[j + m, j] ζᵐ = P(δ(ζ)/τ) / (1 - ζ), where δ(ζ) = Σ_{i=1}^k (1 - ζ)ⁱ / i."""
 
     order: int
 
@@ -41,30 +53,62 @@ class BDFScheme(Scheme):
         return Polynomial(1 / np.arange(1, self.order + 1))(Polynomial([1, -1]))
 
     @cached_property
-    def _table(self) -> Array:
-        tau = self.grid.shortest_step(0)
+    def _series(self) -> list[Array]:
+        """The first weights of a sum of powers, and all those of any other kernel."""
+        return [
+            self._of_powers(kernel) if isinstance(kernel, Powers) else self._of_symbol(kernel)
+            for kernel in self.kernels
+        ]
+
+    def _of_powers(self, kernel: Powers) -> Array:
+        tau, difference = self.grid.shortest_step(0), np.array([1.0, -1.0])
         series = (
             weight
             / tau**alpha
-            * np.convolve(
-                _power(np.array([1.0, -1.0]), alpha - 1), _power(self._quotient.coef, alpha)
-            )
-            for alpha, weight in self.derivative.terms
+            * np.convolve(_power(difference, alpha - 1), _power(self._quotient.coef, alpha))
+            for alpha, weight in kernel.terms
         )
         return np.sum(list(series), axis=0)[:_TABULATED]
 
+    def _of_symbol(self, kernel: Kernel) -> Array:
+        """Cauchy's formula on a circle just inside |ζ| = 1, by a Fourier transform."""
+        tau, count = self.grid.shortest_step(0), max(self.grid.steps + 1, _TABULATED)
+        points = fft.next_fast_len(_OVERSAMPLING * count)
+        log_radius = np.log(ROUNDOFF) / points
+        difference = -np.expm1(log_radius - 2j * np.pi * fft.rfftfreq(points))
+        delta = polyval(difference, np.append(0, 1 / np.arange(1, self.order + 1)))
+        values = kernel.symbol(delta / tau) / difference
+        if not np.isfinite(values).all():
+            z = delta[~np.isfinite(values)][0] / tau
+            raise ValueError(f"the Symbol is not finite at z = {z:.3g}, where BDF needs it")
+        series = fft.irfft(values, points)
+        # The last entries are those of negative powers of ζ, which only a singularity can give.
+        enclosed = np.abs(series[-count:]).max() > _ANALYTIC * np.abs(series).max()
+        if enclosed or not is_analytic(kernel, Wedge(-log_radius / tau, height=0.0, lean=0.0)):
+            raise ConvergenceError(
+                f"the Symbol has a pole or a cut that BDF of order {self.order} cannot get around; "
+                "it must be analytic for Re z > 0, and for an order above 2 somewhat beyond"
+            )
+        return series[:count] * np.exp(-log_radius * np.arange(count))
+
     def weights(self, n: Array, j: Array) -> Array:
         """w[n, j] for recent j; older increments go through the exponentials."""
-        return self._table[n - j]
+        return np.array([series[n - j] for series in self._series])
 
     def exponentials(self, shortest: float) -> tuple[Array, Array]:
-        """Cauchy's formula for the weights, with its contour laid along the cut ζ = e^{sτ} > 1."""
+        """For powers, Cauchy's formula with its contour laid along the cut ζ = e^{sτ} > 1."""
         tau = self.grid.shortest_step(0)
 
         def shape(s: Array, alpha: float) -> Array:
             return exprel(s * tau) ** (alpha - 1) * self._quotient(np.exp(s * tau)) ** alpha
 
-        return exponential_sum(self.derivative, shortest, self.grid.end, shape)
+        fitted = [i for i, kernel in enumerate(self.kernels) if not isinstance(kernel, Powers)]
+        powers = [kernel if isinstance(kernel, Powers) else Powers(()) for kernel in self.kernels]
+        rates, amplitudes = exponential_sum(powers, shortest, self.grid.end, shape, bool(fitted))
+        for i in fitted:
+            weights = self._series[i][: self.grid.steps + 1]
+            amplitudes[i] = fitted_amplitudes(weights, rates * tau, self.lag + 1)
+        return rates, amplitudes
 
     @property
     def lag(self) -> int:

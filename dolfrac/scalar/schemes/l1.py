@@ -1,6 +1,7 @@
 """The L1 formula: the Caputo derivative of the piecewise linear interpolant."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import exprel
@@ -13,23 +14,27 @@ from dolfrac.scalar.schemes.scheme import Scheme
 class L1Scheme(Scheme):
     """w[n, j] = ((tₙ - tⱼ₋₁)^{1-α} - (tₙ - tⱼ)^{1-α}) / (Γ(2 - α) τⱼ), with τⱼ = tⱼ - tⱼ₋₁."""
 
+    kernels: tuple[Any, ...]
+    """All are `Powers` of orders up to 1."""
+
     def weights(self, n: Array, j: Array) -> Array:
-        """w[n, j], summed over the orders."""
+        """w[n, j], summed over the orders of each kernel."""
         tau, age = self.grid.elapsed(j, j - 1), self.grid.elapsed(n, j - 1)
         past = n > j
         # The difference of powers cancels for a short step long ago, so it goes through expm1.
         share = np.where(past, tau / age, 0.0)
         remaining = np.where(past, self.grid.elapsed(n, j) / age, 1.0)
         logarithm = np.where(share < 0.5, np.log1p(-np.minimum(share, 0.5)), np.log(remaining))
-        total = np.zeros(age.shape)
-        for alpha, weight in self.derivative.terms:
+
+        def weight(alpha: float) -> Array:
             difference = age ** (1 - alpha) * np.where(past, -np.expm1((1 - alpha) * logarithm), 1)
-            total += weight * difference / (math.gamma(2 - alpha) * tau)
-        return total
+            return difference / (math.gamma(2 - alpha) * tau)
+
+        return np.array([sum(c * weight(alpha) for alpha, c in P.terms) for P in self.kernels])
 
     def exponentials(self, shortest: float) -> tuple[Array, Array]:
         """The Caputo kernel, of which w[n, j] is the mean over step j."""
-        return exponential_sum(self.derivative, shortest, self.grid.end)
+        return exponential_sum(self.kernels, shortest, self.grid.end)
 
     def uptake(self, rates: Array, j: Array) -> Array:
         """The mean of e^{-s(tⱼ - t)} over step j."""

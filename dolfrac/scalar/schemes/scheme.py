@@ -6,26 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.scalar.kernels.powers import Powers
+from dolfrac.scalar.kernels.kernel import Kernel
 from dolfrac.scalar.schemes.grid import Grid
 
 
 @dataclass(frozen=True)
 class Scheme(ABC):
-    """A discrete derivative Dₙu = Σ_{j=1}^n w[n, j] (uⱼ - uⱼ₋₁) on a grid."""
+    """Discrete derivatives Dₙu = Σ_{j=1}^n w[n, j] (uⱼ - uⱼ₋₁) on a grid, for each of `kernels`."""
 
-    derivative: Powers
+    kernels: tuple[Kernel, ...]
     grid: Grid
 
     @abstractmethod
     def weights(self, n: Array, j: Array) -> Array:
-        """w[n, j] for arrays that broadcast and have 1 ≤ j ≤ n."""
+        """w[n, j] for arrays that broadcast and have 1 ≤ j ≤ n. A first axis counts the kernels."""
 
     @abstractmethod
     def exponentials(self, shortest: float) -> tuple[Array, Array]:
         """Rates s and amplitudes c with w[n, j] = Σ c · uptake(s, j) · exp(-s (tₙ - tⱼ)).
 
-        This holds where n - j > `lag` and tₙ - tⱼ ≥ `shortest`.
+        The kernels share the rates, and each has a row of amplitudes. This holds where
+        n - j > `lag` and tₙ - tⱼ ≥ `shortest`.
         """
 
     def uptake(self, rates: Array, j: Array) -> Array:

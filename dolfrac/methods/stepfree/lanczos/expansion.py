@@ -5,70 +5,50 @@ one Krylov basis for every two decades or so of P(1/t), and each time uses the b
 """
 
 import copy
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from dolfrac.algebra.options import Options
 from dolfrac.algebra.rigid import rigid_motions
 from dolfrac.algebra.shifted import ShiftedSolver
 from dolfrac.algebra.system import Forcing, Pencil, System
 from dolfrac.checks import Array
-from dolfrac.errors import ConvergenceError, warn
+from dolfrac.errors import ConvergenceError
+from dolfrac.methods.stepfree.expansion import UNDERFLOW, Converged, Expansion, Task
 from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
-from dolfrac.methods.stepfree.lanczos.gram import Blocks, Grams
+from dolfrac.methods.stepfree.lanczos.gram import Grams
 from dolfrac.methods.stepfree.lanczos.growth import Growth
 from dolfrac.methods.stepfree.lanczos.load_term import Part
 from dolfrac.methods.stepfree.lanczos.refinement import Combination, View
 from dolfrac.parallel import anywhere
-from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.scalar.laplace import InitialValue, Response
 
-# The window is checked at this many times a decade, with this margin for the times between.
-_CHECKS_PER_DECADE, _MARGIN = 10, 0.7
-# Times are evaluated in batches, which bounds the size of the quadrature tables.
-_BATCH = 1024
-# Below this size floats lose their digits, so no relative error is asked for.
-_UNDERFLOW = 1e-290
 # An error below this share of the allowed one, or of what must stay, is not worth removing.
 _NEGLIGIBLE = 0.05
-# The rounding of M and K belongs to the error in space. It draws a warning from this size on,
-# where it can rival that of the mesh.
-_GROSS = 1e-2
 
 
-class _Converged(NamedTuple):
-    blocks: Blocks
-    """Vectors, with a row of coefficients for each time."""
-    errors: Array
-    """The relative error at each time."""
-    assembly: Array
-    """The relative effect of the rounding of M and K at each time."""
+def applies(system: System) -> bool:
+    """Whether a linear system is one that `LanczosExpansion` takes."""
+    return system.subdiffusion is not None and system.constant_boundary
 
 
-class Expansion:
-    """The `Trajectory` of `Krylov`. All calls are collective."""
+class LanczosExpansion(Expansion):
+    """The `Trajectory` of P(∂ₜ) M u + K u = f, for Caputo orders up to 1."""
 
-    def __init__(self, system: System, times: Array, rtol: float, options: Options) -> None:
-        assert system.stiffness is not None
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        system, derivative = task.system, task.system.subdiffusion
+        assert system.stiffness is not None and derivative is not None
         self._pencil = pencil = Pencil(system.layout, system.stiffness.free, system.mass.free)
-        self._derivative, self._initial, self._rtol = system.derivative, system.initial, rtol
-        self._options, self._times = options, times[times > 0]
-        self._loads = [Forcing(InitialValue(system.derivative), system.initial_load)]
-        if len(self._times):
-            self._loads += system.separated(self._times.min(), self._times.max(), rtol)
-        self._loads = [
-            term for term in self._loads if anywhere(system.layout.comm, term.load.any())
-        ]
-        slowest = system.derivative.symbol(1 / self._times.max()) if len(self._times) else 0.0
+        self._derivative = derivative
+        loads = [Forcing(InitialValue(derivative), system.initial_load), *task.forcings]
+        self._loads = [term for term in loads if anywhere(system.layout.comm, term.load.any())]
+        slowest = derivative.symbol(1 / self._times.max()) if len(self._times) else 0.0
         self._rigid = rigid_motions(pencil, system.rigid_action, slowest)
         self._solver, self._grams = self._new_solver(), Grams(pencil)
         self._growth = Growth(pencil, system.semidefinite)
         null = self._rigid.null
         self._null_modes = Modes(np.zeros(len(null)), null, np.zeros(len(null)))
-        self.error_estimate: float = 0.0
-        """The largest relative error, at the times of the window and at all that were read."""
         self._use(self._first_modes())
         self._cover_window()
 
@@ -82,57 +62,17 @@ class Expansion:
         """Factorisations or multigrid set-ups so far."""
         return self._solver.linear.factorisations
 
-    def with_derivative(self, derivative: Powers) -> Self:
+    def for_task(self, task: Task) -> Self:
         """The solution for other orders. It shares the bases, and leaves this one as it is."""
-        other = copy.copy(self)
-        other._derivative, other._solver = derivative, self._new_solver()
+        other, derivative = copy.copy(self), task.system.subdiffusion
+        assert derivative is not None
+        other.task, other._derivative, other._solver = task, derivative, self._new_solver()
         other._parts, other._growth = [part.fork() for part in self._parts], copy.copy(self._growth)
         other._cover_window()
         return other
 
-    def observe(self, times: Array, probe: Any = None) -> Array:
-        """A row for each time: the state, or `probe @ state`."""
-        free = self._pencil.mass.rows
-        start = self._initial if probe is None else probe @ self._initial
-        if probe is None:
-            resting, columns = np.append(np.zeros(free), self._initial[free:]), slice(free)
-        else:
-            resting, columns = probe[:, free:] @ self._initial[free:], slice(None)
-        result = np.where((times > 0)[:, None], resting, start)
-        errors, assembly, order = np.zeros(len(times)), np.zeros(len(times)), np.argsort(times)
-        for rows in _batches(order[times[order] > 0]):
-            blocks, errors[rows], assembly[rows] = self._converge(times[rows], 1.0)
-            for block, coefficients in blocks:
-                vectors = block.vectors[: coefficients.shape[1]]
-                if probe is not None:
-                    vectors = np.array([probe[:, :free] @ vector for vector in vectors])
-                result[rows, columns] += coefficients @ vectors
-        self._record(errors, assembly)
-        self._warn(times, errors.max(), assembly.max())
-        return result
-
-    def _record(self, errors: Array, assembly: Array) -> None:
-        gross = assembly[assembly > max(_GROSS, self._rtol)]
-        self.error_estimate = float(np.max([self.error_estimate, *errors, *gross]))
-
-    def _warn(self, times: Array, error: float, assembly: float) -> None:
-        """The text depends on the request alone, so that Python shows it once in a loop."""
-        first, last = times.min(), times.max()
-        when = f"at t = {last:g}" if first == last else f"at some t from {first:g} to {last:g}"
-        if assembly > max(_GROSS, self._rtol):
-            warn(
-                f"{when} the solution depends on the rounding of the assembled matrices, whose "
-                "entries are far larger than what moves it then; see error_estimate, and lower the "
-                "contrast of the coefficients or coarsen the mesh"
-            )
-        elif error > self._rtol:
-            warn(
-                f"{when} the solution is so small beside the terms that make it up that rounding "
-                f"exceeds rtol={self._rtol:g}; error_estimate has the relative error"
-            )
-
     def _new_solver(self, expected: float = 12) -> ShiftedSolver:
-        return ShiftedSolver(self._pencil, self._rigid, self._options, self._rtol, expected)
+        return ShiftedSolver(self._pencil, self._rigid, self.task.options, self._rtol, expected)
 
     def _first_modes(self) -> Modes:
         return self._null_modes
@@ -151,25 +91,10 @@ class Expansion:
         """React to a basis that cannot grow any further."""
         raise ConvergenceError(f"Krylov {failure}; raise rtol, or take steps with BDF or L1")
 
-    def _cover_window(self) -> None:
-        """Meet rtol at all times of the window, and estimate the error at the requested ones."""
-        self.error_estimate = 0.0
-        if not len(self._times):
-            return
-        first, last = self._times.min(), self._times.max()
-        count = 1 + int(np.ceil(_CHECKS_PER_DECADE * (np.log10(last) - np.log10(first))))
-        # The grid comes first and does the work. The requested times mostly only confirm it.
-        for times in _batches(np.geomspace(first, last, count).clip(first, last)):
-            errors = self._converge(times, _MARGIN).errors
-            # A time that misses rtol counts, and warns, only if it is asked for.
-            self._record(errors[errors <= self._rtol], np.empty(0))
-        for times in _batches(self._times):
-            self._record(*self._converge(times, _MARGIN)[1:])
-
-    def _converge(self, times: Array, margin: float) -> _Converged:
+    def _converge(self, times: Array, margin: float) -> Converged:
         """Improve the parts until all `times` meet rtol, or rounding stands in the way."""
         if not self._parts:
-            return _Converged([], *np.zeros((2, len(times))))
+            return Converged([], *np.zeros((2, len(times))))
         try:
             self._growth.search(self._derivative, float(times.max()), self._solver)
             # A basis that is still too small can have errors beyond the floats.
@@ -182,7 +107,7 @@ class Expansion:
         finally:
             self._solver.release()
 
-    def _attempt(self, times: Array, margin: float) -> _Converged | None:
+    def _attempt(self, times: Array, margin: float) -> Converged | None:
         """None means that the modes have changed."""
         views = [
             View(part, Response(part.signal, self._derivative, times), self._growth, self._rtol)
@@ -190,7 +115,7 @@ class Expansion:
         ]
         terms = [view.combination() for view in views]
         while True:
-            norms = self._grams.norms([term.blocks for term in terms]) + _UNDERFLOW / self._rtol
+            norms = self._grams.norms([term.blocks for term in terms]) + UNDERFLOW / self._rtol
             wanting = _wanting(terms, self._rtol * norms, margin)
             errors = sum(term.truncation + term.rounding + term.modes for term in terms)
             relative = np.minimum(errors, norms) / norms
@@ -213,7 +138,7 @@ class Expansion:
             self._use(self._null_modes)
             return None
         assembly = np.minimum(sum(term.assembly for term in terms), norms) / norms
-        return _Converged([block for term in terms for block in term.blocks], relative, assembly)
+        return Converged([block for term in terms for block in term.blocks], relative, assembly)
 
 
 def _wanting(terms: list[Combination], allowed: Array, margin: float) -> Array:
@@ -226,7 +151,3 @@ def _wanting(terms: list[Combination], allowed: Array, margin: float) -> Array:
     worthwhile = excess & improvable & (shares > _NEGLIGIBLE * np.maximum(allowed, fixed))
     # Until each part has a basis, the norm of the sum is not known.
     return worthwhile * (1 + (shares > allowed) + np.isinf(errors))
-
-
-def _batches(values: Array) -> Iterator[Array]:
-    return (values[start : start + _BATCH] for start in range(0, len(values), _BATCH))
