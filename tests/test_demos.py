@@ -1,15 +1,18 @@
 import csv
 
 import allen_cahn
+import cahn_hilliard
 import fit
 import numpy as np
 import paper
 import paper_examples
+import pulse
 import pytest
 import ring
 import sphere
 import square_delta
 import tracer
+import zener
 from support import COMM
 
 import dolfrac
@@ -85,3 +88,22 @@ def test_fit(folder):
     assert alpha == pytest.approx(fit.ALPHA, abs=0.005)
     assert diffusivity == pytest.approx(fit.DIFFUSIVITY, rel=0.02)
     assert has_picture(folder / "fit.png")
+
+
+def test_zener(folder):
+    assert zener.main(folder) < 1e-10
+    assert has_picture(folder / "zener.png")
+
+
+def test_pulse(folder):
+    for alpha, share in pulse.main(folder).items():
+        assert share == pytest.approx(pulse.crossed_share(alpha), rel=1e-5)
+    assert has_picture(folder / "pulse.png")
+
+
+def test_cahn_hilliard(folder):
+    masses, energies = cahn_hilliard.main(folder)
+    np.testing.assert_allclose(masses, cahn_hilliard.MEAN, rtol=1e-6)
+    assert np.ptp(masses) < 1e-12
+    assert energies[-1] < 0.75 * energies[0] == 0.75 * energies.max()
+    assert has_picture(folder / "cahn_hilliard.png")
