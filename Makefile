@@ -17,7 +17,7 @@ demo:
 	$(RUN) plot mpiexec -n 2 python demos/square_delta.py
 
 demos:
-	for name in square_delta ring sphere tracer allen_cahn fit; do \
+	for name in square_delta ring sphere tracer allen_cahn fit zener pulse cahn_hilliard; do \
 		$(RUN) demos mpiexec -n 2 python demos/$$name.py || exit 1; done
 
 paper:
@@ -44,7 +44,7 @@ package:
 	$(RUN) dev bash .ci/package
 
 benchmarks:
-	for name in poisson textbook steps curve solvers work_precision; do \
+	for name in poisson textbook steps curve splitting equations solvers work_precision; do \
 		$(RUN) dev python benchmarks/$$name.py || exit 1; done
 
 # Needs uv.

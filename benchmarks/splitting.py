@@ -1,0 +1,37 @@
+"""Assembling the free and the Dirichlet columns of a matrix, against PETSc's submatrices."""
+
+import numpy as np
+from common import Case, timed
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfrac.model.data.boundary import Boundary
+from dolfrac.model.symbolic.clock import Clock
+
+
+def main() -> None:
+    case = Case(2, 708)
+    unknowns, compiled = Boundary(case.V, case.bcs, Clock(None)).unknowns, fem.form(case.stiffness)
+    first = case.V.dofmap.index_map.local_range[0]
+    free, fixed = (
+        PETSc.IS().createGeneral((first + part).astype(PETSc.IntType), comm=unknowns.comm)
+        for part in (unknowns.free, unknowns.fixed)
+    )
+    pattern, whole = fem.create_sparsity_pattern(compiled), fem.petsc.create_matrix(compiled)
+    pattern.finalize()
+
+    def by_petsc() -> list[PETSc.Mat]:
+        whole.zeroEntries()
+        fem.petsc.assemble_matrix(whole, compiled)
+        whole.assemble()
+        return [whole.createSubMatrix(free, columns) for columns in (free, fixed)]
+
+    def by_dolfrac() -> object:
+        return unknowns.assemble_matrix(case.stiffness, compiled, pattern, "operator")
+
+    own, petsc = (np.min([timed(way)[0] for _ in range(5)]) for way in (by_dolfrac, by_petsc))
+    print(f"dolfrac {own:.3f} s, createSubMatrix {petsc:.3f} s, ratio {own / petsc:.2f}")
+
+
+if __name__ == "__main__":
+    main()
