@@ -26,7 +26,7 @@ def bar() -> tuple[dolfrac.Problem, fem.Constant]:
     """A bar in plane stress, on rollers at its left and its lower side, and its order."""
     domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [LENGTH, LENGTH / 5]], [20, 4])
     displacement = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    stress = basix.ufl.element("DG", "triangle", 0, shape=(2, 2), symmetry=True)
+    stress = basix.ufl.element("DG", "triangle", 0, shape=(2, 2))
     V = fem.functionspace(domain, basix.ufl.mixed_element([displacement, stress]))
     alpha = fem.Constant(domain, 0.5)
 

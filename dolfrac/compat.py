@@ -36,3 +36,8 @@ def option_was_used(name: str) -> bool:
     used = ctypes.c_int(0)
     ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
+
+
+def unlimited_newton_steps() -> dict[str, float]:
+    """Options that lift the absolute limit of 1e8 which older line searches put on an update."""
+    return {"snes_linesearch_maxstep": 1e300} if PETSc.Sys.getVersion() < (3, 24) else {}

@@ -13,11 +13,13 @@ from dolfrac.algebra.reuse import ReusingSolver
 from dolfrac.algebra.shell_solver import ShellSolver
 from dolfrac.algebra.system import Nonlinear
 from dolfrac.checks import Array
+from dolfrac.compat import unlimited_newton_steps
 from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import reduce
 
 # The size of the residual says little when steps are tiny, so only the update is tested.
 _DEFAULTS: Options = {"snes_stol": 1e-10, "snes_rtol": 0.0, "snes_atol": 1e-150}
+_DEFAULTS |= unlimited_newton_steps()
 # The update of SNES says nothing of a field in small units. Each field's own must fall to this
 # share of it, or stop shrinking, within this many more iterations.
 _FIELD_UPDATE, _MOST_POLISHING = 1e-9, 20

@@ -172,6 +172,11 @@ def _require_supported(V: Any) -> None:
         )
     if len(V.component()):
         raise ValueError("V must be a whole space, and this is a part of one; collapse it")
+    if fields_of(V)[-1].components.stop != np.prod(V.value_shape):
+        raise ValueError(
+            "this DOLFINx has two shapes for a symmetric tensor in a mixed space; leave out "
+            "symmetry=True, or use version 0.11"
+        )
     for field in fields_of(V):
         element = field.space.ufl_element()
         if element.is_quadrature or element.family_name == "real":
