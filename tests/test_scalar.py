@@ -67,7 +67,7 @@ def test_exponential_sum_meets_its_tolerance_with_logarithmic_size(alpha, shorte
     t = 7 * np.geomspace(shortest, 1, 2000)
     kernel = t**-alpha / math.gamma(1 - alpha)
     np.testing.assert_allclose(np.exp(-np.outer(t, rates)) @ amplitudes, kernel, rtol=1e-12)
-    assert len(rates) <= 16 + 3.4 * np.log(1 / shortest)
+    assert len(rates) <= 23 + 3.4 * np.log(1 / shortest)
 
 
 def test_l1_weights_do_not_cancel_on_tiny_steps():

@@ -1,7 +1,7 @@
 """Convolution quadrature from the backward differentiation formulas."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -106,8 +106,8 @@ class BDFScheme(Scheme):
         powers = [kernel if isinstance(kernel, Powers) else Powers(()) for kernel in self.kernels]
         rates, amplitudes = exponential_sum(powers, shortest, self.grid.end, shape, bool(fitted))
         for i in fitted:
-            weights = self._series[i][: self.grid.steps + 1]
-            amplitudes[i] = fitted_amplitudes(weights, rates * tau, self.lag + 1)
+            sample = partial(_sampled, self._series[i])
+            amplitudes[i] = fitted_amplitudes(rates * tau, self.lag + 1, self.grid.steps, sample)
         return rates, amplitudes
 
     @property
@@ -124,6 +124,12 @@ class BDFScheme(Scheme):
     def corrections(self) -> tuple[tuple[float, ...], ...]:
         """The starting corrections that keep order k on rough data."""
         return _CORRECTIONS[self.order]
+
+
+def _sampled(weights: Array, near: Array) -> tuple[Array, Array, Array]:
+    """Whole lags, their weights, and the mean size of the weights up to each."""
+    lags = np.unique(near.round().astype(int))
+    return lags, weights[lags], np.cumsum(np.abs(weights))[lags] / (lags + 1)
 
 
 def _power(polynomial: Array, exponent: float) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.linalg import eigh_tridiagonal, lstsq
+from scipy.linalg import lstsq
 
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
@@ -15,14 +15,16 @@ CUTOFF = 32.0
 SPACING = 0.3
 """The step in log s. The trapezoidal rule errs by about exp(-π² / SPACING)."""
 
-# Rates below _SLOW / longest are merged: those of one positive measure into a Gauss rule, and any
-# others into twice as many Chebyshev nodes.
-_SLOW, _SLOW_NODES = 4.0, 8
+# Rates below _SLOW / longest are merged into this many Chebyshev nodes. Whatever decays at such a
+# rate is a polynomial in it to rounding, so the nodes also stand for the rates of a longer run.
+_SLOW, _SLOW_NODES = 2.0, 13
+# Two computations of one rate agree to this share of it.
+_SAME_RATE = 1e-10
 # Rates below e to this power, times 1 / longest, do not decay at all.
 _SLOWEST = -40.0
-# A fit is made at this many lags, and checked at as many others for each of them.
-_FITTED_LAGS, _CHECKS_PER_LAG = 1000, 10
-# It may miss each weight by this share of the mean size of the weights up to it.
+# A fit is made at this many times for each rate, and checked at this many for each of those.
+_TIMES_PER_RATE, _CHECKS_PER_TIME = 10, 5
+# It may miss the kernel by this share of its size.
 _FIT_TOLERANCE = 1e-9
 
 
@@ -42,7 +44,9 @@ def exponential_sum(
     if not refined and not any(kernel.fractional for kernel in kernels):
         return np.empty(0), np.empty((len(kernels), 0))
     step = SPACING / 2 if refined else SPACING
-    rates = np.exp(np.arange(_SLOWEST, np.log(CUTOFF * longest / shortest), step)) / longest
+    # All ranges take their rates from one sequence, so that a history can pass between them.
+    ends = np.array([_SLOWEST - np.log(longest), np.log(CUTOFF / shortest)])
+    rates = np.exp(step * np.arange(*np.ceil(ends / step)))
     amplitudes = np.zeros((len(kernels), len(rates)))
     for row, kernel in zip(amplitudes, kernels, strict=True):
         for alpha, weight in kernel.fractional:
@@ -53,50 +57,64 @@ def exponential_sum(
             term[0] /= -np.expm1(-alpha * step)
             row += term
     slow = rates * longest < _SLOW
-    positive = not refined and len(kernels) == 1 and (amplitudes[:, slow] > 0).all()
-    merge = _gauss_rule if positive else _chebyshev_rule
-    nodes, weights = merge(rates[slow] * longest, amplitudes[:, slow])
+    merged = amplitudes[:, slow] @ _from_slow_nodes(rates[slow] * longest)
     return (
-        np.append(nodes / longest, rates[~slow])[::-1],
-        np.hstack([weights, amplitudes[:, ~slow]])[:, ::-1],
+        np.append(_slow_nodes() / longest, rates[~slow])[::-1],
+        np.hstack([merged, amplitudes[:, ~slow]])[:, ::-1],
     )
 
 
-def _gauss_rule(points: Array, masses: Array) -> tuple[Array, Array]:
-    """The Gauss rule of a discrete measure, by the Lanczos process. `masses` has one row."""
-    basis = np.sqrt(masses / masses.sum())
-    for _ in range(_SLOW_NODES - 1):
-        vector = points * basis[-1]
-        for _ in range(2):
-            vector -= (basis @ vector) @ basis
-        basis = np.vstack([basis, vector / np.linalg.norm(vector)])
-    jacobi = (basis * points) @ basis.T
-    nodes, vectors = eigh_tridiagonal(np.diag(jacobi), np.diag(jacobi, 1))
-    return nodes, masses.sum() * vectors[:1] ** 2
+def _slow_nodes() -> Array:
+    return _SLOW * (chebyshev.chebpts1(_SLOW_NODES) + 1) / 2
 
 
-def _chebyshev_rule(points: Array, masses: Array) -> tuple[Array, Array]:
-    """One set of nodes, and for each row of `masses` the weights that integrate polynomials."""
-    nodes = chebyshev.chebpts1(2 * _SLOW_NODES)
-    moments = masses @ chebyshev.chebvander(2 * points / _SLOW - 1, len(nodes) - 1)
-    weights = np.linalg.solve(chebyshev.chebvander(nodes, len(nodes) - 1).T, moments.T).T
-    return _SLOW * (nodes + 1) / 2, weights
+def _from_slow_nodes(points: Array) -> Array:
+    """The matrix that interpolates from the slow nodes to these points."""
+    at_nodes, at_points = (
+        chebyshev.chebvander(2 * x / _SLOW - 1, _SLOW_NODES - 1) for x in (_slow_nodes(), points)
+    )
+    return np.linalg.solve(at_nodes.T, at_points.T).T
 
 
-def fitted_amplitudes(weights: Array, decays: Array, first: int) -> Array:
-    """Amplitudes c with Σ c · exp(-decays · m) = weights[m] for m ≥ `first`, by least squares."""
-    sizes = np.cumsum(np.abs(weights)) / np.arange(1, len(weights) + 1) + np.finfo(float).tiny
+def rebasing(old: Array, new: Array) -> Array:
+    """The matrix that takes a history from the rates of one range to those of a longer one.
+
+    Rates above all old ones get zero rows.
+    """
+    matrix = np.isclose(new[:, None], old, rtol=_SAME_RATE, atol=0).astype(float)
+    if not len(old):
+        return matrix
+    longest, missing = _slow_nodes()[0] / old[-1], ~matrix.any(axis=1) & (new < old[0])
+    slowest = old[::-1][:_SLOW_NODES] * longest
+    if (
+        not np.allclose(slowest, _slow_nodes(), rtol=_SAME_RATE)
+        or (new[missing] * longest > _SLOW).any()
+    ):
+        raise ValueError("this history is from a release whose runs cannot go on beyond their end")
+    matrix[missing, -_SLOW_NODES:] = _from_slow_nodes(new[missing] * longest)[:, ::-1]
+    return matrix
+
+
+def fitted_amplitudes(
+    rates: Array, first: float, last: float, sample: Callable[[Array], tuple[Array, Array, Array]]
+) -> Array:
+    """Amplitudes c with Σ c e^{-st} = k(t) from `first` to `last`, by least squares.
+
+    For given times, `sample` returns some near them, k at those, and the size that its error is
+    measured against.
+    """
 
     def equations(count: int) -> tuple[Array, Array]:
-        lags = np.unique(np.geomspace(first, len(weights) - 1, count).round().astype(int))
-        return np.exp(-np.outer(lags, decays)) / sizes[lags, None], weights[lags] / sizes[lags]
+        times, values, sizes = sample(np.geomspace(first, last, count))
+        sizes = sizes + np.finfo(float).tiny
+        return np.exp(-np.outer(times, rates)) / sizes[:, None], values / sizes
 
-    matrix, right_side = equations(_FITTED_LAGS)
-    columns = matrix.max(axis=0)
-    # Fast exponentials must not grow huge only because little of them is left at the first lag.
-    columns = np.maximum(columns, np.finfo(float).eps ** 0.5 / sizes[first])
+    count = _TIMES_PER_RATE * len(rates)
+    matrix, right_side = equations(count)
+    # Fast exponentials must not grow huge only because little of them is left at the first time.
+    columns = np.maximum(matrix.max(axis=0), np.finfo(float).eps ** 0.5 * matrix[0].max())
     amplitudes = lstsq(matrix / columns, right_side, cond=np.finfo(float).eps)[0] / columns
-    matrix, right_side = equations(_FITTED_LAGS * _CHECKS_PER_LAG)
+    matrix, right_side = equations(_CHECKS_PER_TIME * count)
     rounding = np.finfo(float).eps * matrix @ np.abs(amplitudes)
     if not (np.abs(matrix @ amplitudes - right_side) + rounding).max() <= _FIT_TOLERANCE:
         raise ConvergenceError(
