@@ -1,0 +1,175 @@
+"""Continuous piecewise polynomials at Radau points, and the derivatives of one piece.
+
+A piece is known by its increments: its values at the stages, less that at the start of the step.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+from scipy.special import rgamma
+
+from dolfrac.checks import Array
+from dolfrac.errors import ConvergenceError
+from dolfrac.scalar.kernels.analytic import is_analytic
+from dolfrac.scalar.kernels.kernel import Kernel
+from dolfrac.scalar.kernels.powers import Powers
+from dolfrac.scalar.schemes.exponentials import exponential_sum, fitted_amplitudes
+from dolfrac.scalar.wedge import Wedge
+
+# Up to this rate times the step, a Gauss rule with so many nodes integrates an exponential.
+# Beyond it, integration by parts does not cancel.
+_BY_PARTS, _GAUSS_NODES = 40.0, 32
+# A symbol is inverted along a path with the first lean, and must be analytic up to the second.
+_LEAN, _ANALYTIC_LEAN = np.pi / 4, 0.4 * np.pi
+# That path ends where Re z · t has fallen to minus this.
+_DECAYED = 50.0
+# One path serves the times within this ratio.
+_TIME_RATIO = 16.0
+
+
+class Radau:
+    """The polynomials of one degree on a step of length 1."""
+
+    def __init__(self, degree: int) -> None:
+        self.degree = degree
+        roots = legendre.legroots([0] * (degree - 1) + [-1, 1]).real
+        self.stages = np.append((np.sort(roots)[:-1] + 1) / 2, 1.0)
+        self.points = np.append(self.stages, self.stages[:2].mean())
+        """The stages, and then the point at which the defect is probed."""
+        nodes = np.append(0, self.stages).astype(np.longdouble)
+        others = [np.delete(nodes, i) for i in range(1, degree + 1)]
+        # The powers cancel in four digits, which the long floats have to spare.
+        self._series = np.array(
+            [
+                polynomial.polyfromroots(x) / np.prod(c - x)
+                for x, c in zip(others, nodes[1:], strict=True)
+            ]
+        ).T
+        powers = np.arange(degree)
+        self.weights = np.linalg.solve(self.stages ** powers[:, None], 1 / (powers + 1))
+        """Those of the quadrature at the stages."""
+        self.slopes = self.fractional(1.0)
+        """The derivative at the points, for each increment."""
+
+    def values(self, x: Array) -> Array:
+        """The piece at some places, less its start, for each increment."""
+        return (polynomial.polyvander(x.astype(np.longdouble), self.degree) @ self._series).astype(
+            float
+        )
+
+    def fractional(self, alpha: float) -> Array:
+        """The Caputo derivative of order α ≤ 1 at the points, for each increment."""
+        k = np.arange(1, self.degree + 1, dtype=np.longdouble)
+        factors = np.cumprod(np.append(1, k[1:] / (k[1:] - alpha))) * rgamma(2 - alpha)
+        return (factors * self.points[:, None] ** (k - alpha) @ self._series[1:]).astype(float)
+
+    def of_powers(self, responses: Array) -> Array:
+        """A linear map for each increment, from its values for xᵏ/k! with k = 1 … degree."""
+        factorials = [math.factorial(k) for k in range(1, self.degree + 1)]
+        return (responses * factorials @ self._series[1:]).astype(float)
+
+    def uptake(self, decays: Array) -> Array:
+        """∫₀¹ e^{-d(1-x)} p'(x) dx, with a row for each d and a column for each increment."""
+        x, weighted, _, at_end = self._uptake_tables
+        slow = np.exp(-np.outer(np.minimum(decays, _BY_PARTS), 1 - x)) @ weighted
+        fast = (
+            -((-1 / np.maximum(decays, _BY_PARTS))[:, None] ** np.arange(1, self.degree + 1))
+            @ at_end
+        )
+        return np.where(decays[:, None] < _BY_PARTS, slow, fast)
+
+    def mean(self, decays: Array) -> Array:
+        """∫₀¹ e^{-d(1-x)} p(x) dx likewise, for d up to `CUTOFF`."""
+        x, _, weighted, _ = self._uptake_tables
+        return np.exp(-np.outer(decays, 1 - x)) @ weighted
+
+    @functools.cached_property
+    def _uptake_tables(self) -> tuple[Array, Array, Array, Array]:
+        """Gauss nodes, the weighted slopes and values at them, and all derivatives at x = 1."""
+        x, weights = legendre.leggauss(_GAUSS_NODES)
+        x, weights, series = (x + 1) / 2, weights[:, None] / 2, self._series
+        slopes = polynomial.polyval(x, polynomial.polyder(series)).T.astype(float)
+        at_end = [polynomial.polyder(series, k).sum(axis=0) for k in range(1, self.degree + 1)]
+        return x, weights * slopes, weights * self.values(x), np.array(at_end, dtype=float)
+
+
+class Derivatives:
+    """Kernels that act on one variable: u itself, or its velocity, which lowers their order by 1.
+
+    Each is a convolution k * u', where k has the transform P(z)/z.
+    """
+
+    def __init__(self, radau: Radau, kernels: Sequence[Kernel], on_velocity: bool) -> None:
+        self._radau, self._kernels, self._lowered = radau, kernels, int(on_velocity)
+        self._powers = [
+            Powers(tuple((a - on_velocity, w) for a, w in P.terms) if isinstance(P, Powers) else ())
+            for P in kernels
+        ]
+        self._symbols = [i for i, P in enumerate(kernels) if not isinstance(P, Powers)]
+        self._tables = {a: radau.fractional(a) for P in self._powers for a, _ in P.terms}
+        self._checked: set[float] = set()
+        self.exponentials = functools.lru_cache(maxsize=4)(self._exponentials)
+        """Rates, and a row of amplitudes for each k, for times from a shortest to a longest."""
+
+    def local(self, length: float) -> Array:
+        """For each kernel, its derivative of a piece at the points, for each increment."""
+        radau, result = self._radau, np.zeros((len(self._kernels), *self._radau.slopes.shape))
+        for matrix, P in zip(result, self._powers, strict=True):
+            for alpha, weight in P.terms:
+                matrix += weight / length**alpha * self._tables[alpha]
+        for i in self._symbols:
+            responses = self._inverse(
+                i, length * radau.points, length, np.arange(1, radau.degree + 1)
+            )
+            result[i] = radau.of_powers(responses)
+        return result
+
+    def memory(self, index: int, times: Array) -> Array:
+        """k(t) of one kernel."""
+        if index in self._symbols:
+            return self._inverse(index, times, 1.0, np.zeros(1))[:, 0]
+        return np.sum([w * rgamma(1 - a) * times**-a for a, w in self._powers[index].terms], axis=0)
+
+    def _exponentials(self, shortest: float, longest: float) -> tuple[Array, Array]:
+        rates, amplitudes = exponential_sum(
+            self._powers, shortest, longest, refined=bool(self._symbols)
+        )
+        for i in self._symbols:
+            if longest not in self._checked and not is_analytic(
+                self._kernels[i], Wedge(1 / longest, 0.0, _ANALYTIC_LEAN)
+            ):
+                raise ConvergenceError(
+                    "the Symbol has a pole or a cut that Adaptive cannot get around, since it lies "
+                    "off the negative axis; use Krylov or BDF(2, steps)"
+                )
+            amplitudes[i] = fitted_amplitudes(
+                rates, shortest, longest, functools.partial(self._sampled, i)
+            )
+        self._checked.add(longest)
+        return rates, amplitudes
+
+    def _sampled(self, index: int, times: Array) -> tuple[Array, Array, Array]:
+        return times, self.memory(index, times), np.abs(self._symbol(index, (1 + 1j) / times))
+
+    def _symbol(self, index: int, z: Array) -> Array:
+        return self._kernels[index].symbol(z) / z**self._lowered
+
+    def _inverse(self, index: int, times: Array, unit: float, powers: Array) -> Array:
+        """The inverse transforms of P(z) / z / (z · unit)ᵖ, with a column for each power."""
+        result = np.empty((len(times), len(powers)))
+        # High powers make early values small beside the terms of a path for later ones.
+        ratio = _TIME_RATIO ** (1 / (1 + powers.max()))
+        groups = np.floor(np.log(times.max() / times) / np.log(ratio))
+        for group in np.unique(groups):
+            t = times[groups == group]
+            wedge = Wedge((2 + powers.max() / 2) / t.max(), 0.0, _LEAN)
+            panels = wedge.panels(0.0, wedge.distance_to(-_DECAYED / t.min()), wedge.apex / 2)
+            z, weights = (part.ravel() for part in wedge.rule(panels))
+            terms = (weights * self._symbol(index, z) / z)[:, None] / (z[:, None] * unit) ** powers
+            result[groups == group] = (np.exp(np.outer(t, z)) @ terms).real
+        if not np.isfinite(result).all():
+            raise ValueError(f"the Symbol is not finite where |z| is about {1 / times.min():.3g}")
+        return result
