@@ -58,6 +58,10 @@ class LinearSolver:
         scaled, (rows, columns) = self._in_balance(matrix)
         return columns * self._solve(scaled, rows * b, None if guess is None else guess / columns)
 
+    def rebalance(self) -> None:
+        """Let the next matrix set the scales of the fields."""
+        self._balance = self._balanced = None
+
     def require_regular(self, matrix: Matrix) -> None:
         """Refuse a singular matrix. Its factors can exist, and solve some loads plausibly."""
         comm, scaled = self._layout.comm, matrix
@@ -83,7 +87,7 @@ class LinearSolver:
             raise ValueError(singular)
 
     def _in_balance(self, matrix: Matrix) -> tuple[Matrix, Balance]:
-        """The first matrix sets the scales for good, so that its factors suit the later ones."""
+        """The first matrix sets the scales, so that its factors suit the later ones."""
         self._balance = self._balance or balance(self._layout, matrix)
         if self._balanced is None or self._balanced[0] is not matrix:
             self._balanced = matrix, matrix.scaled(*self._balance)

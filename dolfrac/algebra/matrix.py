@@ -92,6 +92,14 @@ class Matrix:
         sizes = np.maximum.reduceat(np.append(np.abs(values), 0.0), pointers[:-1])
         return np.where(np.diff(pointers) > 0, sizes, 0.0)
 
+    @cached_property
+    def used_columns(self) -> Array:
+        """True for the owned columns of a square matrix that are not zero."""
+        return (
+            self.transposed_product(np.random.default_rng(self.comm.rank).uniform(1, 2, self.rows))
+            != 0
+        )
+
     def apply(self, operation: Any, x: Array, y: Array) -> Array:
         """Run `operation(x, y)` with the arrays dressed as PETSc vectors, and return `y`."""
         right, left = self._vectors
@@ -191,3 +199,11 @@ class Blocks(NamedTuple):
 
     def __matmul__(self, state: Array) -> Array:
         return self.free @ state[: self.free.rows] + self.fixed @ state[self.free.rows :]
+
+    def residual(self, state: Array) -> Array:
+        """The product, under the name that a nonlinear operator has for it."""
+        return self @ state
+
+    def jacobian(self, state: Array) -> Matrix:
+        """The free columns, likewise."""
+        return self.free

@@ -7,7 +7,7 @@ Loads and residuals have the free entries alone.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -27,7 +27,7 @@ _CANCELLATION = 4.0
 
 
 class Nonlinear(Protocol):
-    """An operator N(u) at the time that the system was last asked for."""
+    """An operator N(u) at one time."""
 
     def residual(self, state: Array) -> Array:
         """N(u)."""
@@ -103,6 +103,8 @@ class System:
     """The Pⱼ."""
     matrices: tuple[Blocks, ...]
     """The Aⱼ at t = 0."""
+    orders: list[Any]
+    """Lists and numbers that tell the orders from others, on any band."""
     band: Band | None
     """Where the kernels hold, if they stand for an order that varies in space."""
     mass: Blocks
@@ -126,6 +128,8 @@ class System:
     """Evaluate everything at a time. Collective."""
     separated: Callable[[float, float, float], list[Forcing]]
     """f as terms g(t) · load, for a window (first, last) and a tolerance. Collective."""
+    breakpoints: Callable[[float, float], Array]
+    """The sorted times at which data may jump, kink or peak, for a window. Collective."""
     constant_operator: bool
     """Whether the Aⱼ and K depend on neither t nor u."""
     constant_boundary: bool

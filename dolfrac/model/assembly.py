@@ -11,6 +11,7 @@ from dolfrac.algebra.matrix import Blocks
 from dolfrac.algebra.system import Forcing, Instant, System
 from dolfrac.checks import Array
 from dolfrac.model.data.boundary import Boundary
+from dolfrac.model.data.breakpoints import Breakpoints
 from dolfrac.model.data.initial import Projected, Projector, project, velocity_on_boundary
 from dolfrac.model.data.loads import Loads
 from dolfrac.model.data.time_factors import Factor
@@ -80,7 +81,9 @@ class Assembly:
         ]
         self._storage = Storage(matrices, self._derivatives, given.mass)
         self._stiffness = Cached(unknowns.comm, inputs_of(form), matrices.operator)
-        self._nonlinear = None if u is None else NonlinearOperator(form, u, matrices)
+        self._nonlinear = (
+            None if u is None else NonlinearOperator(form, fem.form(form), u, matrices, clock)
+        )
         self._form, self._rigid_action = form, FormAction(unknowns, form)
         self._starts: dict[Cached[Blocks], _Start] = {}
         self._order_inputs = [
@@ -89,6 +92,13 @@ class Assembly:
             for expression in derivative.order.expressions
             for read in inputs_of(expression)
         ]
+
+        self._breakpoints = Breakpoints(
+            unknowns.comm,
+            clock,
+            factors=[factor for factor, _ in self._sources] + self._boundary.factors,
+            others=[form, *forms, *self._boundary.expressions, *(term.rest for term in terms)],
+        )
 
         self._constant_matrices = not any(map(clock.appears_in, forms))
         reasons = {
@@ -136,6 +146,7 @@ class Assembly:
                 layout=self.unknowns.layout,
                 kernels=tuple(term.kernel for term in terms),
                 matrices=matrices,
+                orders=[entry for d in self._derivatives for entry in d.identity],
                 band=band if any(d.interpolated for d in self._derivatives) else None,
                 mass=mass.matrix(),
                 multiples=factors,
@@ -148,6 +159,7 @@ class Assembly:
                 rigid_action=self._rigid_action,
                 at=functools.partial(self._at, terms, self._orders_now()),
                 separated=functools.partial(self._separated, stiffness),
+                breakpoints=self._breakpoints.for_one_run(),
                 constant_operator=self._constant_operator,
                 constant_boundary=not self._boundary.depends_on_time,
                 obstacle=self._obstacle,
@@ -204,9 +216,8 @@ class Assembly:
     def _reached(self, matrices: Any) -> Array:
         """True at the free unknowns that some of these matrices read, or may read later."""
         reached = np.full(len(self.unknowns.free), bool(matrices) and not self._constant_matrices)
-        x = np.random.default_rng(self.unknowns.comm.rank).uniform(1, 2, len(reached))
         for matrix in matrices:
-            reached |= matrix.free.transposed_product(x) != 0
+            reached |= matrix.free.used_columns
         return reached
 
     def _orders_now(self) -> list[bytes]:
@@ -222,7 +233,7 @@ class Assembly:
         loads = [factor(t) * term.load() for factor, term in self._sources]
         return Instant(
             matrices=tuple(term.matrix() for term in terms),
-            operator=self._nonlinear or self._stiffness(),
+            operator=self._nonlinear._replace(t=t) if self._nonlinear else self._stiffness(),
             load=sum(loads[1:], loads[0]) if loads else None,
             boundary=self._boundary.at(t),
         )

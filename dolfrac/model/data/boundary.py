@@ -165,6 +165,8 @@ class Boundary:
 
         self.inseparable = False
         """Whether some value depends on time, and not through a factor g(t)."""
+        self.expressions: list[Any] = []
+        """Those values, as far as they are UFL."""
         self._shares: list[_Share] = []
         self._whole: dict[int, Callable[[], None]] = {}
         inputs = [read for number in range(len(bcs)) for read in self._take(number)]
@@ -192,6 +194,7 @@ class Boundary:
         parts = None if opaque else separate(value, clock)
         moving = clock.moves_callables if opaque else parts is None
         self.inseparable |= moving
+        self.expressions += [value] if moving and not opaque else []
         if g is None and (opaque or moving or not clock.appears_in(value)):
             self._whole[number] = fill(value)
             return clock.callable_inputs if opaque else inputs_of(value)
@@ -229,6 +232,11 @@ class Boundary:
         result = np.where(self._known, values[fixed], total / self._votes)
         require_finite(unknowns.comm, "a value in bcs", result)
         return result
+
+    @property
+    def factors(self) -> list[Factor]:
+        """The time factors."""
+        return [share.factor for share in self._shares]
 
     def at(self, t: float) -> Array:
         """The Dirichlet part of a state, while the clock stands at `t`."""

@@ -40,6 +40,8 @@ class Term(NamedTuple):
     load: Cached[Array]
     moving: bool
     """Whether the load itself may depend on time."""
+    rest: Any
+    """The form or the density that the load comes from."""
     functions: tuple[Callable[[float], Any], ...] = ()
 
 
@@ -144,7 +146,7 @@ class Loads:
             return load
 
         hidden = clock.callable_inputs if opaque else []
-        return Term(g, Cached(comm, [*inputs, *hidden], checked), moving)
+        return Term(g, Cached(comm, [*inputs, *hidden], checked), moving, rest)
 
     def _atom(self, atom: Atom) -> list[Term]:
         mesh, support = self._V.mesh, atom.support

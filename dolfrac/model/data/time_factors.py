@@ -1,5 +1,6 @@
 """The time factors g(t) of sources and Dirichlet values."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,8 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfrac.checks import Array, brief
+from dolfrac.errors import ConvergenceError
+from dolfrac.model.symbolic.cached import Input, inputs_of
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.expressions import is_python_callable
 from dolfrac.model.symbolic.numeric import evaluate_tree, scalar_tree
@@ -24,6 +27,10 @@ from dolfrac.scalar.signals.signal import Signal
 _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue, classes.MaxValue)
 # A sum that a user's g takes over the ranks can differ between them by this share of its size.
 _RANK_ROUNDING = 1e-12
+# The tolerance of a fit that only serves to find jumps.
+_SURVEY_RTOL = 1e-10
+# Its edges around one jump lie within this share of the time.
+_CLOSE = 1e-12
 
 
 class Factor:
@@ -57,8 +64,41 @@ class Factor:
         if len(self._measured) == 1 and not self._opaque and not self._clock.appears_in(self._tree):
             scale = Factor(self._comm, self._tree, self._clock)(last)
             return exact_signal(self._measured[0], scale)
+        return fit_signal(self._agreed_values, first, last, self._known_kinks(first, last), rtol)
+
+    def breakpoints(self, first: float, last: float) -> Array:
+        """Times at which g may jump, kink or peak. A Python function is surveyed for them."""
+        kinks = self._known_kinks(first, last)
+        if not self._opaque:
+            return kinks
+        times = survey_times(first, last)
+        values = self._agreed_values(times)
+        rises, floor = np.diff(values), _RANK_ROUNDING * np.abs(values).max()
+        steep = np.maximum(np.abs(rises[1:]), np.abs(rises[:-1])) > floor
+        turns = steep & (np.sign(rises[1:]) * np.sign(rises[:-1]) < 0)
+        with contextlib.suppress(ConvergenceError):
+            kinks = self._sharpest(
+                fit_signal(self._agreed_values, first, last, kinks, _SURVEY_RTOL).kinks[1:]
+            )
+        return np.append(kinks, times[1:-1][turns])
+
+    def _sharpest(self, kinks: Array) -> Array:
+        """A fit surrounds a jump with a few close edges. Of each such group, take the jump."""
+        sides = (self._agreed_values(np.nextafter(kinks, side)) for side in (0, np.inf))
+        jumps = np.abs(np.subtract(*sides))
+        groups = np.split(
+            np.arange(len(kinks)), 1 + np.flatnonzero(np.diff(kinks) > _CLOSE * kinks[1:])
+        )
+        return np.array([kinks[group[jumps[group].argmax()]] for group in groups if len(group)])
+
+    @property
+    def inputs(self) -> list[Input]:
+        """Readers of the Constants in g, other than time."""
+        return inputs_of(self._tree, self._clock.time)
+
+    def _known_kinks(self, first: float, last: float) -> Array:
         kinks = np.concatenate([self._kinks(first, last), *(g.times for g in self._measured)])
-        return fit_signal(self._agreed_values, first, last, self._comm.bcast(kinks), rtol)
+        return self._comm.bcast(kinks)
 
     def _at(self, tree: Any, times: Array) -> Array:
         return evaluate_tree(tree, {self._clock.time: times}) + np.zeros(len(times))

@@ -1,7 +1,7 @@
 """The terms Pⱼ(∂ₜ) Aⱼu of an equation."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import ufl
 
@@ -50,18 +50,23 @@ class Derivative:
         self.matrix = Cached(self._comm, self._inputs, self._assemble)
         """The matrix, if the order is `uniform`."""
         self._by_node: dict[Node, Cached[Blocks]] = {}
+        self.identity: list[Any] = []
+        """What tells the order of the last terms from others."""
 
     def terms(self, band: Band | None) -> list[Term]:
         """The terms for the present value of the order, which hold on the band."""
         if self._varying is None:
             with collective(self._comm):
                 kernels = self.order.kernels(band)
-            require_same(self._comm, self.order.name, repr([P.identity() for P in kernels]))
+            self.identity = [P.identity() for P in kernels]
+            require_same(self._comm, self.order.name, repr(self.identity))
             return [Term(kernel, self.matrix) for kernel in kernels]
         nodes = self._varying.nodes(band)
         self._by_node = {node: self._by_node.get(node) or self._matrix_of(node) for node in nodes}
         [self.matrix, *_] = self._by_node.values()
         riemann_liouville = self.order.summands[0].riemann_liouville
+        values = [node.order for node in self._varying.nodes(None)]
+        self.identity = [{"varying": values, "riemann_liouville": riemann_liouville}]
         return [
             Term(Powers(((node.order, 1.0),), start_of(node.order, riemann_liouville)), matrix)
             for node, matrix in self._by_node.items()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -13,6 +13,7 @@ from dolfrac.checks import Array
 from dolfrac.model.equation.densities import has_mass, is_diagonal
 from dolfrac.model.space.fields import fields_of
 from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.forms import compile_form, with_fixed_degrees
 from dolfrac.parallel import anywhere, require_finite
 
@@ -107,18 +108,26 @@ class Matrices:
         return assemble
 
 
-class NonlinearOperator:
-    """N(u) and its Jacobian, for the current values of the other coefficients. Collective."""
+class NonlinearOperator(NamedTuple):
+    """N(u) at a time and its Jacobian, for the current values of other coefficients. Collective."""
 
-    def __init__(self, form: ufl.Form, u: fem.Function, matrices: Matrices) -> None:
-        self._form, self._compiled, self._u, self._matrices = form, fem.form(form), u, matrices
+    form: ufl.Form
+    compiled: fem.Form
+    u: fem.Function
+    matrices: Matrices
+    clock: Clock
+    t: float = 0.0
 
     def residual(self, state: Array) -> Array:
         """N(u)."""
-        self._matrices.unknowns.fill(self._u, state)
-        return self._matrices.unknowns.assemble_vector(self._form, self._compiled)
+        self._move_to(state)
+        return self.matrices.unknowns.assemble_vector(self.form, self.compiled)
 
     def jacobian(self, state: Array) -> Matrix:
         """N'(u) on the free unknowns."""
-        self._matrices.unknowns.fill(self._u, state)
-        return self._matrices.operator().free
+        self._move_to(state)
+        return self.matrices.operator().free
+
+    def _move_to(self, state: Array) -> None:
+        self.clock.set(self.t)
+        self.matrices.unknowns.fill(self.u, state)

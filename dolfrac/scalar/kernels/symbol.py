@@ -14,6 +14,8 @@ _SAME_VALUE = 1e-10
 # The band is inspected at this many sizes of z, on rays at these angles. They are no round
 # numbers, at which a formula might have a removable singularity.
 _SURVEYED, _ANGLES = 64, np.array([0.03, 0.8, np.pi / 2 - 1e-3])
+# A symbol is known again by its values here, of which some suit any unit of time.
+_IDENTIFYING = (1 + 0.7j) * np.geomspace(1e-12, 1e12, 9)
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,8 @@ class SymbolKernel(Kernel):
         return self._highest
 
     def identity(self) -> Any:
-        """Its values at the ends of the band."""
-        return {"symbol": self._witnessed.view(float).tolist()}
+        """A few of its values, where they are finite."""
+        return {"symbol": np.nan_to_num(self._call(_IDENTIFYING).view(float)).tolist()}
 
     def _call(self, z: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -36,12 +36,12 @@ class Piecewise(Signal):
         self, edges: Array, coefficients: Array, kinks: Array, misfit: Signal | None = None
     ) -> None:
         self._edges, self._widths, self._coefficients = edges, np.diff(edges), coefficients
-        self._kinks, self.misfit = kinks, misfit
+        self.kinks, self.misfit = kinks, misfit
         self._kept: dict[bytes, tuple[int, Array]] = {}
 
     def time_scale(self, times: Array) -> Array:
         """The geometric mean of t and the scale of the latest change in g."""
-        since_kink = times - self._kinks[np.searchsorted(self._kinks, times) - 1]
+        since_kink = times - self.kinks[np.searchsorted(self.kinks, times) - 1]
         return np.sqrt(times) * np.sqrt(
             np.minimum(since_kink, 4 * self._widths[self._panel(times)])
         )
