@@ -1,0 +1,1 @@
+"""Steps to a tolerance, by collocation at Radau points."""

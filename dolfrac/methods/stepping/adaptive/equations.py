@@ -1,0 +1,134 @@
+"""The equations of one step: the system holds at the stages of a polynomial."""
+
+import numpy as np
+
+from dolfrac.algebra.system import System
+from dolfrac.checks import Array
+from dolfrac.methods.stepping.adaptive.past import Passage, Past
+from dolfrac.parallel import anywhere, reduce
+from dolfrac.scalar.kernels.kernel import Start
+from dolfrac.scalar.schemes.collocation import Derivatives, Radau
+
+# The first order that a symbol is taken to have beyond rounding.
+_ABOVE_ONE = 1 + 1e-9
+
+
+class Formula:
+    """A system and its polynomials. Kernels above order 1 act on those of the velocity."""
+
+    def __init__(self, system: System, degree: int) -> None:
+        self.system, self.radau = system, Radau(degree)
+        waves = np.array(
+            [P.highest > _ABOVE_ONE or P.start == Start.VELOCITY for P in system.kernels]
+        )
+        self.groups = [np.flatnonzero(~waves), np.flatnonzero(waves)][: 1 + waves.any()]
+        """The numbers of the kernels that act on u, and on its velocity."""
+        self.derivatives = [
+            Derivatives(self.radau, [system.kernels[j] for j in group], on_velocity=bool(number))
+            for number, group in enumerate(self.groups)
+        ]
+        self.at_points = self.radau.values(self.radau.points)
+        velocity = 0 * system.initial if system.velocity is None else system.velocity
+        self.starts = [_start(system), velocity][: len(self.groups)]
+        layout, free = system.layout, system.mass.free.rows
+        moving = reduce(layout.comm, layout.fields @ sum(np.abs(x[:free]) for x in self.starts)) > 0
+        # What is left of u(0) under a Riemann-Liouville derivative is a singular source.
+        jolted = any(P.start == Start.NOTHING for P in system.kernels)
+        self.from_zero = (
+            ~(moving | (jolted and anywhere(layout.comm, self.starts[0].any()))) @ layout.fields
+        )
+        """True at the free unknowns of the fields that grow from nothing."""
+
+
+def _start(system: System) -> Array:
+    """u(0), but zero where only Riemann-Liouville derivatives act. Collective.
+
+    They take no initial value, and the polynomial would have to jump away from it. Where no
+    derivative acts, it is only a guess, which a linear system does not need.
+    """
+    read = np.zeros((2, system.mass.free.rows), dtype=bool)
+    for kernel, matrix in zip(system.kernels, system.matrices, strict=True):
+        read[int(kernel.start != Start.NOTHING)] |= matrix.free.used_columns
+    start = system.initial.copy()
+    start[
+        np.flatnonzero(read[0] & ~read[1] | system.algebraic & (system.stiffness is not None))
+    ] = 0
+    if all(kernel.start == Start.NOTHING for kernel in system.kernels):
+        start[len(system.algebraic) :] = 0
+    return start
+
+
+class Step:
+    """The equations from `t` on, for increments of states. All calls are collective.
+
+    Data are read between the times `within`, which keeps them on this side of a jump.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        pasts: list[Past],
+        t: float,
+        length: float,
+        within: tuple[float, float],
+    ) -> None:
+        system, radau = formula.system, formula.radau
+        self.formula, self.length, self.start = formula, length, pasts[0].value
+        self.free = system.mass.free.rows
+        self.velocity = pasts[1].value if len(pasts) > 1 else 0.0
+        self.times = np.clip(t + length * radau.points, *within)
+        self.instants = [system.at(float(time)) for time in self.times]
+        self.boundary = np.array([now.boundary for now in self.instants]) - self.start[self.free :]
+        """The increments of the Dirichlet values at the points."""
+
+        self._slopes = radau.slopes / length
+        self.weights = np.empty((len(system.kernels), *radau.slopes.shape))
+        """Each derivative at the points is `weights` @ increments, plus a known part."""
+        self._known = np.empty((*self.weights.shape[:2], len(self.start)))
+        self._passages = []
+        for number, (group, derivatives) in enumerate(
+            zip(formula.groups, formula.derivatives, strict=True)
+        ):
+            self._passages.append(Passage(pasts[number], derivatives, radau, t, length))
+            local, known = derivatives.local(length), self._passages[-1].known
+            if number:
+                known -= local.sum(axis=2)[..., None] * pasts[number].value
+                local = local @ self._slopes[:-1]
+            for i, j in enumerate(group):
+                # A kernel that does not take away the start of its variable sees it as a jump.
+                if system.kernels[j].start <= number and (
+                    number == 0 or system.velocity is not None
+                ):
+                    memory = derivatives.memory(i, t + length * radau.points)
+                    known[i] += np.outer(memory, formula.starts[number])
+            self.weights[group], self._known[group] = local, known
+        moves = self.boundary.any() or self._known[..., self.free :].any()
+        self._lifted = anywhere(system.layout.comm, moves)
+
+    def residuals(self, increments: Array, points: range) -> Array:
+        """The left side less the right, with a row for each of some points."""
+        rows, free = np.empty((len(points), self.free)), self.free
+        states = self.start + self.formula.at_points[points] @ increments
+        rates = self.weights[:, points] @ increments + self._known[:, points]
+        for i, (row, point) in enumerate(zip(rows, points, strict=True)):
+            now = self.instants[point]
+            row[:] = now.operator.residual(states[i])
+            for matrix, rate in zip(now.matrices, rates[:, i], strict=True):
+                row += matrix @ rate if self._lifted else matrix.free @ rate[:free]
+            if now.load is not None:
+                row -= now.load
+        return rows
+
+    def slip(self, increments: Array) -> Array:
+        """How far u' is from the velocity at the probe, as a change of u over one stage."""
+        radau, slopes = self.formula.radau, self._slopes @ increments
+        velocity = self.velocity + self.formula.at_points[-1] @ (slopes[:-1] - self.velocity)
+        return (slopes[-1] - velocity) * self.length / (radau.degree + 1)
+
+    def completed(self, increments: Array) -> list[Past]:
+        """The pasts after the step."""
+        changes = [increments]
+        if len(self._passages) > 1:
+            changes.append(self._slopes[:-1] @ increments - self.velocity)
+        parts = zip(self._passages, changes, self.formula.starts, strict=True)
+        return [passage.completed(change, start) for passage, change, start in parts]

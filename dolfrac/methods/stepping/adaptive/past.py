@@ -1,0 +1,88 @@
+"""The history of a piecewise polynomial on steps of any lengths. Nothing here is collective."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from dolfrac.checks import Array
+from dolfrac.scalar.schemes.collocation import Derivatives, Radau
+from dolfrac.scalar.schemes.exponentials import CUTOFF, rebasing
+
+# The ends of the range of the exponentials are powers of this, so that most steps share theirs.
+_RANGE_STEP = 8.0
+# A rate is above another from this factor on, which leaves room for rounding.
+_ABOVE = 1.01
+
+
+class Past(NamedTuple):
+    """One variable up to the time t.
+
+    The row of the rate s is ∫₀ᵗ e^{-s(t-τ)} (u(τ) - u(0)) dτ. Unlike an integral of u', it keeps
+    no rounding from a brief, huge value. Rates that forget everything before the last step have no
+    row, since that step alone gives it.
+    """
+
+    value: Array
+    rates: Array
+    rows: Array
+    """One for each rate, then the increments of the last step, and then u(t) - u(0)."""
+    length: float
+    """That of the last step."""
+    horizon: float
+    """The longest age that the rates serve."""
+
+    @classmethod
+    def at_start(cls, value: Array, radau: Radau) -> "Past":
+        """The past at t = 0."""
+        return cls(value, np.empty(0), np.zeros((radau.degree + 1, len(value))), 0.0, 0.0)
+
+    @property
+    def increments(self) -> Array:
+        """Those of the last step."""
+        return self.rows[len(self.rates) : -1]
+
+
+class Passage:
+    """What a past does during one more step, from `t` on, and what becomes of it."""
+
+    def __init__(
+        self, past: Past, derivatives: Derivatives, radau: Radau, t: float, length: float
+    ) -> None:
+        self._past, self._radau, self._length = past, radau, length
+        self._horizon = max(past.horizon, _rounded(t + length, np.ceil))
+        shortest = _rounded(radau.stages[0] * length, np.floor)
+        self._rates, amplitudes = derivatives.exponentials(shortest, self._horizon)
+        rates, forgetful = self._rates[:, None], self._rates > past.rates.max(initial=0.0) * _ABOVE
+        # These two act on the rows. They give the integrals of e^{-s(t-τ)} times u - u(0) and u'.
+        of_value = np.pad(rebasing(past.rates, self._rates), [(0, 0), (0, radau.degree + 1)])
+        whole = np.eye(len(past.rows))[-1]
+        of_slope = whole - rates * of_value
+        of_slope[forgetful] = 0
+        of_slope[forgetful, len(past.rates) : -1] = radau.uptake(
+            self._rates[forgetful] * past.length
+        )
+        of_value[forgetful] = (whole - of_slope[forgetful]) / rates[forgetful]
+        self._of_value = of_value
+        decayed = np.exp(-np.outer(length * radau.points, self._rates))
+        self.known = amplitudes[:, None] * decayed @ of_slope @ past.rows
+        """The derivatives of the past, by kernel and point."""
+
+    def completed(self, increments: Array, start: Array) -> Past:
+        """The past after the step, for the variable with this value at t = 0."""
+        past, length, kept = self._past, self._length, self._rates * self._length < CUTOFF
+        decays, value = self._rates[kept] * length, past.value + increments[-1]
+        weights = np.exp(-decays[:, None]) * self._of_value[kept]
+        weights[:, -1] += length * exprel(-decays)
+        rows = weights @ past.rows + length * self._radau.mean(decays) @ increments
+        return Past(
+            value=value,
+            rates=self._rates[kept],
+            rows=np.vstack([rows, increments, value - start]),
+            length=length,
+            horizon=self._horizon,
+        )
+
+
+def _rounded(time: float, direction: np.ufunc) -> float:
+    return float(_RANGE_STEP ** direction(np.log(time) / np.log(_RANGE_STEP)))
