@@ -1,0 +1,74 @@
+"""What the data will do: where they break, and how much of their effect is still to come."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfrac.algebra.system import Instant, System
+from dolfrac.checks import Array
+from dolfrac.parallel import reduce
+from dolfrac.scalar.floats import ROUNDOFF
+
+# Breakpoints are known to a few floats. Data are read this share of the time away from them.
+_MARGIN = 32 * ROUNDOFF
+# A stretch is sampled at these shares of its length from either end.
+_OFFSETS = 0.5 * 6.0 ** -np.arange(12)
+
+
+class Stretch(NamedTuple):
+    """The times between two breakpoints."""
+
+    start: float
+    end: float
+
+    @property
+    def within(self) -> tuple[float, float]:
+        """The first and the last time at which the data surely belong to it."""
+        return self.start * (1 + _MARGIN), self.end * (1 - _MARGIN)
+
+
+class Outlook:
+    """Looks at the data of a system ahead of the steps. All calls are collective."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._surveyed: tuple[tuple[Stretch, bytes], Array, Array] | None = None
+
+    def stretch(self, t: float, first: float, end: float) -> Stretch:
+        """The one that follows `t`, in a run whose times matter from `first` to `end`."""
+        times = self._system.breakpoints(first, end)
+        following = int(np.searchsorted(times, t * (1 + _MARGIN), side="right"))
+        start = min(t, float(times[following - 1])) if following else 0.0
+        last = following == len(times) or times[following] > end * (1 - _MARGIN)
+        return Stretch(start, end if last else float(times[following]))
+
+    def strengths(self, instants: list[Instant]) -> Array:
+        """For each instant, the summed moduli of the load and of the Dirichlet values."""
+        sums = [
+            [0 if now.load is None else np.abs(now.load).sum(), np.abs(now.boundary).sum()]
+            for now in instants
+        ]
+        return reduce(self._system.layout.comm, np.array(sums, dtype=float))
+
+    def impulses_ahead(self, stretch: Stretch, t: float, spans: Array) -> Array:
+        """Lower estimates of the integrals of `strengths` from t on, with a row for each span.
+
+        They end with the stretch.
+        """
+        length = stretch.end - stretch.start
+        # A loop around a stepper may have changed the data.
+        key = stretch, self._at(stretch, np.array([stretch.start + length / 2])).tobytes()
+        if self._surveyed is None or self._surveyed[0] != key:
+            grid = np.union1d(stretch.start + length * _OFFSETS, stretch.end - length * _OFFSETS)
+            strengths = self._at(stretch, grid)
+            pieces = np.minimum(strengths[1:], strengths[:-1]) * np.diff(grid)[:, None]
+            pieces = np.vstack([[0, 0], strengths[0] * (grid[0] - stretch.start), pieces])
+            self._surveyed = key, np.append(stretch.start, grid), np.cumsum(pieces, axis=0)
+        _, grid, integrals = self._surveyed
+        totals = np.column_stack([np.interp(t + np.append(0, spans), grid, y) for y in integrals.T])
+        return totals[1:] - totals[0]
+
+    def _at(self, stretch: Stretch, times: Array) -> Array:
+        return np.vstack(
+            [self.strengths([self._system.at(t)]) for t in np.clip(times, *stretch.within).tolist()]
+        )

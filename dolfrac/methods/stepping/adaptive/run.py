@@ -1,0 +1,274 @@
+"""Choosing and taking the steps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfrac.algebra.options import Options
+from dolfrac.algebra.system import System
+from dolfrac.checks import Array
+from dolfrac.errors import ConvergenceError, warn
+from dolfrac.methods.stepping.adaptive.equations import Formula, Step
+from dolfrac.methods.stepping.adaptive.errors import Driven, Gauge, Horizons, Situation
+from dolfrac.methods.stepping.adaptive.outlook import Outlook, Stretch
+from dolfrac.methods.stepping.adaptive.past import Past
+from dolfrac.methods.stepping.adaptive.stages import Recipe, StageSolver
+
+# Where any time may be read, errors count from this share of the end after a step on.
+_SOON = 1e-4
+# At the next time that is read, a step may leave this share of rtol.
+_NEAR_SHARE = 0.35
+# Of the defect of a step this much is left at the end, since most of it cancels within the step.
+_LASTING, _LASTING_IN_WAVES = 0.05, 0.2
+# Step n may add rtol times the first number over n plus the second. That sums to 0.7 rtol in 1,000.
+_FAR_SHARE, _FIRST_STEPS = 0.2, 30
+# An estimate this many times rtol draws a warning.
+_NOTICEABLE = 2.0
+# The iteration may leave this share of the error that a step is allowed.
+_ITERATION_SHARE = 0.015
+# The rounding is looked at once the iteration has taken this many sweeps.
+_SLOW_SWEEPS = 9
+# A new step is this share of what the last suggests, and within these factors of it.
+_SAFETY, _MOST_GROWTH, _MOST_SHRINKING, _AFTER_FAILURE = 0.8, 10.0, 1e-6, 0.25
+# After a singularity steps grow like its age to this power, which is 1 less a margin.
+_AGEING = 0.7
+# No step is longer than this share of the run. The first is rtol to this power times as long.
+_LONGEST, _FIRST_POWER = 0.125, 0.6
+# A step has vanished below this share of the time, or this far beyond the band of a varying order.
+_SHORTEST, _BEYOND_BAND, _TINY = 1e-15, 1e-7, 1e-140
+# Up to this share of the time after a breakpoint, such a step is taken whatever its error.
+_AT_BREAKPOINT = 1e-12
+# The last piece predicts the next if that is at most this many times as long.
+_MOST_EXTRAPOLATION = 1.5
+
+
+class Progress(NamedTuple):
+    """Everything that the next steps depend on, apart from the factors."""
+
+    step: int
+    t: float
+    pasts: list[Past]
+    """Of u, and perhaps of its velocity."""
+    proposal: float
+    """The length of the next step, or 0 before the first."""
+    lasting: float
+    """The relative error that all steps so far leave at the end."""
+    error_estimate: float
+    driven: Driven
+
+
+class AdaptiveRun:
+    """The `Run` of `Adaptive`. `times` are those that will be read, or None if any may be."""
+
+    def __init__(
+        self,
+        system: System,
+        end: float,
+        times: Array | None,
+        tolerances: tuple[float, float],
+        options: Options,
+    ) -> None:
+        self.system, self.end, self._times = system, end, times
+        self._rtol, self._atol = tolerances
+        self.degree = int(np.clip(1.5 - np.log10(self._rtol) / 2.2, 3 + (system.highest > 1), 6))
+        self.formula, self._outlook = Formula(system, self.degree), Outlook(system)
+        self._lasting = _LASTING_IN_WAVES if system.highest > 1 else _LASTING
+        self.stages = StageSolver(system, options)
+        self.solver = self.stages.linear
+        pasts = [Past.at_start(value, self.formula.radau) for value in self.formula.starts]
+        self.progress = Progress(
+            0,
+            0.0,
+            pasts,
+            proposal=0.0,
+            lasting=0.0,
+            error_estimate=0.0,
+            driven=Driven(*np.zeros((2, 2))),
+        )
+
+    @property
+    def step(self) -> int:
+        """The number of steps taken."""
+        return self.progress.step
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return self.progress.t
+
+    @property
+    def before(self) -> float:
+        """The start of the last step."""
+        return max(self.t - self.progress.pasts[0].length, 0.0)
+
+    @property
+    def state(self) -> Array:
+        """U at the present time."""
+        return self.progress.pasts[0].value if self.step else self.system.initial
+
+    @property
+    def steps(self) -> int | None:
+        """The number of steps to the end, once that is reached."""
+        return self.step if self.t >= self.end else None
+
+    @property
+    def history_vectors(self) -> int:
+        """How many vectors the history holds now."""
+        return sum(len(past.rows) for past in self.progress.pasts)
+
+    @property
+    def error_estimate(self) -> float:
+        """The largest relative error so far."""
+        return self.progress.error_estimate
+
+    def take_over(self, shorter: "AdaptiveRun") -> None:
+        """Go on from where a run with an earlier end stands."""
+        self.resume(shorter.progress, shorter.stages.recipe)
+
+    def resume(self, progress: Progress, recipe: Recipe | None) -> None:
+        """Go on from a state. The kernels of a varying order can have been others."""
+        fits = recipe is not None and len(recipe.shifts) == len(self.system.kernels)
+        self.progress, self.stages.recipe = progress, recipe if fits else None
+
+    def state_at(self, t: float) -> Array:
+        """U at a time in the last step."""
+        past = self.progress.pasts[0]
+        if t >= self.t or not self.step:
+            return self.state
+        [weights] = self.formula.radau.values(np.array([1 - (self.t - t) / past.length]))
+        weights[-1] -= 1
+        return past.value + weights @ past.increments
+
+    def advance(self) -> None:
+        """Take one step that meets the tolerance."""
+        t, comm = self.t, self.system.layout.comm
+        first = _SOON * self.end if self._times is None else float(self._times[0])
+        stretch = self._outlook.stretch(t, first, self.end)
+        horizons = Horizons(self._next_reading() - t, self.end)
+        length = self.progress.proposal or horizons.near * self._rtol**_FIRST_POWER
+        rejected: tuple[float, float] | None = None
+        cause: ConvergenceError | None = None
+        while True:
+            length, vanished = self._fitted(length, stretch)
+            try:
+                with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+                    progress, excess = self._attempt(length, stretch, horizons)
+            except _NoSolutionError as error:
+                progress, excess, cause = None, np.inf, error
+            excess = comm.bcast(excess)
+            # A source can be so singular at a breakpoint that the floats do not resolve it.
+            if progress is not None and (
+                excess <= 1 or (vanished and t - stretch.start < _AT_BREAKPOINT * t)
+            ):
+                break
+            if vanished:
+                raise ConvergenceError(
+                    f"Adaptive stopped at t = {t:.15g}, where the step has shrunk to {length:.1e}: "
+                    "the solution blows up, or the equation has none beyond that time"
+                ) from cause
+            shorter = length * self._shrinking(excess, length, rejected, t == stretch.start)
+            rejected, length = (length, excess), shorter
+        growth = self._growth(excess, length, t - stretch.start)
+        proposal = length * (growth if rejected is None or t == stretch.start else min(growth, 1))
+        # A step that was cut short at a breakpoint says little of the next.
+        cut = rejected is None and progress.t == stretch.end
+        if progress.error_estimate > _NOTICEABLE * self._rtol >= self.error_estimate:
+            warn(
+                f"Adaptive may miss rtol={self._rtol:g}, because rounding stands in the way, the "
+                "data are too singular, or the errors of many steps add up; see error_estimate"
+            )
+        self.progress = progress._replace(proposal=max(proposal, self.progress.proposal * cut))
+
+    def _next_reading(self) -> float:
+        if self._times is None:
+            return self.t + _SOON * self.end
+        return float(self._times[np.searchsorted(self._times, self.t, side="right")])
+
+    def _fitted(self, length: float, stretch: Stretch) -> tuple[float, bool]:
+        """A length near this one that suits the stretch, and whether none shorter is possible."""
+        band, left = self.system.band, stretch.end - self.t
+        tiny = (
+            _TINY ** (2 / max(self.system.highest, 1)) * max(self.end, 1)
+            if band is None
+            else _BEYOND_BAND / band.high
+        )
+        shortest = max(_SHORTEST * self.t, tiny)
+        length = float(np.clip(length, shortest, max(_LONGEST * self.end, shortest)))
+        vanished = length <= shortest
+        if left < 2 * length:
+            length = left if left <= length / _SAFETY**0.5 or vanished else left / 2
+        return (self.t + length) - self.t, vanished
+
+    def _attempt(
+        self, length: float, stretch: Stretch, horizons: Horizons
+    ) -> tuple[Progress, float]:
+        """The progress after a step, and its error as a multiple of what is allowed."""
+        old = self.progress
+        step = Step(self.formula, old.pasts, old.t, length, stretch.within)
+        floor = self._atol / self._rtol
+        where = Situation(old.t, stretch, horizons, old.driven)
+        gauge = Gauge(step, self.stages, self._outlook, where, floor)
+        far_share = _FAR_SHARE / (old.step + _FIRST_STEPS)
+        allowed = self._rtol * np.array([_NEAR_SHARE, far_share / self._lasting])
+
+        def weigh(increments: Array, sweep: int) -> Array:
+            if sweep >= _SLOW_SWEEPS:
+                gauge.learn_noise(increments)
+            return gauge.weights(increments, _ITERATION_SHARE * allowed) / np.sqrt(self.degree)
+
+        try:
+            increments = self.stages.solve(step, self._guess(step, stretch), weigh)
+            gauge.probe(increments, starts_stretch=old.t == stretch.start)
+            effects, rounding = gauge.effects()
+            # A field that is nothing but rounding can look exact.
+            read = length >= horizons.near and len(self.system.layout.fields) > 1
+            if (read or not (effects <= allowed).all()) and gauge.learn_noise(increments):
+                effects, rounding = gauge.effects()
+        except ConvergenceError as error:
+            raise _NoSolutionError(str(error)) from error
+        t = stretch.end if length >= (stretch.end - old.t) * (1 - _SHORTEST) else old.t + length
+        lasting = old.lasting + self._lasting * effects[1] + gauge.lasting_rounding
+        estimate = max(
+            old.error_estimate, lasting + effects[0] + rounding * (length >= horizons.near)
+        )
+        pasts = step.completed(increments)
+        progress = Progress(
+            old.step + 1, t, pasts, 0.0, float(lasting), float(estimate), gauge.driven
+        )
+        return progress, float(np.nan_to_num((effects / allowed).max(), nan=np.inf, posinf=np.inf))
+
+    def _guess(self, step: Step, stretch: Stretch) -> Array:
+        past, radau = self.progress.pasts[0], self.formula.radau
+        guess = np.zeros_like(past.increments)
+        if (
+            2 * past.length < self.t - stretch.start
+            and step.length <= _MOST_EXTRAPOLATION * past.length
+        ):
+            ratio = step.length / past.length
+            guess = (
+                radau.values(1 + ratio * radau.stages) - radau.values(np.ones(1))
+            ) @ past.increments
+        guess[:, step.free :] = step.boundary[:-1]
+        return guess
+
+    def _shrinking(
+        self, excess: float, length: float, rejected: tuple[float, float] | None, singular: bool
+    ) -> float:
+        """At a singularity the error falls slowly with the step, as two attempts reveal."""
+        if np.isinf(excess):
+            return _AFTER_FAILURE if rejected is None else _AFTER_FAILURE**2
+        order = 1.5 if singular else self.degree + 1.0
+        if rejected is not None and np.isfinite(rejected[1]):
+            observed = np.log(rejected[1] / excess) / np.log(rejected[0] / length)
+            order = float(np.clip(observed, 0.05, self.degree + 1))
+        return max((_SAFETY ** (self.degree + 1) / excess) ** (1 / order), _MOST_SHRINKING)
+
+    def _growth(self, excess: float, length: float, age: float) -> float:
+        """After a singularity the solution looks alike on all scales, so steps grow with age."""
+        ageing = (age + 1.5 * length) / (age + 0.5 * length)
+        by_error = _SAFETY * max(excess, 1e-30) ** (-1 / (self.degree + 1))
+        return float(np.clip(by_error * ageing**_AGEING, _AFTER_FAILURE, _MOST_GROWTH))
+
+
+class _NoSolutionError(ConvergenceError):
+    """The equations of a step were not solved, which a shorter step may mend."""
