@@ -10,8 +10,9 @@ from dolfrac.errors import ConvergenceError
 from dolfrac.geometry.points import evaluate
 from dolfrac.methods.stepfree.eigen import Eigen
 from dolfrac.methods.stepfree.krylov import Krylov
-from dolfrac.methods.stepping.bdf import BDF
-from dolfrac.methods.stepping.l1 import L1
+from dolfrac.methods.stepping.adaptive.method import Adaptive
+from dolfrac.methods.stepping.fixed.bdf import BDF
+from dolfrac.methods.stepping.fixed.l1 import L1
 from dolfrac.model.data.boundary import dirichlet, zero_dirichlet
 from dolfrac.model.data.measures import CurveDelta, FacetDelta, PointDelta, SurfaceDelta
 from dolfrac.model.equation.dt import Dt
@@ -30,6 +31,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BDF",
     "L1",
+    "Adaptive",
     "ConvergenceError",
     "CurveDelta",
     "Dt",

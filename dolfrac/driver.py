@@ -1,5 +1,6 @@
 """`solve`: choose a method, and run it."""
 
+import dataclasses
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -8,16 +9,18 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfrac import checks
-from dolfrac.algebra.options import parse_options
+from dolfrac.algebra.options import Options, parse_options
 from dolfrac.algebra.system import System
-from dolfrac.checks import brief
+from dolfrac.checks import Array, brief
+from dolfrac.errors import warn
 from dolfrac.methods.base import Method, SpectralMethod
 from dolfrac.methods.stepfree.krylov import Krylov
-from dolfrac.methods.stepping.bdf import BDF
-from dolfrac.methods.stepping.l1 import L1, takes
-from dolfrac.methods.stepping.marching import SingularDataError, data_at_start
+from dolfrac.methods.stepping.adaptive.method import Adaptive
+from dolfrac.methods.stepping.fixed.bdf import BDF
+from dolfrac.methods.stepping.fixed.l1 import L1, takes
+from dolfrac.methods.stepping.fixed.marching import SingularDataError, data_at_start
 from dolfrac.methods.stepping.method import SteppingMethod
-from dolfrac.methods.stepping.snapshots import march, step_error
+from dolfrac.methods.stepping.snapshots import Snapshots, march, step_error
 from dolfrac.model.problem import Problem, model_of
 from dolfrac.parallel import collective, one_blas_thread, require_same
 from dolfrac.solution import Solution, checked_times
@@ -40,16 +43,15 @@ def solve(
     Args:
         problem: The problem.
         times: One or more times ≥ 0, in any order.
-        method: `Krylov`, `Eigen`, `L1` or `BDF`. The default is `Krylov` where it applies. Any
-            other problem needs `steps`, and gets `BDF`, or graded `L1` if its source is singular
-            at t = 0.
+        method: `Krylov`, `Eigen`, `Adaptive`, `L1` or `BDF`. The default is `Krylov()` where it
+            applies, and otherwise `Adaptive()`.
         petsc_options: KSP, PC and SNES options that override the automatic choice, such as
             `{"ksp_type": "cg", "pc_type": "gamg"}`. They add to those that PETSc's database holds
             under the prefix `dolfrac_`.
-        steps: The number of steps, in case the default method has to take any. With it, Dirichlet
-            values that depend on time are stepped too.
-        estimate_error: Whether a stepping method runs again with half the steps, to estimate its
-            error. `Krylov` and `Eigen` always estimate theirs.
+        steps: A number of steps. With it, the default for all that `Adaptive` would get, and for
+            Dirichlet values that depend on time, is `BDF`, or graded `L1` for a singular source.
+        estimate_error: Whether a stepping method runs again to estimate its error: `Adaptive` with
+            a tighter tolerance, and the others with half the steps.
         progress: Whether long stepping shows a bar. It appears on rank 0, on a terminal only.
 
     Raises:
@@ -83,30 +85,46 @@ def solve(
             if system.obstacle:
                 raise ValueError(
                     f"{type(method).__name__} cannot solve this problem, because "
-                    f"{system.obstacle}; use L1(steps) or BDF(order, steps)"
+                    f"{system.obstacle}; use Adaptive(), L1(steps) or BDF(order, steps)"
                 )
             trajectory = method.expand(system, times, options)
             error = trajectory.error_estimate
         else:
             assert isinstance(method, SteppingMethod)
-            coarse = method.coarsened() if estimate_error else None
-            trajectory, error = march(system, method, times, options, progress), None
-            if coarse is not None:
-                error = step_error(
-                    system, trajectory, march(system, coarse, times, options, progress)
-                )
+            trajectory = _stepped(system, method, times, options, progress, estimate_error)
+            error = trajectory.error_estimate
     timings = {"assembly": assembly_seconds, "solve": time.perf_counter() - started}
     return Solution(unknowns, trajectory, method, times, error, timings)
+
+
+def _stepped(
+    system: System,
+    method: SteppingMethod,
+    times: Array,
+    options: Options,
+    progress: bool,
+    estimate_error: bool,
+) -> Snapshots:
+    other = method.for_comparison() if estimate_error else None
+    result = march(system, method, times, options, progress)
+    if other is None:
+        nothing_to_do = isinstance(method, Adaptive) and not times[-1]
+        return dataclasses.replace(result, error_estimate=0.0) if nothing_to_do else result
+    floor = method.atol / method.rtol if isinstance(method, Adaptive) else 0.0
+    error = step_error(system, result, march(system, other, times, options, progress), floor)
+    if isinstance(method, Adaptive) and error > method.rtol:
+        warn(
+            f"a tighter run shows that rtol={method.rtol:g} was missed, as when the dynamics "
+            "amplify errors; see error_estimate, and lower rtol"
+        )
+    return dataclasses.replace(result, error_estimate=error)
 
 
 def _default_method(system: System, steps: int | None, end: float) -> Method:
     if system.obstacle is None and (steps is None or system.constant_boundary):
         return Krylov()
     if steps is None:
-        raise ValueError(
-            f"this problem needs time steps, because {system.obstacle}; pass steps=..., or a "
-            "method such as BDF(2, steps) or L1(steps)"
-        )
+        return Adaptive()
     try:
         data_at_start(system, (end or 1.0) / steps)
     except SingularDataError:

@@ -33,13 +33,13 @@ class Solution:
 
     After `Krylov` or `Eigen`, t = 0 and every time from the least to the greatest positive one in
     `times` cost no linear solve. Other times, and times just after a jump in the source, extend
-    the basis if `rtol` needs that. After `L1` or `BDF`, t = 0 and `times` are all there is.
+    the basis if `rtol` needs that. After a stepping method, t = 0 and `times` are all there is.
 
     Attributes:
         method: The method that was used.
         times: The requested times, sorted and without repeats.
         error_estimate: The largest estimated relative L2 error in time, of any field. After
-            `Krylov` or `Eigen` it covers `times` and every time read since. For a stepping method
+            `Krylov` or `Eigen` it covers `times` and every time read since. For `L1` and `BDF`
             it is None unless `solve` was given `estimate_error=True`.
         timings: Wall-clock seconds on this rank, under `"assembly"` and `"solve"`. Assembly
             includes building the `Problem`, for the first solve that uses it.

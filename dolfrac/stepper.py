@@ -1,5 +1,6 @@
 """Time stepping in the user's own loop."""
 
+import dataclasses
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,15 +11,15 @@ from dolfinx import fem
 from dolfrac import checks
 from dolfrac.algebra.options import parse_options
 from dolfrac.checks import brief
-from dolfrac.methods.stepping.marching import Marching
-from dolfrac.methods.stepping.method import SteppingMethod, band_of
+from dolfrac.methods.stepping.method import SteppingMethod
 from dolfrac.model.problem import Problem, model_of
 from dolfrac.output import checkpoint
 from dolfrac.parallel import anywhere, collective, one_blas_thread, require_same
+from dolfrac.scalar.schemes.grid import SAME_STEP
 
 
 class Stepper:
-    """Takes the steps of `L1` or `BDF` one at a time. All calls are collective.
+    """Takes the steps of `Adaptive`, `L1` or `BDF` one at a time. All calls are collective.
 
     Each step reads the problem's Constants and Functions as they are then, so a loop may change
     sources, coefficients and boundary values as it goes. Python callables are called again for each
@@ -29,7 +30,8 @@ class Stepper:
 
     Args:
         problem: The problem.
-        method: `L1` or `BDF`.
+        method: `Adaptive`, `L1` or `BDF`. `Adaptive` aims at all times but those within
+            `end`/10,000 of the start or of a jump.
         end: The final time. With `L1(grid=...)` the grid decides, and it can be left out.
         petsc_options: As for `solve`.
     """
@@ -47,27 +49,27 @@ class Stepper:
         with collective(comm):
             if not isinstance(method, SteppingMethod):
                 raise TypeError(
-                    f"method must be L1(...) or BDF(...), got {brief(method)}; see solve"
+                    f"method must be Adaptive, L1 or BDF, got {brief(method)}; see solve"
                 )
             end = None if end is None else checks.real_number("end", end)
             options = parse_options(petsc_options)
         require_same(comm, "method and end", repr((method, end)), getattr(method, "grid", 0) or 0)
-        self._clock = model.clock
+        self._model, self._clock, self._method, self._options = model, model.clock, method, options
         with one_blas_thread(), self._clock.restored():
-            self._unknowns, system, _ = model.discretise(band_of(method.grid_up_to(end)))
-            self._marching = Marching(system, method, end, options)
+            self._unknowns, system, _ = model.discretise(method.band_up_to(end))
+            self._run = method.start(system, end, options)
         self._clock.set(0.0)
         self._coordinates = problem.V.mesh.geometry.x.copy()
 
     @property
     def step(self) -> int:
         """The number of steps taken."""
-        return self._marching.step
+        return self._run.step
 
     @property
-    def steps(self) -> int:
-        """The number of steps to the end."""
-        return self._marching.scheme.grid.steps
+    def steps(self) -> int | None:
+        """The number of steps to the end. For `Adaptive` it is None until that is reached."""
+        return self._run.steps
 
     @property
     def finished(self) -> bool:
@@ -77,36 +79,67 @@ class Stepper:
     @property
     def t(self) -> float:
         """The present time."""
-        return float(self._marching.scheme.grid.time(self.step))
+        return self._run.t
 
     @property
     def u(self) -> fem.Function:
         """The solution at `t`, as a new Function with its ghosts up to date."""
-        return self._unknowns.function(self._marching.memory.recent[-1])
+        return self._unknowns.function(self._run.state)
+
+    @property
+    def error_estimate(self) -> float | None:
+        """For `Adaptive`, the largest estimated relative error so far. Otherwise None."""
+        return self._run.error_estimate
 
     @property
     def history_vectors(self) -> int:
         """How many vectors the history of this run holds."""
-        return len(self._marching.memory.history.rows)
+        return self._run.history_vectors
 
     def advance(self) -> float:
         """Take one step, and return the new `t`."""
         if self.finished:
             raise RuntimeError(
                 f"all {self.steps} steps to the end t = {self.t:g} are taken; test "
-                "stepper.finished, or start a stepper with a later end"
+                "stepper.finished, or call extend with a later end"
             )
         self._require_same_mesh()
         self._clock.new_solve()
         try:
             with one_blas_thread():
-                self._marching.advance()
-        except BaseException:
+                self._run.advance()
+        finally:
             self._clock.set(self.t)
-            raise
         if self.finished:
-            self._marching.solver.release()
+            self._run.solver.release()
         return self.t
+
+    def extend(self, end: float) -> None:
+        """Move the end to any later time, before or after it is reached.
+
+        `L1` and `BDF` need a uniform grid, and an end that is a whole number of its steps.
+        """
+        run, comm = self._run, self._unknowns.comm
+        with collective(comm):
+            end = checks.real_number("end", end)
+            if not end > run.end:
+                raise ValueError(f"end must be later than the present end {run.end:g}, got {end:g}")
+            method = self._method.continued(run.end, end)
+        require_same(comm, "end", end)
+        self._require_same_mesh()
+        with one_blas_thread(), self._clock.restored():
+            system = run.system
+            if system.band is not None:
+                # This refuses an order that has changed.
+                system.at(run.end)
+                wider = self._model.discretise(method.band_up_to(end))[1]
+                system = dataclasses.replace(
+                    wider, initial=system.initial, velocity=system.velocity
+                )
+            longer = method.start(system, end, self._options)
+            longer.take_over(run)
+        run.solver.release()
+        self._run, self._method = longer, method
 
     def _require_same_mesh(self) -> None:
         moved = not np.array_equal(self._coordinates, self._unknowns.V.mesh.geometry.x)
@@ -124,24 +157,25 @@ class Stepper:
         """U at a time within the last step, interpolated to the order of the method."""
         with collective(self._unknowns.comm):
             t = checks.real_number("t", t)
-            before = float(self._marching.scheme.grid.time(max(self.step - 1, 0)))
-            if not before * (1 - 1e-13) <= t <= self.t * (1 + 1e-13):
+            before = self._run.before
+            if not before - SAME_STEP * self.t <= t <= self.t * (1 + SAME_STEP):
                 raise ValueError(f"t must lie in the last step [{before:g}, {self.t:g}], got {t:g}")
-        return self._unknowns.function(self._marching.state_at(t))
+        return self._unknowns.function(self._run.state_at(t))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. An older file at `path` is replaced only by a complete new one."""
         self._require_same_mesh()
         with self._clock.restored():
-            checkpoint.save(path, self._unknowns, self._marching)
+            checkpoint.save(path, self._unknowns, self._run)
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Resume from a checkpoint, written on any number of ranks.
 
-        The stepper must have the same mesh, space, Dirichlet unknowns, α, method and grid as the
-        one that saved it. Another initial value, mass matrix or operator draws a warning.
+        The stepper must have the same mesh, space, Dirichlet unknowns, orders and method as the
+        one that saved it, and the same grid or more of the same uniform steps. `Adaptive` may have
+        any end. Another initial value, mass matrix or operator draws a warning.
         """
         self._require_same_mesh()
         with self._clock.restored():
-            checkpoint.load(path, self._unknowns, self._marching)
+            checkpoint.load(path, self._unknowns, self._run)
         self._clock.set(self.t)

@@ -123,5 +123,5 @@ def test_multigrid_sees_the_components_of_a_node():
     problem = clamped(V, initial=PointDelta([[0.3, 0.4]], [1, 2]))
     stepper = dolfrac.Stepper(problem, L1(2), 1, petsc_options=GAMG)
     stepper.advance()
-    assert stepper._marching.solver.ksp.ksp.getOperators()[0].getBlockSize() == 2
+    assert stepper._run.solver.ksp.ksp.getOperators()[0].getBlockSize() == 2
     assert np.isfinite(gathered(stepper.u)).all()

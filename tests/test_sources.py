@@ -191,8 +191,7 @@ def test_sources_that_do_not_separate(style, order):
     assert rate(errors) > order - 0.1
     with pytest.raises(ValueError, match=r"not a sum of terms.*L1.*BDF"):
         solve(problem, 1, Krylov())
-    with pytest.raises(ValueError, match="pass steps"):
-        solve(problem, 1)
+    assert relative(exact, solve(problem, 1)(1)) < 1e-6
     assert solve(problem, 1, steps=4).method == BDF(4, 4)
 
 

@@ -9,18 +9,18 @@ import numpy as np
 from dolfinx import fem
 
 from dolfrac.errors import warn
-from dolfrac.methods.stepping.history import CompressedHistory, FullHistory, History
-from dolfrac.methods.stepping.marching import Marching, Memory
+from dolfrac.methods.stepping.method import Run
 from dolfrac.model.space.fields import fields_of, is_nodal
 from dolfrac.model.space.unknowns import Unknowns
-from dolfrac.output import checkpoint_file
+from dolfrac.output import checkpoint_file, saved_runs
 from dolfrac.output.fingerprints import as_text, changes, fingerprints
 from dolfrac.output.ordering import FileOrder
 from dolfrac.parallel import require_same
-from dolfrac.scalar.schemes.bdf import BDFScheme
 
-# The fixed orders for a varying one, and the values of a Symbol, repeat to this share.
+# The range of a varying order, and the values of a Symbol, repeat to this share.
 _SAME_ORDER = 1e-12
+# Computed coordinates and times repeat to this one.
+_SAME_PLACE = 1e-14
 
 _MISMATCH = {
     "mesh": "another mesh",
@@ -34,11 +34,9 @@ _MISMATCH = {
 }
 
 
-def _identity(unknowns: Unknowns, order: FileOrder, marching: Marching) -> dict[str, Any]:
+def _identity(unknowns: Unknowns, order: FileOrder, run: Run) -> dict[str, Any]:
     """What must agree between the stepper that saves and the one that loads."""
-    mesh, scheme, grid = unknowns.V.mesh, marching.scheme, marching.scheme.grid
-    kernels = [kernel.identity() for kernel in scheme.kernels]
-    full = isinstance(marching.memory.history, FullHistory)
+    mesh, orders = unknowns.V.mesh, run.system.orders
     return {
         "mesh": {
             "cell": mesh.topology.cell_name(),
@@ -48,19 +46,8 @@ def _identity(unknowns: Unknowns, order: FileOrder, marching: Marching) -> dict[
         "space": _space(unknowns.V) | {"unknowns": order.size},
         "orientation": order.orientation_hash(),
         "dirichlet": order.dirichlet_hash(),
-        "alpha": kernels[0] if len(kernels) == 1 else {"terms": kernels},
-        "method": f"BDF{scheme.order}"
-        if isinstance(scheme, BDFScheme)
-        else "L1 full"
-        if full
-        else "L1",
-        "grid": {
-            "steps": grid.steps,
-            "end": grid.end,
-            "grading": grid.grading,
-            "table": None if grid.table is None else grid.table.tolist(),
-        },
-    }
+        "alpha": orders[0] if len(orders) == 1 else {"terms": orders},
+    } | saved_runs.method_and_grid(run)
 
 
 def _space(V: fem.FunctionSpace) -> dict[str, Any]:
@@ -78,16 +65,14 @@ def _agree(name: str, stored: Any, present: Any) -> bool:
     """Equality, up to the rounding by which two machines or partitions can differ."""
     if name == "mesh":
         (a, scale), (b, _) = stored["moments"], present["moments"]
-        return abs(a - b) <= 1e-14 * scale and _without(stored, "moments") == _without(
+        return abs(a - b) <= _SAME_PLACE * scale and _without(stored, "moments") == _without(
             present, "moments"
         )
-    if (
-        name == "grid"
-        and stored["table"]
-        and present["table"]
-        and stored["steps"] == present["steps"]
-    ):
-        return np.allclose(stored["table"], present["table"], rtol=1e-14, atol=0)
+    if name == "grid" and stored is not None:
+        if stored["table"] and present["table"] and stored["steps"] == present["steps"]:
+            return np.allclose(stored["table"], present["table"], rtol=_SAME_PLACE, atol=0)
+        if saved_runs.stored_grid(stored).is_start_of(saved_runs.stored_grid(present)):
+            return True
     return _same_numbers(stored, present) if name == "alpha" else stored == present
 
 
@@ -99,8 +84,9 @@ def _same_numbers(stored: Any, present: Any) -> bool:
         )
     if isinstance(stored, list) and isinstance(present, list):
         return len(stored) == len(present) and all(map(_same_numbers, stored, present))
-    numbers = isinstance(stored, float) and isinstance(present, float)
-    return numbers and math.isclose(stored, present, rel_tol=_SAME_ORDER)
+    if isinstance(stored, float) and isinstance(present, float):
+        return math.isclose(stored, present, rel_tol=_SAME_ORDER)
+    return bool(stored == present)
 
 
 def _without(value: Any, *keys: str) -> Any:
@@ -116,56 +102,37 @@ def _difference(stored: Any, present: Any) -> str:
     ):
         if not stored["table"] or not present["table"]:
             return "one of the two is a list of times, and the other a number of steps"
-        n = int(np.argmin(np.isclose(stored["table"], present["table"], rtol=1e-14, atol=0)))
+        n = int(np.argmin(np.isclose(stored["table"], present["table"], rtol=_SAME_PLACE, atol=0)))
         stored, present = (f"grid[{n}] = {side['table'][n]!r}" for side in (stored, present))
     return f"{_without(stored, 'table')}, and this stepper has {_without(present, 'table')}"
 
 
-def _vectors(memory: Memory) -> list[Any]:
-    return [memory.start, memory.carried, *memory.recent, *memory.early, *memory.history.used]
-
-
-def save(path: str | os.PathLike[str], unknowns: Unknowns, marching: Marching) -> None:
+def save(path: str | os.PathLike[str], unknowns: Unknowns, run: Run) -> None:
     """Write the state of a run. Collective."""
     require_same(unknowns.comm, "path", os.fspath(path))
-    order, memory = FileOrder(unknowns), marching.memory
-    header = _identity(unknowns, order, marching) | {
-        "step": marching.step,
-        "recent": len(memory.recent),
-        "early": len(memory.early),
-        "rates": memory.history.rates.tolist(),
-        "amplitudes": memory.history.amplitudes.ravel().tolist(),
-        "fingerprints": as_text(fingerprints(order, marching, memory)),
-    }
-    checkpoint_file.write(Path(path), order, unknowns.comm.bcast(header), _vectors(memory))
+    order, state = FileOrder(unknowns), saved_runs.saved(run)
+    header = _identity(unknowns, order, run) | state.header
+    header["fingerprints"] = as_text(fingerprints(order, run, state))
+    checkpoint_file.write(Path(path), order, unknowns.comm.bcast(header), state.vectors)
 
 
-def load(path: str | os.PathLike[str], unknowns: Unknowns, marching: Marching) -> None:
+def load(path: str | os.PathLike[str], unknowns: Unknowns, run: Run) -> None:
     """Replace the state of a run, once all of the file has proved sound. Collective."""
-    comm, size = unknowns.comm, len(unknowns.order)
+    comm = unknowns.comm
     require_same(comm, "path", os.fspath(path))
     reader, order = checkpoint_file.Reader(Path(path), comm), FileOrder(unknowns)
-    header, present = reader.header, comm.bcast(_identity(unknowns, order, marching))
+    header, present = reader.header, comm.bcast(_identity(unknowns, order, run))
     for name, fault in _MISMATCH.items():
         if not _agree(name, header.get(name), present[name]):
             difference = _difference(header.get(name), present[name])
             raise ValueError(f"{path} was saved with {fault}: {difference}")
 
-    history: History
-    if isinstance(marching.memory.history, FullHistory):
-        history = FullHistory(marching.scheme, comm, size)
-    else:
-        shape = len(marching.scheme.kernels), len(header["rates"])
-        exponentials = np.array(header["rates"]), np.reshape(header["amplitudes"], shape)
-        history = CompressedHistory(marching.scheme, comm, size, exponentials)
-    history.seek(header["step"])
-    recent, early = ([np.empty(size) for _ in range(header[name])] for name in ("recent", "early"))
-    memory = Memory(history, np.empty(size), recent, np.empty(size), early)
-    reader.read_into(order, _vectors(memory))
-    if changed := changes(order, marching, memory, header.get("fingerprints", {})):
+    state, commit = saved_runs.restoring(run, header)
+    reader.read_into(order, state.vectors)
+    if changed := changes(order, run, state, header.get("fingerprints", {})):
         warn(
             f"{path} was saved with another {' and another '.join(changed)} than this stepper has; "
             "the run goes on from the saved state. If your loop changes coefficients, restore them "
             "before load"
         )
-    marching.memory = memory
+    commit()

@@ -8,8 +8,9 @@ import numpy as np
 
 from dolfrac.algebra.matrix import Blocks
 from dolfrac.checks import Array
-from dolfrac.methods.stepping.marching import Marching, Memory
+from dolfrac.methods.stepping.method import Run
 from dolfrac.output.ordering import FileOrder
+from dolfrac.output.saved_runs import Saved
 from dolfrac.parallel import largest, reduce
 from dolfrac.scalar.kernels.kernel import Start
 
@@ -23,25 +24,30 @@ _NEAR_STATE = 1e-3
 _NAMES = {"mass": "storage or mass", "operator": "operator or coefficient", "velocity": "velocity"}
 
 
-def fingerprints(order: FileOrder, marching: Marching, memory: Memory) -> dict[str, Any]:
+def fingerprints(order: FileOrder, run: Run, state: Saved) -> dict[str, Any]:
     """Moments of the matrices and the operator, as they were at the start and as they are now.
 
     A loop may change coefficients, and a resumed run may or may not have restored them yet. So it
     is enough that either agrees. Collective.
     """
-    system, step = marching.system, max(memory.history.step, 1)
+    system, (_, u, *_) = run.system, state.vectors
     versions: dict[str, list[Any]] = {"mass": [system.matrices], "operator": []}
     if system.stiffness is not None:
         versions["operator"].append((system.stiffness,))
     # Data that cannot be evaluated just now must not stand in the way of saving.
     with contextlib.suppress(ValueError):
-        now = system.at(float(marching.scheme.grid.time(step)))
+        now = system.at(state.t or run.end / (run.steps or 1))
         versions["mass"].append(now.matrices)
         versions["operator"].append((now.operator,))
     moments = {
-        name: [[x for A in terms for x in _moments(order, A, memory.carried)] for terms in found]
+        name: [[x for A in terms for x in _moments(order, A, u)] for terms in found]
         for name, found in versions.items()
     }
+    if system.band is not None:
+        # The terms of a varying order depend on the end of the run, and their sum does not.
+        symbols = [P.symbol(np.array([1 / (state.t or run.end)]))[0].real for P in system.kernels]
+        sums = [symbols @ np.reshape(row, (-1, 4))[:, 1:] for row in moments["mass"]]
+        moments["mass"] = [[np.abs(x).max() * _SAME_START / _SAME_SUM, *x] for x in sums]
     if any(kernel.start == Start.VELOCITY for kernel in system.kernels):
         velocity = 0 * system.initial if system.velocity is None else system.velocity
         # A projection repeats less exactly than a sum does.
@@ -68,16 +74,14 @@ def _moments(order: FileOrder, operator: Any, state: Array) -> list[float]:
     return reduce(order.comm, [size, weights @ rough, weights @ smooth, smooth.sum()]).tolist()
 
 
-def changes(
-    order: FileOrder, marching: Marching, memory: Memory, stored: dict[str, Any]
-) -> list[str]:
-    """What differs between the run that saved `memory` and this one. Collective."""
-    comm, system = order.comm, marching.system
+def changes(order: FileOrder, run: Run, state: Saved, stored: dict[str, Any]) -> list[str]:
+    """What differs between the run that saved `state` and this one. Collective."""
+    comm, system = order.comm, run.system
     # The first step gives the algebraic unknowns their starting values.
     given = ~np.pad(system.algebraic, (0, len(system.initial) - len(system.algebraic)))
-    start, saved = system.initial[given], memory.start[given]
+    start, saved = system.initial[given], state.vectors[0][given]
     moved = largest(comm, saved - start) > _SAME_START * largest(comm, start)
-    changed, present = ["initial value"] * moved, fingerprints(order, marching, memory)
+    changed, present = ["initial value"] * moved, fingerprints(order, run, state)
     for name, label in _NAMES.items():
         pairs = list(itertools.product(stored.get(name, []), present.get(name, [])))
         if pairs and not any(itertools.starmap(_same, pairs)):
@@ -88,4 +92,4 @@ def changes(
 def _same(stored: list[str], present: list[float]) -> bool:
     """Each term has four moments, of which the first is its size."""
     a, b = (np.array(row, dtype=float).reshape(-1, 4) for row in (stored, present))
-    return bool((np.abs(a - b) <= _SAME_SUM * a[:, :1]).all())
+    return a.shape == b.shape and bool((np.abs(a - b) <= _SAME_SUM * a[:, :1]).all())

@@ -1,52 +1,88 @@
 """What the stepping methods have in common."""
 
 from abc import abstractmethod
+from typing import Protocol, Self
 
-from mpi4py import MPI
-
+from dolfrac.algebra.linear import LinearSolver
+from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.methods.base import Method
-from dolfrac.methods.stepping.history import CompressedHistory, History
 from dolfrac.scalar.kernels.kernel import Band
-from dolfrac.scalar.schemes.grid import Grid
-from dolfrac.scalar.schemes.scheme import Scheme
 
-# No formula turns an oscillation into a difference quotient above this over its step.
-_LARGEST_DIFFERENCE = 11.0
+
+class Run(Protocol):
+    """The state of a run. A step that fails changes nothing. All calls are collective."""
+
+    system: System
+
+    @property
+    def solver(self) -> LinearSolver:
+        """The solver of its linear systems."""
+
+    @property
+    def step(self) -> int:
+        """The number of steps taken."""
+
+    @property
+    def steps(self) -> int | None:
+        """The number of steps to the end, if it is known."""
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+
+    @property
+    def before(self) -> float:
+        """The start of the last step."""
+
+    @property
+    def end(self) -> float:
+        """The last time."""
+
+    @property
+    def state(self) -> Array:
+        """U at the present time."""
+
+    @property
+    def history_vectors(self) -> int:
+        """How many vectors the history holds."""
+
+    @property
+    def error_estimate(self) -> float | None:
+        """The largest relative error so far, if the method knows it."""
+
+    def advance(self) -> None:
+        """Take one step."""
+
+    def state_at(self, t: float) -> Array:
+        """U at a time in the last step."""
+
+    def take_over(self, shorter: Self) -> None:
+        """Go on from where a run with an earlier end stands."""
 
 
 class SteppingMethod(Method):
     """A method that takes time steps."""
 
     @abstractmethod
-    def scheme(self, system: System, end: float | None) -> Scheme:
-        """The formula on its grid up to `end`."""
+    def start(
+        self, system: System, end: float | None, options: Options, times: Array | None = None
+    ) -> Run:
+        """A run up to `end`. `times` are the positive ones that will be read, if they are known."""
 
     @abstractmethod
-    def grid_up_to(self, end: float | None) -> Grid:
-        """The times of the steps."""
+    def band_up_to(self, end: float | None) -> Band:
+        """The |z| on which a run depends."""
 
     @abstractmethod
-    def coarsened(self) -> "SteppingMethod":
-        """The same method with half the steps."""
+    def for_comparison(self) -> "SteppingMethod":
+        """The method whose result, less that of this one, estimates the error."""
+
+    def continued(self, end: float, later: float) -> "SteppingMethod":
+        """The method that goes on as this one has up to `end`."""
+        return self
 
     def band(self, times: Array) -> Band:
         """The |z| on which a solve at these sorted times depends."""
-        return band_of(self.grid_up_to(float(times[-1]))) if times[-1] else Band(1.0, 1.0)
-
-    def new_history(self, scheme: Scheme, comm: MPI.Intracomm, size: int) -> History:
-        """Where the formula keeps the past."""
-        return CompressedHistory(scheme, comm, size)
-
-
-def halved(steps: int) -> int:
-    """The number of steps for an error estimate."""
-    if steps < 2:
-        raise ValueError("estimate_error needs at least 2 steps")
-    return steps // 2
-
-
-def band_of(grid: Grid) -> Band:
-    """The |z| on which the steps of a grid depend."""
-    return Band(1 / grid.end, _LARGEST_DIFFERENCE / grid.shortest_step(0))
+        return self.band_up_to(float(times[-1])) if times[-1] else Band(1.0, 1.0)

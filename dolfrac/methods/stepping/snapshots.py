@@ -9,13 +9,15 @@ from tqdm import tqdm
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
-from dolfrac.errors import warn
-from dolfrac.methods.stepping.marching import Marching
 from dolfrac.methods.stepping.method import SteppingMethod
 from dolfrac.parallel import require_memory
+from dolfrac.scalar.schemes.grid import SAME_STEP
 
 # Seconds before the progress bar appears.
 _PATIENCE = 2.0
+_BAR_OF_TIME = "{l_bar}{bar}| t = {n:.3g}/{total:.3g} [{elapsed}]"
+# A step has reached a time if it falls short by no more than this share, which is rounding.
+_SAME_TIME = 1e-13
 
 
 @dataclass
@@ -26,13 +28,14 @@ class Snapshots:
     states: list[Array]
     solves: int = 0
     factorisations: int = 0
+    error_estimate: float | None = None
 
     def observe(self, times: Array, probe: Any = None) -> Array:
         """A row for each time: the state, or `probe @ state`."""
         rows = []
         for t in times:
             nearest = int(np.abs(self.times - t).argmin())
-            if abs(self.times[nearest] - t) > 1e-12 * t:
+            if abs(self.times[nearest] - t) > SAME_STEP * t:
                 raise ValueError(
                     f"t = {t:.15g} was not stored, and the nearest time that was is "
                     f"{self.times[nearest]:.15g}: a stepping method keeps only t = 0 and the times "
@@ -52,45 +55,45 @@ def march(
     comm = system.layout.comm
     size = 8.0 * len(times) * len(system.initial)
     require_memory(comm, size, f"storing {len(times)} times", "ask for fewer, or use a Stepper")
-    marching = Marching(system, method, float(times[-1]), options)
-    grid = marching.scheme.grid
-    if result.times[1] < grid.time(1) * (1 - 1e-12):
-        warn(
-            f"t = {result.times[1]:g} lies inside the first step, which ends at {grid.time(1):g}, "
-            "and is not resolved; take more steps, or grade the grid"
-        )
+    run = method.start(system, float(times[-1]), options, result.times[1:])
     # `disable=None` leaves it to tqdm to see whether there is a terminal.
     hidden = None if progress and comm.rank == 0 else True
+    style: Any = {"unit": "step"} if run.steps else {"bar_format": _BAR_OF_TIME}
     bar = tqdm(
-        total=grid.steps,
+        total=run.steps or run.end,
         desc=type(method).__name__,
-        unit="step",
         delay=_PATIENCE,
         leave=False,
         disable=hidden,
+        miniters=0,
+        **style,
     )
     try:
         for t in result.times[1:]:
-            while marching.step < grid.steps and grid.time(marching.step) < t * (1 - 1e-13):
-                marching.advance()
-                bar.update()
-            result.states.append(marching.state_at(t))
+            while run.step != run.steps and run.t < t * (1 - _SAME_TIME):
+                run.advance()
+                bar.update(1 if "unit" in style else run.t - bar.n)
+            result.states.append(run.state_at(t))
     finally:
         bar.close()
-        marching.solver.release()
-    result.solves, result.factorisations = marching.solver.solves, marching.solver.factorisations
+        run.solver.release()
+    result.solves, result.factorisations = run.solver.solves, run.solver.factorisations
+    result.error_estimate = run.error_estimate
     return result
 
 
-def step_error(system: System, fine: Snapshots, coarse: Snapshots) -> float:
+def step_error(system: System, fine: Snapshots, coarse: Snapshots, floor: float = 0) -> float:
     """The largest relative L2 difference between two runs, in any field. Collective.
 
     If one has half the steps of the other and the order is 1, this is the error of the finer. At
-    a higher order it exceeds the error, whatever order the problem really allows.
+    a higher order it exceeds the error, whatever order the problem really allows. `floor` is
+    added to each norm.
     """
     mass, worst = system.mass.free, 0.0
     for u, other in zip(fine.states, coarse.states, strict=True):
         vectors = (u[: mass.rows] - other[: mass.rows], u[: mass.rows])
         difference, whole = (system.layout.field_norms(mass, v) for v in vectors)
-        worst = max(worst, float(np.max(difference / np.where(whole > 0, whole, np.inf))))
+        worst = max(
+            worst, float(np.max(difference / np.where(whole + floor > 0, whole + floor, np.inf)))
+        )
     return worst

@@ -1,11 +1,22 @@
 """Time grids. Times come from integer step numbers, so they never drift."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dolfrac.checks import Array
+
+SAME_STEP = 1e-12
+"""Two computations of one time or step agree to this share of it."""
+
+
+def require_end(end: float | None) -> float:
+    """The user's `end`, if it is a positive time."""
+    if end is None or end <= 0:
+        raise ValueError(f"end must be a positive time, got {end}")
+    return end
 
 
 @dataclass(frozen=True)
@@ -27,9 +38,12 @@ class Grid:
     @classmethod
     def up_to(cls, end: float | None, steps: int, grading: float = 1.0) -> "Grid":
         """The grid for the user's `end`."""
-        if end is None or end <= 0:
-            raise ValueError(f"end must be a positive time, got {end}")
-        return cls(steps, end, float(grading))
+        return cls(steps, require_end(end), float(grading))
+
+    def is_start_of(self, other: "Grid") -> bool:
+        """Whether another grid has the same uniform steps, and more of them."""
+        same = math.isclose(self.shortest_step(0), other.shortest_step(0), rel_tol=SAME_STEP)
+        return same and self.uniform and other.uniform and self.steps < other.steps
 
     @property
     def uniform(self) -> bool:

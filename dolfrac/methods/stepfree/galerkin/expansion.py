@@ -130,7 +130,7 @@ class GalerkinExpansion(Expansion):
             if max(len(window.sizes), subspace.size) > _MOST_VECTORS:
                 raise ConvergenceError(
                     f"Krylov did not reach rtol={self._rtol:g} by t = {times.max():g}: the error "
-                    f"estimate is {result.errors.max():.1e}; raise rtol, or use BDF(2, steps)"
+                    f"estimate is {result.errors.max():.1e}; raise rtol, or use Adaptive or BDF"
                 )
             far = result.errors.max() > _NEARLY * self._rtol or len(window.sizes) > _STAY
             for _ in range(1 + int(far * _STRIDE * len(window.sizes))):

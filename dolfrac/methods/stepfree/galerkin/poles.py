@@ -86,7 +86,7 @@ class PoleCount:
                 )
             raise ConvergenceError(
                 f"the solution oscillates too often before t = {self._t:g} for Krylov; use "
-                "BDF(2, steps), with steps that resolve the frequencies that matter"
+                "Adaptive, or BDF(2, steps) with steps that resolve the frequencies that matter"
             )
         lean = next(
             n for n in range(level + 1) if n == level or self.allows(Shape(growth, level, n))

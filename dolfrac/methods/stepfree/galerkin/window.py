@@ -218,7 +218,7 @@ class Window:
         if inversion.nodes > _MOST_NODES or (small.modes is None and work > _MOST_WORK):
             raise ConvergenceError(
                 f"the solution oscillates or travels too much before t = {self._last:g} for Krylov "
-                f"to reach rtol={self._rtol:g}; raise rtol, or use BDF(2, steps)"
+                f"to reach rtol={self._rtol:g}; raise rtol, or use Adaptive or BDF(2, steps)"
             )
         inverse, solves = inversion.invert(small, times), len(self.sizes) - 1
         if not all(np.isfinite(part).all() for part in inverse):

@@ -89,7 +89,7 @@ class LanczosExpansion(Expansion):
 
     def _recover(self, failure: str) -> None:
         """React to a basis that cannot grow any further."""
-        raise ConvergenceError(f"Krylov {failure}; raise rtol, or take steps with BDF or L1")
+        raise ConvergenceError(f"Krylov {failure}; raise rtol, or take steps with Adaptive or BDF")
 
     def _converge(self, times: Array, margin: float) -> Converged:
         """Improve the parts until all `times` meet rtol, or rounding stands in the way."""

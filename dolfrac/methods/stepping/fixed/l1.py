@@ -9,18 +9,18 @@ import numpy as np
 
 from dolfrac import checks
 from dolfrac.algebra.system import System
-from dolfrac.methods.stepping.history import FullHistory, History
-from dolfrac.methods.stepping.method import SteppingMethod, halved
+from dolfrac.methods.stepping.fixed.history import FullHistory, History
+from dolfrac.methods.stepping.fixed.method import FixedStepMethod, halved
 from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.scalar.schemes.grid import Grid
 from dolfrac.scalar.schemes.l1 import L1Scheme
 from dolfrac.scalar.schemes.scheme import Scheme
 
-_REFUSAL = "L1 takes no order above 1 and no Symbol; use Krylov or BDF(2, steps)"
+_REFUSAL = "L1 takes no order above 1 and no Symbol; use Adaptive, Krylov or BDF(2, steps)"
 
 
 @dataclass(frozen=True)
-class L1(SteppingMethod):
+class L1(FixedStepMethod):
     """The L1 scheme, which replaces u by its piecewise linear interpolant in time.
 
     On the grid tₙ = T (n / steps)^grading its order is min(grading, 2 - α), for rough data too.
@@ -68,7 +68,7 @@ class L1(SteppingMethod):
             grading = np.log(self.grid[-1] / self.grid[1]) / np.log(len(self.grid) - 1)
         return float(min(grading, 2 - derivative.highest))
 
-    def coarsened(self) -> "L1":
+    def for_comparison(self) -> "L1":
         """The same method with half the steps."""
         steps = halved(self.steps or 0)
         if self.grid is None:

@@ -7,7 +7,7 @@ import numpy as np
 from dolfrac import checks
 from dolfrac.algebra.system import System
 from dolfrac.errors import warn
-from dolfrac.methods.stepping.method import SteppingMethod, halved
+from dolfrac.methods.stepping.fixed.method import FixedStepMethod, halved
 from dolfrac.scalar.kernels.powers import Powers
 from dolfrac.scalar.schemes.bdf import BDFScheme
 from dolfrac.scalar.schemes.grid import Grid
@@ -20,7 +20,7 @@ _ALWAYS_STABLE_UP_TO = {3: 0.95, 4: 0.84}
 
 
 @dataclass(frozen=True)
-class BDF(SteppingMethod):
+class BDF(FixedStepMethod):
     """Convolution quadrature on a uniform grid, corrected so that its order holds on rough data.
 
     The order needs a source and boundary values that are smooth on (0, T] and have a limit at 0.
@@ -43,7 +43,7 @@ class BDF(SteppingMethod):
     def _order(self, derivative: Powers) -> float:
         return float(self.order)
 
-    def coarsened(self) -> "BDF":
+    def for_comparison(self) -> "BDF":
         """The same method with half the steps."""
         return BDF(self.order, halved(self.steps))
 

@@ -1,6 +1,7 @@
 """Taking the steps of a scheme: Σ Aⱼ Dₙ⁽ʲ⁾u + N(uₙ) = fₙ."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -14,17 +15,19 @@ from dolfrac.algebra.reuse import ReusingSolver
 from dolfrac.algebra.system import Instant, System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.methods.stepping.history import History
-from dolfrac.methods.stepping.method import SteppingMethod
-from dolfrac.methods.stepping.starting import Monomials
+from dolfrac.methods.stepping.fixed.history import History
+from dolfrac.methods.stepping.fixed.starting import Monomials
 from dolfrac.parallel import anywhere, largest, require_finite
 from dolfrac.scalar.kernels.kernel import Start
+from dolfrac.scalar.schemes.scheme import Scheme
 
 # Errors of an iterative solver add up over the steps, and restarts are promised to 1e-12.
 _LINEAR_RTOL = 1e-14
 _NEWTON_LINEAR_RTOL = 1e-7
 # How many solves one factorisation serves while the matrix keeps changing.
 _SOLVES_WHILE_CHANGING = 300
+# Data have a limit at 0 if, between these shares of the first step, they change by less than this.
+_NEAR_ZERO, _SETTLED = (1e-100, 1e-50), 0.01
 
 
 class Memory(NamedTuple):
@@ -42,14 +45,20 @@ class Memory(NamedTuple):
 
 
 class Marching:
-    """The state of a run. A step that fails changes nothing. All calls are collective."""
+    """The `Run` of a scheme."""
+
+    error_estimate = None
 
     def __init__(
-        self, system: System, method: SteppingMethod, end: float | None, options: Options
+        self,
+        system: System,
+        scheme: Scheme,
+        new_history: Callable[[Scheme, MPI.Intracomm, int], History],
+        options: Options,
     ) -> None:
-        scheme = method.scheme(system, end)
-        history = method.new_history(scheme, system.layout.comm, len(system.initial))
+        history = new_history(scheme, system.layout.comm, len(system.initial))
         self.system, self.scheme, self._options = system, scheme, options
+        self.steps, self.end, self._new_history = scheme.grid.steps, scheme.grid.end, new_history
         self._free = system.mass.free.rows
         uniform = scheme.grid.uniform and system.constant_operator
         rtol = _NEWTON_LINEAR_RTOL if system.stiffness is None else _LINEAR_RTOL
@@ -64,9 +73,7 @@ class Marching:
         self._regular = system.multiples is not None
         self._monomials = None
         if system.velocity is not None or any(P.start == Start.NOTHING for P in scheme.kernels):
-            self._monomials = Monomials(
-                scheme, lambda: method.new_history(scheme, MPI.COMM_SELF, 2)
-            )
+            self._monomials = Monomials(scheme, lambda: new_history(scheme, MPI.COMM_SELF, 2))
         self._algebraic = anywhere(system.layout.comm, system.algebraic.any())
         self.memory = Memory(history, system.initial, [system.initial], system.initial, [])
         if scheme.corrections:
@@ -76,6 +83,36 @@ class Marching:
     def step(self) -> int:
         """The number of steps taken."""
         return self.memory.history.step
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return float(self.scheme.grid.time(self.step))
+
+    @property
+    def before(self) -> float:
+        """The start of the last step."""
+        return float(self.scheme.grid.time(max(self.step - 1, 0)))
+
+    @property
+    def state(self) -> Array:
+        """U at the present time."""
+        return self.memory.recent[-1]
+
+    @property
+    def history_vectors(self) -> int:
+        """How many vectors the history holds."""
+        return len(self.memory.history.rows)
+
+    def take_over(self, shorter: "Marching") -> None:
+        """Go on from where a run with fewer of the same steps stands."""
+        self.memory = self.lengthened(shorter.memory)
+
+    def lengthened(self, memory: Memory) -> Memory:
+        """The memory of such a run, with a history that lasts for this one."""
+        history = self._new_history(self.scheme, self.system.layout.comm, len(memory.start))
+        history.take_over(memory.history)
+        return memory._replace(history=history)
 
     def advance(self) -> None:
         """Take one step."""
@@ -196,8 +233,7 @@ class SingularDataError(ValueError):
 
 def _data(now: Instant, start: Array) -> Array:
     """What drives u - u₀ at one time: f - L u₀, and the change of the Dirichlet values."""
-    operator = now.operator
-    pull = operator @ start if isinstance(operator, Blocks) else operator.residual(start)
+    pull = now.operator.residual(start)
     residual = -pull if now.load is None else now.load - pull
     return np.concatenate([residual, now.boundary - start[len(pull) :]])
 
@@ -208,12 +244,12 @@ def data_at_start(system: System, tau: float) -> Array:
     require_finite(comm, "the operator applied to the initial data", first)
     singular = SingularDataError(
         "the source or the boundary values are singular at t = 0, where BDF needs their limit; "
-        "use L1 with a graded grid, or Krylov with the source as g(t) × load"
+        "use Adaptive, or L1 with a graded grid"
     )
     try:
-        limit, near = (_data(system.at(tau * share), system.initial) for share in (1e-100, 1e-50))
+        limit, near = (_data(system.at(tau * share), system.initial) for share in _NEAR_ZERO)
     except ValueError as error:
         raise singular from error
-    if not largest(comm, limit - near) <= 0.01 * max(largest(comm, near), largest(comm, first)):
+    if not largest(comm, limit - near) <= _SETTLED * max(largest(comm, near), largest(comm, first)):
         raise singular
     return limit

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.methods.stepping.history import History
+from dolfrac.methods.stepping.fixed.history import History
 from dolfrac.scalar.schemes.scheme import Scheme
 
 

@@ -15,7 +15,7 @@ from scipy.linalg.blas import dgemm
 
 from dolfrac.checks import Array
 from dolfrac.parallel import collective, require_memory
-from dolfrac.scalar.schemes.exponentials import CUTOFF
+from dolfrac.scalar.schemes.exponentials import CUTOFF, rebasing
 from dolfrac.scalar.schemes.scheme import Scheme
 
 BLOCK = 32
@@ -66,10 +66,25 @@ class History(ABC):
         self.step += 1
         if self.step % BLOCK == 0 and self.step < self._scheme.grid.steps:
             self._close_block()
-            self.seek(self.step)
-            assert self._earlier is not None
+            self._resume(self.step)
+
+    def take_over(self, shorter: "History") -> None:
+        """Hold the past of a history whose grid is the start of this one's."""
+        self.step = shorter.step
+        self._copy_rows(shorter)
+        if self.step % BLOCK == 0 and self.step == shorter._scheme.grid.steps:
+            self._close_block()
+        self._resume(self.step)
+
+    def _resume(self, step: int) -> None:
+        """Give the steps to come in the present block the effect of all earlier blocks."""
+        self.seek(step)
+        coming = slice(step % BLOCK, len(self._steps))
+        if self._earlier is None:
+            self._block[coming] = 0
+        else:
             weights, past = self._earlier
-            np.matmul(weights[0], past, out=self._block[: len(self._steps)])
+            np.matmul(weights[0, coming], past, out=self._block[coming])
 
     @property
     def used(self) -> Array:
@@ -79,6 +94,10 @@ class History(ABC):
     @abstractmethod
     def _rows_of_block(self, start: int) -> Array:
         """The rows of the block that follows step `start`."""
+
+    @abstractmethod
+    def _copy_rows(self, shorter: "History") -> None:
+        """Fill `rows` from those of a shorter run."""
 
     @abstractmethod
     def _close_block(self) -> None:
@@ -102,6 +121,9 @@ class FullHistory(History):
 
     def _rows_of_block(self, start: int) -> Array:
         return self.rows[start : start + BLOCK]
+
+    def _copy_rows(self, shorter: History) -> None:
+        self.rows[: shorter.step] = shorter.rows[: shorter.step]
 
     def _close_block(self) -> None:
         pass
@@ -134,6 +156,11 @@ class CompressedHistory(History):
 
     def _rows_of_block(self, start: int) -> Array:
         return self.rows[-BLOCK:]
+
+    def _copy_rows(self, shorter: History) -> None:
+        old, new = len(shorter.rates), len(self.rates)
+        self.rows[:new] = rebasing(shorter.rates, self.rates) @ shorter.rows[:old]
+        self.rows[new:] = shorter.rows[old:]
 
     def _first_alive(self, step: int) -> int:
         """As the steps of a graded grid lengthen, the fastest exponentials fall out for good."""

@@ -1,0 +1,68 @@
+"""The adaptive method."""
+
+from dataclasses import dataclass
+
+from dolfrac import checks
+from dolfrac.algebra.options import Options
+from dolfrac.algebra.system import System
+from dolfrac.checks import Array
+from dolfrac.errors import warn
+from dolfrac.methods.stepping.adaptive.run import AdaptiveRun
+from dolfrac.methods.stepping.method import SteppingMethod
+from dolfrac.scalar.kernels.kernel import Band
+from dolfrac.scalar.kernels.powers import Powers
+from dolfrac.scalar.schemes.grid import require_end
+
+# The steps that matter are no shorter than this share of the first time.
+_FINEST = 1e-9
+# A run that checks another has tolerances this many times smaller, down to the least.
+_TIGHTER, _LEAST_RTOL = 100.0, 1e-13
+
+
+@dataclass(frozen=True)
+class Adaptive(SteppingMethod):
+    """Steps of its own choice, to a tolerance. It takes every equation.
+
+    The solution is a continuous piecewise polynomial of degree 3 to 6, collocated at Radau points.
+    Steps land on the jumps and kinks of the data. Memory grows like the logarithm of the time over
+    the step.
+
+    Args:
+        rtol: The relative L2 error of each field at the requested times, against the exact
+            solution of the spatially discrete problem. It is an aim and no bound: dynamics that
+            amplify errors can exceed it unnoticed, unless `solve` has `estimate_error=True`.
+        atol: An absolute L2 error that is allowed on top.
+    """
+
+    rtol: float = 1e-6
+    atol: float = 0
+
+    def __post_init__(self) -> None:
+        checks.tolerance("rtol", self.rtol)
+        if checks.real_number("atol", self.atol) < 0:
+            raise ValueError(f"atol must not be negative, got {self.atol}")
+
+    def _order(self, derivative: Powers) -> float:
+        return float("inf")
+
+    def band_up_to(self, end: float | None) -> Band:
+        """The |z| on which a run depends."""
+        return Band(1 / require_end(end), 1 / (_FINEST * require_end(end)))
+
+    def band(self, times: Array) -> Band:
+        """The |z| on which a solve at these sorted times depends."""
+        positive = times[times > 0].tolist() or [1.0]
+        return Band(1 / positive[-1], 1 / (_FINEST * positive[0]))
+
+    def for_comparison(self) -> "Adaptive":
+        """The same method with tighter tolerances."""
+        return Adaptive(max(self.rtol / _TIGHTER, _LEAST_RTOL), self.atol / _TIGHTER)
+
+    def start(
+        self, system: System, end: float | None, options: Options, times: Array | None = None
+    ) -> AdaptiveRun:
+        """A run up to `end`."""
+        if unused := [name for name in options if name.startswith("snes_")]:
+            warn(f"Adaptive has an iteration of its own, and does not use the options {unused}")
+        tolerances = float(self.rtol), float(self.atol)
+        return AdaptiveRun(system, require_end(end), times, tolerances, options)

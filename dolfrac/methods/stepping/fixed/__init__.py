@@ -1,0 +1,1 @@
+"""Steps on a grid that is given beforehand."""
