@@ -57,7 +57,7 @@ class Case:
         weight = self.constant(size * T**alpha)
         self.terms.append((order, kernel, lambda u, v: form(weight * u, v)))
 
-    def solved(self):
+    def problem(self):
         rng, V, T, t = self.rng, self.V, self.last, self.constant(0.0)
         shape = tuple(V.value_shape)
         units = np.reshape(self.units, shape)
@@ -91,7 +91,9 @@ class Case:
         point = [rng.uniform(0.1, 0.9, self.domain.geometry.dim)]
         waves = any(kernel(2.0)[2] for _, kernel, _ in self.terms)
         velocity = self.constant(1 / T) * ufl.TestFunction(V) * dx if waves else None
-        problem = Problem(
+        self._parts = bcs, scaled, load, velocity, fading
+        self._signal = lambda z: math.gamma(power + 1) / T**power / (z + rate) ** (power + 1)
+        return Problem(
             V,
             equation=equation,
             bcs=bcs,
@@ -100,20 +102,24 @@ class Case:
             source=g * load,
             time=t,
         )
+
+    def solved(self):
+        problem, T = self.problem(), self.last
+        bcs, scaled, load, velocity, fading = self._parts
         first = T / self.decades(0, 3)
         solution = solve(problem, [first, T], Krylov(self.rtol))
 
         terms = [(kernel, scaled(form)) for _, kernel, form in self.terms]
-        self.reference = reference = Reference(V, bcs, terms, scaled(self.operator))
+        self.reference = reference = Reference(self.V, bcs, terms, scaled(self.operator))
         start, b = gathered(solution(0)), reference.load(load)
         data = {
             "initial": start,
-            "velocity": reference.projection(velocity) if waves else 0,
+            "velocity": 0 if velocity is None else reference.projection(velocity),
             "units": self.units[-2:],
-            "source": lambda z: b * math.gamma(power + 1) / T**power / (z + rate) ** (power + 1),
+            "source": lambda z: b * self._signal(z),
             "boundary": lambda z: start / (z + fading),
         }
-        asked = [T, rng.uniform(first, T), first, first / self.decades(0, 1)]
+        asked = [T, self.rng.uniform(first, T), first, first / self.decades(0, 1)]
         for time in asked:
             path = {"height": self.height / T, "growth": self.growth / T}
             yield solution, time, reference.at(time, **data, **path)
