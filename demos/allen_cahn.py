@@ -1,13 +1,14 @@
 """Time-fractional Allen-Cahn, ∂ₜᵅu - ε²Δu + u³ - u = 0: two touching drops merge.
 
 The loop drives a stepper, streams to ParaView, and follows the free energy, which the equation
-keeps below its initial value.
+keeps below its initial value. The stepper chooses its own steps.
 """
 
 from mpi4py import MPI
 
 import ufl
 from dolfinx import fem, mesh
+from step_plot import plot_steps
 
 import dolfrac
 
@@ -31,17 +32,18 @@ def main(folder: str = "results") -> list[float]:
     problem = dolfrac.Problem(
         V, ALPHA, bcs=[], operator=operator, initial=drops, projection="interpolate"
     )
-    stepper = dolfrac.Stepper(problem, dolfrac.L1(200, grading=1.5), END)
-    energies = [energy(stepper.u)]
-    dolfrac.plot(stepper.u, f"{folder}/allen_cahn_start.png")
+    stepper = dolfrac.Stepper(problem, dolfrac.Adaptive(1e-4), END)
+    times, energies = [0.0], [energy(stepper.u)]
     with dolfrac.Writer(f"{folder}/allen_cahn.bp", V) as writer:
         for t in stepper:
-            if stepper.step % 20 == 0:
-                writer.write(stepper.u, t)
-                energies.append(energy(stepper.u))
+            writer.write(stepper.u, t)
+            times.append(t)
+            energies.append(energy(stepper.u))
     dolfrac.plot(stepper.u, f"{folder}/allen_cahn.png")
+    plot_steps(times, energies, f"{folder}/allen_cahn_steps.png")
     if domain.comm.rank == 0:
         print(f"The free energy falls from {energies[0]:.5f} to {energies[-1]:.5f}.")
+        print(f"That took {stepper.step} steps.")
     return energies
 
 

@@ -1,7 +1,7 @@
 """Time-fractional Cahn-Hilliard in mixed form, ∂ₜᵅc = Δμ with μ = c³ - c - ε²Δc.
 
 A mixture separates into two phases and keeps its mass. The potential μ has no derivative, so it
-needs no initial value.
+needs no initial value. The steps follow the bursts in which the energy falls.
 """
 
 from mpi4py import MPI
@@ -10,11 +10,12 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from step_plot import plot_steps
 from ufl import dx, grad, inner
 
 import dolfrac
 
-EPSILON, ALPHA, END, MEAN = 0.03, 0.8, 0.02, 0.1
+EPSILON, ALPHA, END, MEAN = 0.03, 0.8, 0.1, 0.1
 
 
 def main(folder: str = "results") -> tuple[np.ndarray, np.ndarray]:
@@ -42,9 +43,10 @@ def main(folder: str = "results") -> tuple[np.ndarray, np.ndarray]:
         state.x.array[:] = u.x.array
         return [domain.comm.allreduce(fem.assemble_scalar(form)) for form in forms]
 
-    stepper = dolfrac.Stepper(problem, dolfrac.L1(150, grading=2), END)
-    rows = [mass_and_energy(stepper.u), *(mass_and_energy(stepper.u) for _ in stepper)]
-    masses, energies = np.transpose(rows)
+    stepper = dolfrac.Stepper(problem, dolfrac.Adaptive(1e-4), END)
+    rows = [[0, *mass_and_energy(stepper.u)], *([t, *mass_and_energy(stepper.u)] for t in stepper)]
+    times, masses, energies = np.transpose(rows)
+    plot_steps(times, energies, f"{folder}/cahn_hilliard_steps.png")
     dolfrac.plot(stepper.u, f"{folder}/cahn_hilliard.png")
     if domain.comm.rank == 0:
         print(f"The mass changes by {np.ptp(masses):.1e}.")

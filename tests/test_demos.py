@@ -80,7 +80,7 @@ def test_allen_cahn(folder):
     circles = 2 * 2**0.5 / 3 * allen_cahn.EPSILON * 2 * 2 * np.pi * 0.2
     assert 0.85 * circles < energies[0] < circles
     assert (np.diff(energies) < 0).all()
-    assert has_picture(folder / "allen_cahn.png")
+    assert all(has_picture(folder / f"allen_cahn{kind}.png") for kind in ("", "_steps"))
 
 
 def test_fit(folder):
@@ -106,4 +106,4 @@ def test_cahn_hilliard(folder):
     np.testing.assert_allclose(masses, cahn_hilliard.MEAN, rtol=1e-6)
     assert np.ptp(masses) < 1e-12
     assert energies[-1] < 0.75 * energies[0] == 0.75 * energies.max()
-    assert has_picture(folder / "cahn_hilliard.png")
+    assert all(has_picture(folder / f"cahn_hilliard{kind}.png") for kind in ("", "_steps"))
