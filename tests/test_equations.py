@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from laplace import Reference, caputo, riemann_liouville, symbol
-from support import Mode, clamped, gathered, invert, laplacian, ml, rate, space
+from laplace import Reference, caputo, inverse, riemann_liouville, symbol
+from support import Dense, Mode, clamped, gathered, invert, laplacian, ml, rate, space
 from ufl import dx, grad, inner
 
 import dolfrac
@@ -401,3 +401,26 @@ def test_a_solution_for_t_zero_alone_keeps_its_source():
     mode = Mode()
     exact = ml(-mode.value, 0.5, 1.5).real
     assert mode.amplitude(solve(mode.problem(source=mode.phi), 0), 1)[0] == pytest.approx(exact)
+
+
+def test_a_wave_whose_damping_is_a_multiple_of_the_operator():
+    V = space(n=10)
+    bcs, damping = [dolfrac.zero_dirichlet(V)], fem.Constant(V.mesh, 0.1)
+    problem = Problem(
+        V,
+        equation=lambda u, v: mass(Dt(u, 2), v) + laplacian(u + damping * Dt(u, 0.5), v),
+        bcs=bcs,
+        initial=PointDelta([[0.3, 0.4]]),
+    )
+    solution, dense = solve(problem, [0.1, 1]), Dense(V, bcs)
+
+    # Each mode obeys y'' + λ (y + 0.1 ∂ₜ^0.5 y) = 0.
+    def modes(values, t):
+        def transform(z):
+            return (z + 0.1 * values / z**0.5) / (z**2 + values * (1 + 0.1 * z**0.5))
+
+        return inverse(transform, t, height=4 * values.max() ** 0.5)
+
+    for t in solution.times:
+        exact = dense.apply(lambda values, t=t: modes(values, t), dense.values(solution(0)))
+        assert dense.error(solution(t), exact) < 1e-10

@@ -112,14 +112,18 @@ class SmallSystem:
     @cached_property
     def modes(self) -> tuple[Array, Array] | None:
         """The eigenvalues and eigenvectors of K, where they make every T(z) diagonal."""
-        usable = self.transform.multiples is not None and len(self.fields) == 1
-        return np.linalg.eigh(self.matrices[0]) if usable else None
+        return None if self.transform.proportions is None else np.linalg.eigh(self.matrices[0])
+
+    def _diagonal(self, coefficients: Array) -> Array:
+        """T in the basis of the `modes`, for each row of coefficients."""
+        assert self.modes is not None
+        of_mass, of_stiffness = (coefficients @ self.transform.proportions).T[..., None]
+        return of_mass + of_stiffness * self.modes[0]
 
     def _inverse(self, coefficients: Array) -> Callable[[Array], Array]:
         """The call that applies T⁻¹ to right sides, by node and signal."""
         if self.modes is not None:
-            values, vectors = self.modes
-            diagonal = (coefficients[:, 1:] @ self.transform.multiples)[:, None, None] + values
+            vectors, diagonal = self.modes[1], self._diagonal(coefficients)[:, None]
             return lambda b: _times(_times(b, vectors) / diagonal, vectors.T)
         T, (rows, columns) = self.matrix(coefficients)
         # The transpose has the layout that LAPACK wants, and needs no copy.
@@ -134,9 +138,8 @@ class SmallSystem:
     def log_determinant(self, coefficients: Array, changes: Array) -> Array:
         """Two rows: log det T up to multiples of 2πi, and its slope for changing coefficients."""
         if self.modes is not None:
-            symbols, slopes = (c[:, 1:] @ self.transform.multiples for c in (coefficients, changes))
-            diagonal = symbols[:, None] + self.modes[0]
-            return np.array([np.log(diagonal).sum(axis=1), slopes * (1 / diagonal).sum(axis=1)])
+            diagonal, slopes = self._diagonal(coefficients), self._diagonal(changes)
+            return np.array([np.log(diagonal).sum(axis=1), (slopes / diagonal).sum(axis=1)])
         T, (rows, columns) = self.matrix(coefficients)
         sign, size = np.linalg.slogdet(T)
         scales = np.log(rows).sum(axis=1) + np.log(columns).sum()

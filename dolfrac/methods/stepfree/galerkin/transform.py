@@ -11,8 +11,11 @@ import numpy as np
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.algebra.system import Forcing, System
 from dolfrac.checks import Array
-from dolfrac.parallel import anywhere
+from dolfrac.parallel import anywhere, largest, reduce
 from dolfrac.scalar.kernels.kernel import Start
+
+# Two assemblies of one combination of forms differ by no more than this share of a row.
+_SAME_MATRIX = 1e-13
 
 
 class _Load(NamedTuple):
@@ -30,8 +33,8 @@ class Transform:
         assert system.stiffness is not None
         self.kernels, self.band, self.highest = system.kernels, system.band, system.highest
         self.matrices = [blocks.free for blocks in (system.stiffness, *system.matrices)]
-        self.multiples = system.multiples if system.stiffness.free.symmetric else None
-        """The Aⱼ as multiples of M, if they are such and K is symmetric."""
+        self.proportions = _proportions(system)
+        """For each Aⱼ the (a, b) with Aⱼ = aM + bK, if there are such and K is symmetric."""
         loads = [_Load(forcing.load, i) for i, forcing in enumerate(forcings)]
         for j, (kernel, A) in enumerate(zip(system.kernels, system.matrices, strict=True), 1):
             for i, forcing in enumerate(forcings):
@@ -70,3 +73,24 @@ class Transform:
         if not np.isfinite(factors).all():
             raise ValueError(f"the symbol of a derivative is not finite at z = {z:.3g}")
         return list(zip(factors[1:], self.matrices[1:], strict=True))
+
+
+def _proportions(system: System) -> Array | None:
+    assert system.stiffness is not None
+    comm, pair = system.layout.comm, (system.mass.free, system.stiffness.free)
+    if len(system.layout.fields) > 1 or not system.symmetric:
+        return None
+    if system.multiples is not None:
+        return np.array([(0.0, 1.0), *((multiple, 0.0) for multiple in system.multiples)])
+    x = np.random.default_rng(comm.rank).uniform(-1, 1, pair[0].rows)
+    images = np.array([matrix @ x for matrix in pair])
+    sizes = np.array([largest(comm, image) or 1.0 for image in images])
+    units, rows = images / sizes[:, None], [np.array([0.0, 1.0])]
+    for blocks in system.matrices:
+        image = blocks.free @ x
+        gram, overlaps = reduce(comm, units @ units.T), reduce(comm, units @ image)
+        rows.append(comm.bcast(np.linalg.lstsq(gram, overlaps, rcond=None)[0] / sizes))
+        allowed = _SAME_MATRIX * blocks.free.row_sizes
+        if anywhere(comm, (np.abs(image - rows[-1] @ images) > allowed).any()):
+            return None
+    return np.array(rows)
