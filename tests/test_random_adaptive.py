@@ -10,6 +10,7 @@ import warnings
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 import test_random_equations
 import ufl
 from dolfinx import fem
@@ -153,6 +154,13 @@ def test_rtol_is_met_nearly_always_and_never_missed_by_far():
     outcomes = [outcome(seed)[:3] for seed in range(30)]
     assert sum(error <= 1 and not warned for error, _, warned in outcomes) >= 29
     assert all(error < 10 or warned for error, _, warned in outcomes)
+
+
+@pytest.mark.parametrize("seed", [2169, 2220])
+def test_slow_sweeps_near_order_one_do_not_hold_the_step_down(seed):
+    error, _, _, solution = outcome(seed)
+    assert error < 1
+    assert solution.solves < 3000
 
 
 if __name__ == "__main__":

@@ -25,7 +25,10 @@ _SPREAD = 1.9
 # An eigenvalue of the operator can be this many times its diagonal.
 _BEYOND_DIAGONAL = 2.0
 # The iteration gives up after this many sweeps. More than the second number wear the factors out.
-_MOST_SWEEPS, _TIRING_SWEEPS = 24, 11
+_MOST_SWEEPS, _TIRING_SWEEPS = 80, 11
+# It gives up sooner if this many sweeps have not gained this factor. Near order 1 it is slow but
+# steady for all steps beyond the stiffest time scale, so a shorter step would not help.
+_WATCHED_SWEEPS, _LEAST_GAIN = 12, 10.0
 # It has diverged if a correction is this many times the least so far.
 _DIVERGED = 30.0
 # Anderson's method mixes this many earlier sweeps, as far as they are independent to this share.
@@ -201,6 +204,8 @@ class StageSolver:
                 if sweep > _TIRING_SWEEPS and self._varies(step):
                     self.recipe = None
                 return increments
+            if sweep >= 2 * _WATCHED_SWEEPS and _LEAST_GAIN * size > sizes[-_WATCHED_SWEEPS]:
+                break
         raise ConvergenceError("Newton's method does not converge")
 
     def _anderson(self, corrections: Array, targets: list[Array]) -> Array:
