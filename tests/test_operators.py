@@ -273,7 +273,7 @@ def test_a_switch_on_u_is_nonlinear():
         V, operator=lambda u, v: ufl.conditional(u > 0, 1, 2) * inner(grad(u), grad(v)) * dx
     )
     with pytest.raises(ValueError, match="nonlinear"):
-        solve(problem, 1)
+        solve(problem, 1, Krylov())
 
 
 @pytest.mark.parametrize(

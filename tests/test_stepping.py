@@ -174,7 +174,7 @@ def test_the_error_estimate_of_a_stepper(method):
         (lambda: BDF(5, 10), "order must be 1, 2, 3 or 4"),
         (lambda: BDF(0, 10), "order must be at least 1"),
         (lambda: BDF(2, -1), "steps must be at least 1"),
-        (lambda: dolfrac.Krylov(), "must be L1"),
+        (lambda: dolfrac.Krylov(), "must be Adaptive, L1 or BDF"),
     ],
 )
 def test_bad_methods(make, message):
