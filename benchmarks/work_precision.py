@@ -4,6 +4,7 @@ Every time includes assembly. The error is that in time: relative, in L2, at t =
 The last panel is for a Fisher front, at t = 5.
 """
 
+import contextlib
 import functools
 import itertools
 import sys
@@ -92,10 +93,12 @@ def front_with_pycaputo(problem: dolfrac.Problem, kind: str, change: float) -> f
         y0=(u.x.array[inner],),
         source_jac=lambda t, y: matrix + np.diag(1 - 2 * y),
     )
-    for event in itertools.islice(evolve(method, dtinit=first), MOST_ATTEMPTS):
-        if isinstance(event, StepCompleted) and event.t >= end * (1 - 1e-12):
-            u.x.array[inner] = event.y
-            return u
+    # Pycaputo asserts that its root finder has converged.
+    with contextlib.suppress(AssertionError):
+        for event in itertools.islice(evolve(method, dtinit=first), MOST_ATTEMPTS):
+            if isinstance(event, StepCompleted) and event.t >= end * (1 - 1e-12):
+                u.x.array[inner] = event.y
+                return u
     # A run that did not finish has no point in the plot.
     u.x.array[:] = np.nan
     return u
