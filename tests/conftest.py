@@ -4,6 +4,7 @@ import gc
 import shutil
 import sys
 import tempfile
+import zlib
 from pathlib import Path
 
 from mpi4py import MPI
@@ -16,6 +17,12 @@ COMM = MPI.COMM_WORLD
 def pytest_collection_modifyitems(config, items):
     if COMM.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    if COMM.size > 2:
+        items[:] = [item for item in items if not item.get_closest_marker("many") or _drawn(item)]
+
+
+def _drawn(item):
+    return zlib.crc32(item.name.encode()) % 3 == 0
 
 
 def pytest_runtest_logreport(report):

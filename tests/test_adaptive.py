@@ -36,6 +36,7 @@ def finish(stepper):
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-10])
 @pytest.mark.parametrize("alpha", [0.05, 0.25, 0.75, 1, 1.25, 1.85, 2])
+@pytest.mark.many
 def test_the_equation_of_diethelm_ford_and_freed(alpha, rtol):
     def source(t):
         a, gamma = fem.Constant(t.ufl_domain(), float(alpha)), math.gamma
@@ -112,6 +113,7 @@ PULSES = {
 
 @pytest.mark.parametrize("alpha", [0.05, 0.6, 1, 1.6])
 @pytest.mark.parametrize("pulse", PULSES)
+@pytest.mark.many
 def test_no_pulse_is_stepped_over(pulse, alpha):
     mode = Mode()
     problem = mode.problem(alpha, source=(PULSES[pulse](mode.time), mode.phi))

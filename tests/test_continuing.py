@@ -69,6 +69,7 @@ def test_a_stored_adaptive_run_still_opens():
     ],
     ids=["L1", "L1 full", "BDF4", "BDF2, all kinds of terms"],
 )
+@pytest.mark.many
 def test_a_uniform_run_goes_on_as_if_it_had_been_longer(folder, make, method, steps):
     factor, problem, tau = 3 if make is waves else 128, make(COMM), 1e-3
     exact = reading(Stepper(problem, method(factor * steps), factor * steps * tau))

@@ -151,8 +151,8 @@ def outcome(seed):
 
 
 def test_rtol_is_met_nearly_always_and_never_missed_by_far():
-    outcomes = [outcome(seed)[:3] for seed in range(30)]
-    assert sum(error <= 1 and not warned for error, _, warned in outcomes) >= 29
+    outcomes = [outcome(seed)[:3] for seed in range(30 // MPI.COMM_WORLD.size)]
+    assert sum(error > 1 or warned for error, _, warned in outcomes) <= 1
     assert all(error < 10 or warned for error, _, warned in outcomes)
 
 

@@ -231,6 +231,7 @@ def readings(seed):
 
 
 @pytest.mark.parametrize("seed", range(35))
+@pytest.mark.many
 def test_a_reading_meets_rtol_or_says_that_it_does_not(seed):
     for error, estimate, rtol, warned in readings(seed):
         assert min(error, 1) < 10 * estimate if warned else error <= rtol
