@@ -5,6 +5,7 @@ The public interface is the names in `__all__`, here and in `dolfrac.verificatio
 
 from dolfrac import stack as _stack  # noqa: F401 - must come first
 from dolfrac import verification
+from dolfrac.algebra.shelf import free_factors
 from dolfrac.driver import solve
 from dolfrac.errors import ConvergenceError
 from dolfrac.geometry.points import evaluate
@@ -49,6 +50,7 @@ __all__ = [
     "Writer",
     "dirichlet",
     "evaluate",
+    "free_factors",
     "mittag_leffler",
     "plot",
     "solve",

@@ -147,6 +147,11 @@ def shared_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     return _shared_comms[ranks]
 
 
+def shared_comms() -> list[MPI.Intracomm]:
+    """All of those that this rank is in, from the oldest on."""
+    return list(_shared_comms.values())
+
+
 @functools.cache
 def _threaded_libraries() -> list[Any]:
     libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers

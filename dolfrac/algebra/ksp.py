@@ -24,6 +24,9 @@ _INDEPENDENT = 1e-8
 _DIVERGENCE = 1e300
 # A start this many times larger than the solution leaves its own rounding in it.
 _MOST_OVERSHOOT = 100.0
+# The bytes of a value and its column, and a generous guess of the entries for each one of the
+# matrix where PETSc does not tell.
+_ENTRY_BYTES, _PRECONDITIONER_FILL, _FACTOR_FILL = 12, 5, 60
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -88,6 +91,20 @@ class Ksp:
     def destroy(self) -> None:
         """Free the factors."""
         self.ksp.destroy()
+
+    @property
+    def size(self) -> float:
+        """About the bytes that it holds on this rank. Not collective."""
+        local = PETSc.Mat.InfoType.LOCAL
+        entries = self._mat.getInfo(local)["nz_used"]
+        if self.preconditioner not in ("lu", "cholesky"):
+            return _ENTRY_BYTES * _PRECONDITIONER_FILL * entries
+        factors = self.ksp.getPC().getFactorMatrix()
+        if factors.getType() == "mumps":
+            return _ENTRY_BYTES * entries + 1e6 * factors.getMumpsInfo(16)
+        if factors.getType().startswith("seq"):
+            return _ENTRY_BYTES * (entries + factors.getInfo(local)["nz_used"])
+        return _ENTRY_BYTES * _FACTOR_FILL * entries
 
     @property
     def iterations(self) -> int:

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dolfrac.algebra import choice
+from dolfrac.algebra import choice, shelf
 from dolfrac.algebra.balance import Balance, balance
 from dolfrac.algebra.ksp import Ksp
 from dolfrac.algebra.matrix import Matrix
@@ -25,12 +25,19 @@ class LinearSolver:
     """Solves to the relative accuracy `rtol`, with the first solver that can. Collective.
 
     `expected` is the number of solves that one set of factors is likely to serve. `options` are the
-    user's, unless they are dolfrac's `own`.
+    user's, unless they are dolfrac's `own`. Factors that are `lasting` serve later solvers too.
     """
 
     def __init__(
-        self, layout: Layout, options: Options, rtol: float, expected: float, own: bool = False
+        self,
+        layout: Layout,
+        options: Options,
+        rtol: float,
+        expected: float,
+        own: bool = False,
+        lasting: bool = False,
     ) -> None:
+        self._lasting, self._settings = lasting, ""
         self._layout, self._expected, self.rtol = layout, expected, rtol
         self._options = {k: v for k, v in options.items() if not k.startswith("snes_")}
         self._given = None if own else list(self._options)
@@ -41,8 +48,10 @@ class LinearSolver:
         self._balanced: tuple[Matrix, Matrix] | None = None
 
     def release(self) -> None:
-        """Free the factors. The next solve makes new ones."""
-        if self.ksp is not None:
+        """Let go of the factors."""
+        if self.ksp is not None and self._lasting:
+            shelf.keep(self.ksp, self._settings)
+        elif self.ksp is not None:
             self.ksp.destroy()
         self.ksp = None
 
@@ -98,17 +107,28 @@ class LinearSolver:
         while True:
             try:
                 if self.ksp is None or self.ksp.matrix is not matrix:
-                    self.release()
-                    options = self._candidates(matrix)[: self._failures + 1][-1]
-                    self.ksp = Ksp(self._layout, matrix, options, self.rtol, self._given)
-                    self._verified = False
-                    self.factorisations += 1
+                    self._set_up(matrix)
+                assert self.ksp is not None
                 return self._checked(self.ksp, b, guess)
             except ConvergenceError:
+                if self.ksp is not None:
+                    self.ksp.destroy()
+                self.ksp = None
                 self.release()
                 if self._failures + 1 >= len(self._candidates(matrix)):
                     raise
                 self._failures += 1
+
+    def _set_up(self, matrix: Matrix) -> None:
+        self.release()
+        options = self._candidates(matrix)[: self._failures + 1][-1]
+        self._settings, self._verified = repr(options), False
+        self.ksp = shelf.take(matrix, self._settings)
+        if self.ksp is None:
+            self.ksp = Ksp(self._layout, matrix, options, self.rtol, self._given)
+            self.factorisations += 1
+        elif "ksp_rtol" not in options:
+            self.ksp.ksp.setTolerances(rtol=self.rtol)
 
     def _candidates(self, matrix: Matrix) -> list[Options]:
         return choice.candidates(self._layout, matrix, self._expected, self._options)

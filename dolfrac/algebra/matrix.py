@@ -1,6 +1,9 @@
 """PETSc matrices that act on the owned entries of NumPy arrays."""
 
-from collections.abc import Sequence
+import hashlib
+import itertools
+import weakref
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,6 +21,8 @@ CSR = tuple[Array, Array, Array]
 
 # Assembly rounds the two halves of a symmetric form differently, by up to this share of a row.
 _SYMMETRY_TOLERANCE = 1e-13
+
+_serial_numbers = itertools.count()
 
 
 def split_columns(csr: CSR, chosen: Array) -> tuple[CSR, CSR]:
@@ -37,6 +42,16 @@ class Matrix:
     def __init__(self, comm: MPI.Intracomm, mat: Any) -> None:
         self.comm, self.mat = comm, mat
         self.rows = mat.getLocalSize()[0]
+        self.recipe: Hashable = next(_serial_numbers)
+        """Two matrices are equal if this is."""
+        self.sources = [weakref.ref(self)]
+        """The assembled matrices that it was made from."""
+
+    def _derived(self, mat: Any, operation: Hashable, *others: "Matrix") -> "Matrix":
+        result, parts = Matrix(self.comm, mat), (self, *others)
+        result.recipe = operation, *(part.recipe for part in parts)
+        result.sources = [source for part in parts for source in part.sources]
+        return result
 
     @classmethod
     def from_csr(cls, comm: MPI.Intracomm, csr: CSR, columns: int, block: int = 1) -> "Matrix":
@@ -129,7 +144,8 @@ class Matrix:
         for factor, other in terms:
             same = self._entries == other._entries
             total.axpy(factor, other.mat, kinds.SAME if same else kinds.SUBSET)
-        result, parts = Matrix(self.comm, total), [self, *(other for _, other in terms)]
+        factors, parts = tuple(c for c, _ in terms), [self, *(other for _, other in terms)]
+        result = self._derived(total, ("plus", factors), *parts[1:])
         if all(part.symmetric for part in parts):
             result.asymmetry = max(part.asymmetry for part in parts)
         return result
@@ -145,11 +161,11 @@ class Matrix:
         mat = self.mat.copy()
         left, right = (np.full(self.rows, factors) for factors in (rows, columns))
         self.apply(lambda x, y: mat.diagonalScale(y, x), right, left)
-        return Matrix(self.comm, mat)
+        return self._derived(mat, ("scaled", hashlib.sha1(np.append(left, right).data).digest()))
 
     def transposed(self) -> "Matrix":
         """Aᵀ as a matrix of its own."""
-        return Matrix(self.comm, self.mat.transpose(PETSc.Mat()))
+        return self._derived(self.mat.transpose(PETSc.Mat()), "transposed")
 
     def symmetric_part(self, lift: Array) -> "Matrix":
         """(A + Aᵀ)/2 + diag(lift), for a matrix whose pattern is symmetric."""

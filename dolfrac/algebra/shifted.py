@@ -47,14 +47,16 @@ class ShiftedSolver:
         self, pencil: Pencil, rigid: RigidMotions, options: Options, rtol: float, expected: float
     ) -> None:
         self._pencil, self._rigid, self.rtol = pencil, rigid, rtol
-        self.linear = LinearSolver(pencil.layout, options, _ITERATION_SHARE * rtol, expected)
+        self.linear = LinearSolver(
+            pencil.layout, options, _ITERATION_SHARE * rtol, expected, lasting=True
+        )
         self.shift = 0.0
         """The shift whose factors are at hand, or 0."""
         self._matrix = pencil.mass
         self._measured: list[float] = []
 
     def release(self) -> None:
-        """Free the matrix and its factors."""
+        """Let go of the matrix and its factors."""
         self.linear.release()
         self.shift, self._matrix, self._measured = 0.0, self._pencil.mass, []
 

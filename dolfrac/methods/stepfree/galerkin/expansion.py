@@ -54,7 +54,9 @@ class GalerkinExpansion(Expansion):
         system, self.modes = task.system, modes
         self._transform = Transform(system, task.forcings)
         self._comm, self._regular = system.layout.comm, system.multiples is not None
-        self._solver = LinearSolver(system.layout, task.options, _SOLVE_RTOL, expected=_STAY / 2)
+        self._solver = LinearSolver(
+            system.layout, task.options, _SOLVE_RTOL, expected=_STAY / 2, lasting=True
+        )
         self._solver.solves, self._solver.factorisations = spent
         self._subspace = Subspace(system.layout, system.mass.free, self._transform)
         for vector in () if modes is None else modes.vectors:

@@ -67,6 +67,7 @@ class Marching:
             options,
             max(rtol, float(options.get("ksp_rtol", 0))),
             scheme.grid.steps if uniform else min(5 * scheme.grid.steps, _SOLVES_WHILE_CHANGING),
+            lasting=uniform,
         )
         self._matrix: tuple[tuple[Matrix, Inertia], Matrix] | None = None
         # A multiple of the mass matrix in each step's matrix keeps that regular.

@@ -1,0 +1,71 @@
+"""Factors that outlast a solve, for the next one with the same matrices.
+
+Dropping a set needs no other rank: petsc4py frees it at the next `garbage_cleanup` after all ranks
+have let go of it. So the shelves of two ranks may differ, and only a hit on all of them counts.
+"""
+
+import weakref
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from dolfrac.algebra.ksp import Ksp
+from dolfrac.algebra.matrix import Matrix
+from dolfrac.parallel import anywhere, shared_comms
+
+# Beside the latest set, a rank keeps at most these bytes. Each set may also hold a communicator, of
+# which MPI has few, so their number is limited too.
+_MOST_BYTES, _MOST_SETS = 2**29, 8
+
+
+class _Kept(NamedTuple):
+    ksp: Ksp
+    size: float
+    watches: list[weakref.ref[Matrix]]
+    """They drop the set when a matrix that it was made from is gone."""
+
+
+_kept: dict[Hashable, _Kept] = {}
+
+
+def keep(ksp: Ksp, settings: Hashable) -> None:
+    """Put factors on the shelf. `settings` stands for all that made them, beside the matrix."""
+    key, sources = (ksp.matrix.recipe, settings), [source() for source in ksp.matrix.sources]
+    if all(sources):
+        _make_room(_MOST_SETS - 1)
+        watches = [
+            weakref.ref(matrix, lambda _: _kept.pop(key, None)) for matrix in sources if matrix
+        ]
+        _kept[key] = _Kept(ksp, ksp.size, watches)
+
+
+def take(matrix: Matrix, settings: Hashable) -> Ksp | None:
+    """The factors of an equal matrix, or else None and room for new ones. Collective."""
+    found = _kept.pop((matrix.recipe, settings), None)
+    if not anywhere(matrix.comm, found is None):
+        assert found is not None
+        found.ksp.matrix = matrix
+        return found.ksp
+    del found
+    _make_room(_MOST_SETS)
+    PETSc.garbage_cleanup(matrix.comm)
+    return None
+
+
+def _make_room(sets: int) -> None:
+    """Drop the oldest sets."""
+    for key in list(_kept):
+        if len(_kept) > sets or sum(kept.size for kept in list(_kept.values())) > _MOST_BYTES:
+            _kept.pop(key, None)
+
+
+def free_factors() -> None:
+    """Free the factors that earlier solves have left for later ones. Collective.
+
+    They also go with their `Problem` and its solutions. A rank keeps the latest set, and up to
+    512 MB of older ones.
+    """
+    _kept.clear()
+    for comm in shared_comms():
+        PETSc.garbage_cleanup(comm)
