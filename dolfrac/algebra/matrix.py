@@ -131,8 +131,10 @@ class Matrix:
         return self.apply(self.mat.mult, x, np.empty(self.rows))
 
     def transposed_product(self, x: Array) -> Array:
-        """Aᵀx for a square matrix."""
-        return self.apply(self.mat.multTranspose, x, np.empty(self.rows))
+        """Aᵀx."""
+        result = np.empty(self.mat.getLocalSize()[1])
+        self.apply(lambda right, left: self.mat.multTranspose(left, right), result, x)
+        return result
 
     def plus(self, terms: Sequence[tuple[float, "Matrix"]]) -> "Matrix":
         """A + Σ c B, for matrices B that have entries only where A has."""

@@ -37,6 +37,8 @@ class Task(NamedTuple):
     """The positive ones."""
     rtol: float
     options: Options
+    repeats: int = 1
+    """How many tasks like it share their factors."""
 
     @classmethod
     def read(cls, system: System, times: Array, rtol: float, options: Options) -> "Task":
@@ -122,6 +124,14 @@ class Expansion(ABC):
         self._record(errors, assembly)
         self._warn(times, errors.max(), assembly.max())
         return result
+
+    def spanning(self, times: Array) -> list[Array]:
+        """Sets of M-orthonormal rows that together span the free unknowns at positive times."""
+        sizes: dict[Any, int] = {}
+        for batch in _batches(np.sort(times)):
+            for block, coefficients in self._converge(batch, 1.0).blocks:
+                sizes[block] = max(sizes.get(block, 0), coefficients.shape[1])
+        return [block.vectors[:size] for block, size in sizes.items()]
 
     def _record(self, errors: Array, assembly: Array) -> None:
         gross = assembly[assembly > max(_GROSS, self._rtol)]

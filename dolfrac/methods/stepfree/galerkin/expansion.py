@@ -4,9 +4,11 @@ Each new vector is T(σ)⁻¹ applied to the residuals that matter most, for a r
 changes only when it has to.
 """
 
+import contextlib
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,9 +16,10 @@ from dolfrac.algebra.linear import LinearSolver
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.methods.base import FASTEST
 from dolfrac.methods.stepfree.expansion import Converged, Expansion, Task
-from dolfrac.methods.stepfree.galerkin.poles import PoleCount
+from dolfrac.methods.stepfree.galerkin.partition import WINDOW, windows
+from dolfrac.methods.stepfree.galerkin.poles import PoleCount, Shape
+from dolfrac.methods.stepfree.galerkin.small_system import SmallSystem
 from dolfrac.methods.stepfree.galerkin.stability import is_stable, random_vectors
 from dolfrac.methods.stepfree.galerkin.subspace import Subspace
 from dolfrac.methods.stepfree.galerkin.transform import Transform
@@ -25,9 +28,6 @@ from dolfrac.parallel import on_first_rank
 
 T = TypeVar("T")
 
-# The times of one window span this ratio. Those after the last that was asked for get narrower
-# windows, since a wave costs more the later it is.
-_WINDOW, _LATER_WINDOW = 16.0, 2.0
 # Factors serve a shift whose symbols are within this factor of theirs.
 _REACH = 12.0
 # After this many solves with one shift, the next follows the residuals if they lie elsewhere.
@@ -43,19 +43,46 @@ _MOST_VECTORS = 900
 _STRIDE, _NEARLY = 0.1, 1e3
 
 
+@dataclass
+class Family:
+    """What expansions share that differ only in their loads, or by transposition."""
+
+    regular: bool = False
+    """Whether the system is known to be."""
+    calm_until: float = 0.0
+    """Up to this time it has no hidden growth."""
+
+
+class Reduced(NamedTuple):
+    """A small system that meets rtol at some times, and a path around its poles."""
+
+    small: SmallSystem
+    shape: Shape
+    """On rank 0 only."""
+
+
 class GalerkinExpansion(Expansion):
     """The `Trajectory` of any linear system.
 
-    Its basis begins with `modes`, if there are any. `spent` has their solves and factorisations.
+    Its basis begins with `modes`, if there are any. `spent` has their solves and factorisations. A
+    member of a `family` does no work until it is read.
     """
 
-    def __init__(self, task: Task, modes: Any = None, spent: tuple[int, int] = (0, 0)) -> None:
+    def __init__(
+        self,
+        task: Task,
+        modes: Any = None,
+        spent: tuple[int, int] = (0, 0),
+        family: Family | None = None,
+    ) -> None:
         super().__init__(task)
         system, self.modes = task.system, modes
         self._transform = Transform(system, task.forcings)
-        self._comm, self._regular = system.layout.comm, system.multiples is not None
+        self._comm, self._family = system.layout.comm, family or Family()
+        self._family.regular |= system.multiples is not None
+        expected = task.repeats * _STAY / 2
         self._solver = LinearSolver(
-            system.layout, task.options, _SOLVE_RTOL, expected=_STAY / 2, lasting=True
+            system.layout, task.options, _SOLVE_RTOL, expected, lasting=True
         )
         self._solver.solves, self._solver.factorisations = spent
         self._subspace = Subspace(system.layout, system.mass.free, self._transform)
@@ -64,8 +91,9 @@ class GalerkinExpansion(Expansion):
         self._windows: dict[float, Window] = {}
         self._factorised: tuple[float, Matrix] | None = None
         self._searched = 0.0
-        """Hidden growth is in the basis, or ruled out, up to this time."""
-        self._cover_window()
+        """Hidden growth is in the basis up to this time."""
+        if family is None:
+            self._cover_window()
 
     @property
     def solves(self) -> int:
@@ -77,36 +105,38 @@ class GalerkinExpansion(Expansion):
         """Factorisations or multigrid set-ups so far."""
         return self._solver.factorisations
 
-    def _converge(self, times: Array, margin: float) -> Converged:
-        band = self._system.band
-        if band and (1 / times.max() < band.low or FASTEST / times.min() > band.high):
-            raise ValueError(
-                f"the order that varies in space was resolved for t from {FASTEST / band.high:g} "
-                f"to {1 / band.low:g} only; solve again with this time in times"
-            )
-        lasts = np.array([self._window_of(t) for t in times])
-        errors, assembly, blocks = np.zeros(len(times)), np.zeros(len(times)), []
+    @property
+    def vectors(self) -> Array:
+        """The basis so far."""
+        return self._subspace.vectors
+
+    def reduced(self, last: float, times: Array) -> Reduced | None:
+        """The small system for times of one window, or None if the solution is zero."""
+        if not len(self._transform.loads):
+            return None
+        with self._solving():
+            self._improve(last, times, 1.0)
+        window = self._windows[last]
+        return Reduced(self._subspace.small_system().leading(window.sizes[-1]), window.shape)
+
+    @contextlib.contextmanager
+    def _solving(self) -> Iterator[None]:
         try:
-            # The latest times are the first to show growth, or a wave that is out of reach.
-            for last in np.unique(lasts)[::-1].tolist():
-                rows = np.flatnonzero(lasts == last)
+            yield
+        finally:
+            self._solver.release()
+            self._factorised = None
+
+    def _converge(self, times: Array, margin: float) -> Converged:
+        errors, assembly, blocks = np.zeros(len(times)), np.zeros(len(times)), []
+        with self._solving():
+            for last, rows in windows(self.task, times):
                 result = self._improve(last, times[rows], margin)
                 coefficients = np.zeros((len(times), result.coefficients.shape[1]))
                 coefficients[rows] = result.coefficients
                 errors[rows], assembly[rows] = result.errors, result.assembly
                 blocks.append((self._subspace, coefficients))
-        finally:
-            self._solver.release()
-            self._factorised = None
         return Converged(blocks, errors, assembly)
-
-    def _window_of(self, t: float) -> float:
-        """The last time of the window that holds `t`."""
-        latest = float(self._times.max()) if len(self._times) else 1.0
-        ratio = _WINDOW if t <= latest else _LATER_WINDOW
-        return latest * ratio ** math.ceil(
-            (math.log(t) - math.log(latest)) / math.log(ratio) - 1e-12
-        )
 
     def _improve(self, last: float, times: Array, margin: float) -> Assessment:
         subspace = self._subspace
@@ -117,7 +147,7 @@ class GalerkinExpansion(Expansion):
         shift = self._first_shift(times)
         if last not in self._windows:
             self._reveal_growth(last, shift)
-            self._windows[last] = Window(self._transform, last / _WINDOW, last, self._rtol)
+            self._windows[last] = Window(self._transform, last / WINDOW, last, self._rtol)
             self._windows[last].sizes.append(subspace.size)
         window, solves = self._windows[last], 0
         while True:
@@ -158,7 +188,7 @@ class GalerkinExpansion(Expansion):
     def _first_shift(self, times: Array) -> float:
         """The best shift is c/t, with a measured c near 1, 5 and 14 at orders 0.5, 1 and 1.5."""
         scales = np.concatenate([signal.time_scale(times) for signal in self._transform.signals])
-        middle = math.sqrt(max(scales.min(), times.min() / _WINDOW)) * math.sqrt(times.max())
+        middle = math.sqrt(max(scales.min(), times.min() / WINDOW)) * math.sqrt(times.max())
         wish = (0.6 + 4 * min(self._transform.highest, 2) ** 3) / middle
         at_hand = self._factorised and self._distance(self._factorised[0], wish) < _REACH**0.5
         return self._factorised[0] if self._factorised and at_hand else wish
@@ -173,25 +203,31 @@ class GalerkinExpansion(Expansion):
         if self._factorised is None or self._factorised[0] != shift:
             self._solver.release()
             self._factorised = shift, self._transform.matrix(shift)
-        if not self._regular:
+        if not self._family.regular:
             self._solver.require_regular(self._factorised[1])
-            self._regular = True
+            self._family.regular = True
         return self._factorised[1]
 
     def _reveal_growth(self, last: float, shift: float) -> None:
         """Bring into the basis what the data barely excite, unless none of that can grow."""
-        if last <= self._searched:
+        if last <= max(self._searched, self._family.calm_until):
             return
+        growing = self._growing_vectors(last, shift)
+        for x in growing:
+            self._subspace.extend(x)
         self._searched = last
+        if not len(growing):
+            self._family.calm_until = last
+
+    def _growing_vectors(self, last: float, shift: float) -> Array:
         if is_stable(self._system, self._transform, 1 / last):
-            return
+            return np.empty(0)
         system, matrix = self._system, self._solve_with(shift)
         trial = Subspace(system.layout, system.mass.free, self._transform)
         for x in random_vectors(system, matrix, self._transform.derivatives(shift), self._solver):
             trial.extend(x, matrix)
-        if trial.size and self._shared(PoleCount(trial.small_system(), last).finds_growth):
-            for x in trial.vectors:
-                self._subspace.extend(x)
+        grows = trial.size and self._shared(PoleCount(trial.small_system(), last).finds_growth)
+        return trial.vectors if grows else np.empty(0)
 
     def _shared(self, compute: Callable[[], T]) -> T:
         # Far from convergence a small system can be singular, or leave the floats.

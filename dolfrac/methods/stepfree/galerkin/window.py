@@ -97,12 +97,12 @@ class Window:
         if small.size > (1 if self._strikes else 2) * (self._counted[0] + 1):
             self._count_poles(small, final=len(self.sizes) > _SETTLED)
         while True:
-            result, path = self._assess(small, times, margin), self._shape
+            result, path = self._assess(small, times, margin), self.shape
             if not result.done or self._counted == (small.size, True):
                 return result
             if not self._count_poles(small, final=True):
                 return result._replace(done=False)
-            if path == self._shape:
+            if path == self.shape:
                 return result
 
     def direction(self, whole: SmallSystem, shift: float) -> Direction:
@@ -162,12 +162,12 @@ class Window:
         )
 
     def _follow(self, shape: Shape) -> None:
-        self._shape, wedge = shape, shape.wedge(self._last)
+        self.shape, wedge = shape, shape.wedge(self._last)
         self._inversion = Inversion(wedge, self._transform.signals, self._first, self._last)
 
     def _count_poles(self, small: SmallSystem, final: bool) -> bool:
         """Change to a path that has all poles on its left, and tell whether there is one."""
-        poles, shape = PoleCount(small, self._last), self._shape
+        poles, shape = PoleCount(small, self._last), self.shape
         self._counted = small.size, False
         try:
             if small.size and (shape.growth or not poles.allows(shape)):
@@ -180,7 +180,7 @@ class Window:
         seen, self._growth_seen, self._strikes = self._growth_seen, shape.growth, 0
         if shape.growth > seen + _SAME_GROWTH * shape.growth + 1:
             return False
-        if shape != self._shape:
+        if shape != self.shape:
             self._follow(shape)
         self._counted = small.size, True
         return True

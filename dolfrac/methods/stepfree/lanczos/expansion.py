@@ -72,6 +72,7 @@ class LanczosExpansion(Expansion):
         return other
 
     def _new_solver(self, expected: float = 12) -> ShiftedSolver:
+        expected *= self.task.repeats
         return ShiftedSolver(self._pencil, self._rigid, self.task.options, self._rtol, expected)
 
     def _first_modes(self) -> Modes:
