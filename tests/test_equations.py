@@ -395,6 +395,7 @@ def test_the_solves_stay_near_those_of_a_basis_that_knows_its_error(name):
         solution = solve(problem, [0.01, 0.1], Krylov(rtol))
         assert solution.solves <= 1.5 * solves
         assert solution.factorisations == 1
+        dolfrac.free_factors()
 
 
 def test_a_solution_for_t_zero_alone_keeps_its_source():
