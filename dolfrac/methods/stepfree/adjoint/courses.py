@@ -1,0 +1,58 @@
+"""Functions of time by their transforms, and the solution as a sum of such times states."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfrac.checks import Array
+from dolfrac.methods.stepfree.expansion import Task
+from dolfrac.parallel import anywhere
+from dolfrac.scalar.kernels.kernel import Kernel, Start
+from dolfrac.scalar.signals.signal import Signal
+
+STEADY = Signal()
+
+
+class Course(NamedTuple):
+    """The transform ĝ(z) · P(z) · log z / z, with those factors that are named."""
+
+    signal: Signal | None
+    """None stands for the coordinates of the solution in its basis, which are several courses."""
+    kernel: Kernel | None = None
+    logarithmic: bool = False
+    over_z: bool = False
+
+    def factor(self, z: Array) -> Array:
+        """All but ĝ."""
+        symbol = np.ones_like(z) if self.kernel is None else self.kernel.symbol(z)
+        return symbol * (np.log(z) if self.logarithmic else 1) / (z if self.over_z else 1)
+
+
+class Piece(NamedTuple):
+    """A course times a state, or the coordinates times the basis if there is no state."""
+
+    course: Course
+    state: Array | None
+
+    def states(self, basis: Array, length: int) -> list[Array]:
+        """A state of this length for each course."""
+        if self.state is not None:
+            return [self.state]
+        return [np.pad(vector, (0, length - len(vector))) for vector in basis]
+
+
+def pieces(task: Task, kernel: Kernel | None, logarithmic: bool = False) -> list[Piece]:
+    """P(∂ₜ)u, with its initial data, or u itself if there is no kernel. Collective."""
+    system, course = task.system, Course(None, kernel, logarithmic)
+    found = [
+        Piece(course._replace(signal=signal), np.pad(boundary, (system.mass.free.rows, 0)))
+        for signal, _, _, boundary in task.forcings
+        if boundary is not None
+    ]
+    start = Start.NOTHING if kernel is None else kernel.start
+    if start >= Start.VALUE:
+        found.append(Piece(course._replace(signal=STEADY), -system.initial))
+    if start == Start.VELOCITY and system.velocity is not None:
+        found.append(Piece(course._replace(signal=STEADY, over_z=True), -system.velocity))
+    comm = system.layout.comm
+    return [Piece(course, None), *(p for p in found if anywhere(comm, np.any(p.state)))]

@@ -1,0 +1,110 @@
+"""Small systems that stand for a large one at every z, from whichever engine is faster."""
+
+import dataclasses
+from typing import Protocol
+
+import numpy as np
+
+from dolfrac.algebra.orthogonal import orthogonalise
+from dolfrac.algebra.system import Forcing
+from dolfrac.checks import Array
+from dolfrac.methods.stepfree.expansion import Expansion, Task
+from dolfrac.methods.stepfree.galerkin.expansion import Family, GalerkinExpansion, Reduced
+from dolfrac.methods.stepfree.galerkin.poles import Shape
+from dolfrac.methods.stepfree.galerkin.small_system import SmallSystem
+from dolfrac.methods.stepfree.galerkin.stability import is_stable
+from dolfrac.methods.stepfree.galerkin.transform import Transform
+from dolfrac.methods.stepfree.lanczos.expansion import LanczosExpansion, applies
+from dolfrac.parallel import reduce
+from dolfrac.scalar.kernels.kernel import Kernel
+from dolfrac.scalar.signals.signal import Signal
+
+
+class Reduction(Protocol):
+    """A basis, and the projections on it. All calls are collective."""
+
+    @property
+    def vectors(self) -> Array:
+        """The basis so far."""
+
+    def reduced(self, last: float, times: Array) -> Reduced | None:
+        """The small system for times of one window, or None if the solution is zero."""
+
+
+class Reducer:
+    """Reduces a solution, and problems of the same system, for some positive times. Collective."""
+
+    def __init__(self, solved: Expansion, times: Array, last: float) -> None:
+        self._solved, self._times, self._family = solved, times, Family(regular=True)
+        system = solved.task.system
+        self._by_lanczos = (
+            applies(system)
+            and system.symmetric
+            and is_stable(system, Transform(system, []), 1 / last)
+        )
+
+    def of_solution(self) -> Reduction:
+        """That of the solution itself."""
+        solved = self._solved
+        if isinstance(solved, GalerkinExpansion):
+            return solved
+        if self._by_lanczos:
+            return _Projection(
+                Transform(solved.task.system, solved.task.forcings), solved, self._times
+            )
+        return GalerkinExpansion(solved.task, family=self._family)
+
+    def of_load(self, task: Task, load: Array) -> Reduction:
+        """One whose first signal has the solution T(z)⁻¹ load, for the system of a task.
+
+        Its basis resolves the response to `load` as an initial value, which cancels more than any
+        other, together with those to the forcings of the task.
+        """
+        relaxation = Forcing(_Relaxation(task.system.kernels[0]), load)
+        if not self._by_lanczos:
+            forcings = [relaxation, *task.forcings]
+            return GalerkinExpansion(task._replace(forcings=forcings), family=self._family)
+        system = dataclasses.replace(task.system, initial_load=load)
+        expansion = LanczosExpansion(task._replace(system=system, times=self._times))
+        return _Projection(Transform(system, [relaxation]), expansion, self._times)
+
+
+class _Relaxation(Signal):
+    """The signal P(z)/z."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self._kernel = kernel
+
+    def transform(self, z: Array, times: Array) -> Array:
+        return super().transform(z, times) * self._kernel.symbol(z)
+
+
+class _Projection:
+    """A stable symmetric system on the vectors of an expansion. No pole stands in a path's way."""
+
+    def __init__(self, transform: Transform, expansion: Expansion, times: Array) -> None:
+        mass = expansion.task.system.mass.free
+        first, *others = expansion.spanning(times) or [np.empty((0, mass.rows))]
+        self.vectors: Array = first
+        for w in (vector.copy() for block in others for vector in block):
+            if norm := orthogonalise(mass, w, [self.vectors])[1]:
+                self.vectors = np.vstack([self.vectors, w / norm])
+        self._reduced = None
+        if len(self.vectors) and len(transform.loads):
+            vectors, none = self.vectors, np.empty(0)
+            images = (np.array([A @ x for x in vectors]) for A in transform.matrices)
+            small = SmallSystem(
+                transform=transform,
+                fields=np.ones((1, len(vectors)), dtype=bool),
+                matrices=reduce(mass.comm, [vectors @ image.T for image in images]),
+                loads=reduce(mass.comm, transform.loads @ vectors.T),
+                matrix_errors=none,
+                load_errors=none,
+                sketches=none,
+                load_sketches=none,
+                block_sketches=none,
+            )
+            self._reduced = Reduced(small, Shape())
+
+    def reduced(self, last: float, times: Array) -> Reduced | None:
+        return self._reduced

@@ -1,0 +1,137 @@
+"""The readings that a source course(t) × load gives, for any load.
+
+With T(z)ᵀ λ = l for a sensor l, the transform of its reading is course(z) · λ(z)ᵀ load.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfrac.algebra.matrix import Blocks
+from dolfrac.algebra.system import Forcing, System
+from dolfrac.checks import Array
+from dolfrac.methods.stepfree.adjoint.convolution import Convolution
+from dolfrac.methods.stepfree.adjoint.courses import Course
+from dolfrac.methods.stepfree.adjoint.reduction import Reducer, Reduction
+from dolfrac.methods.stepfree.expansion import Expansion, Task
+from dolfrac.methods.stepfree.galerkin.expansion import GalerkinExpansion, Reduced
+from dolfrac.methods.stepfree.galerkin.partition import windows
+from dolfrac.parallel import largest, on_first_rank
+from dolfrac.scalar.signals.signal import Signal
+
+# A signal is looked at on this many times, to find its size.
+_GLANCES = 64
+
+
+class Responses(NamedTuple):
+    """Sensor s reads Σₘ tables[c][t, k, m] · (bases[s] @ load)[m], over its own `columns`."""
+
+    tables: list[Array]
+    """For each course, by time, column of the course and vector. They are the same on all ranks."""
+    bases: list[Array]
+    state_basis: Array
+    """The vectors to which the columns of a course without a signal belong."""
+
+    @property
+    def columns(self) -> list[slice]:
+        """For each sensor, the places of its vectors in the tables."""
+        ends = np.cumsum([len(basis) for basis in self.bases]).tolist()
+        return [slice(end - len(basis), end) for basis, end in zip(self.bases, ends, strict=True)]
+
+
+def respond(
+    solved: Expansion, sensors: Sequence[Array], times: Array, courses: Sequence[Course]
+) -> Responses:
+    """The responses of sensors on the free unknowns. They are zero at t = 0. Collective."""
+    task, later = solved.task, np.flatnonzero(times > 0)
+    nothing = np.empty((0, task.system.mass.free.rows))
+    if not len(later) or not courses:
+        tables = [np.zeros((len(times), int(course.signal is not None), 0)) for course in courses]
+        return Responses(tables, [nothing] * len(sensors), nothing)
+    partition = windows(task, times[later])
+    reducer, parts = Reducer(solved, times[later], partition[0][0]), []
+    state = reducer.of_solution() if any(course.signal is None for course in courses) else None
+    adjoints = _adjoints(reducer, task, sensors, times[later], courses)
+    # Window by window, so that all sensors are done with one set of factors before the next.
+    for last, rows in partition:
+        chosen = times[later[rows]]
+        of_state = state.reduced(last, chosen) if state else None
+        of_sensors = [adjoint.reduced(last, chosen) for adjoint in adjoints]
+        if any(of_sensors):
+            tables = _inverted(
+                task, courses, of_state, list(filter(None, of_sensors)), last, chosen
+            )
+            parts.append((later[rows], tables, [r.small.size if r else 0 for r in of_sensors]))
+    bases, basis = [adjoint.vectors for adjoint in adjoints], state.vectors if state else nothing
+    widths = [len(basis) if course.signal is None else 1 for course in courses]
+    wholes = [np.zeros((len(times), width, sum(map(len, bases)))) for width in widths]
+    result = Responses(wholes, bases, basis)
+    for rows, tables, sizes in parts:
+        used = [c.start + np.arange(size) for c, size in zip(result.columns, sizes, strict=True)]
+        for whole, table in zip(wholes, tables, strict=True):
+            whole[np.ix_(rows, np.arange(table.shape[1]), np.concatenate(used))] = table
+    return result
+
+
+def course_values(state: GalerkinExpansion, times: Array, courses: Sequence[Course]) -> list[Array]:
+    """Each course by positive time and column. Collective."""
+    parts = []
+    for last, rows in windows(state.task, times):
+        reduced = state.reduced(last, times[rows])
+        parts.append((rows, _inverted(state.task, courses, reduced, [], last, times[rows])))
+    wholes = [np.zeros((len(times), 1 if c.signal else len(state.vectors))) for c in courses]
+    for rows, tables in parts:
+        for whole, table in zip(wholes, tables, strict=True):
+            whole[rows, : table.shape[1]] = table[..., 0]
+    return wholes
+
+
+def _inverted(
+    task: Task,
+    courses: Sequence[Course],
+    state: Reduced | None,
+    adjoints: list[Reduced],
+    last: float,
+    times: Array,
+) -> list[Array]:
+    def compute() -> list[Array]:
+        with np.errstate(all="ignore"):
+            return Convolution(courses, state, adjoints, (times.min(), last), task.rtol)(times)
+
+    return on_first_rank(task.system.layout.comm, compute)
+
+
+def _adjoints(
+    reducer: Reducer, task: Task, sensors: Sequence[Array], times: Array, courses: Sequence[Course]
+) -> list[Reduction]:
+    """Each sensor as the load of every signal that matters, with effects of about one size."""
+    signals = dict.fromkeys([*(f.signal for f in task.forcings), *(c.signal for c in courses)])
+    glances = np.union1d(times, np.linspace(0, times.max(), _GLANCES + 1)[1:])
+    inertia = abs(complex(task.system.kernels[0].symbol(np.array(1 / times.max()))))
+    scaled = [
+        (signal, inertia / (largest(task.system.layout.comm, signal.values(glances)) or 1.0))
+        for signal in signals
+        if signal is not None and type(signal) is not Signal
+    ]
+    task = task._replace(system=_transposed(task.system), repeats=len(sensors))
+    return [
+        reducer.of_load(task._replace(forcings=[Forcing(g, c * sensor) for g, c in scaled]), sensor)
+        for sensor in sensors
+    ]
+
+
+def _transposed(system: System) -> System:
+    """Its Dirichlet columns mean nothing, and no load of an adjoint uses them."""
+
+    def flipped(blocks: Blocks) -> Blocks:
+        return blocks if blocks.free.symmetric else blocks._replace(free=blocks.free.transposed())
+
+    assert system.stiffness is not None
+    return dataclasses.replace(
+        system,
+        stiffness=flipped(system.stiffness),
+        matrices=tuple(map(flipped, system.matrices)),
+        velocity=None,
+    )
