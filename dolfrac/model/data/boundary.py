@@ -167,6 +167,10 @@ class Boundary:
         """Whether some value depends on time, and not through a factor g(t)."""
         self.expressions: list[Any] = []
         """Those values, as far as they are UFL."""
+        self.data: list[Any] = []
+        """What `dirichlet` was given."""
+        self.plain_values: dict[int, Any] = {}
+        """By position, the compiled Constants and Functions of the other conditions."""
         self._shares: list[_Share] = []
         self._whole: dict[int, Callable[[], None]] = {}
         inputs = [read for number in range(len(bcs)) for read in self._take(number)]
@@ -187,8 +191,10 @@ class Boundary:
                 self._add_share(number, clock.time, (), [], self._at_unit_time)
                 return []
             self._whole[number] = lambda: None
+            self.plain_values[number] = bc.g
             return [reader(bc.g)]
         value, g, fill = origin
+        self.data.append(value if g is None else (g, value))
         opaque, functions = is_python_callable(value), (g,) if is_python_callable(g) else ()
         clock = clock if g is None else clock.for_callables_at_rest()
         parts = None if opaque else separate(value, clock)

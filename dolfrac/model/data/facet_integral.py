@@ -8,11 +8,28 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
+from dolfrac.checks import Array
 from dolfrac.geometry.cells import sum_over_ranks
 from dolfrac.geometry.facets import facet_neighbours, require_one_facet_type
 from dolfrac.model.data.measures import Facets
 from dolfrac.model.symbolic.forms import require_tags
 from dolfrac.parallel import anywhere, reduce
+
+
+def marked_facets(mesh: Mesh, name: str, support: Facets) -> Array:
+    """True at the local facets that any rank has tagged. Collective."""
+    dim = mesh.topology.dim - 1
+    require_one_facet_type(mesh, name)
+    require_tags(mesh, name, support.tags, dim)
+    for tag in support.values:
+        if not anywhere(mesh.comm, (support.tags.values == tag).any()):
+            present = np.unique(np.concatenate(mesh.comm.allgather(np.unique(support.tags.values))))
+            raise ValueError(f"tag {tag} marks no facet; the tags are {present.tolist()}")
+    mesh.topology.create_entities(dim)
+    facet_map = mesh.topology.index_map(dim)
+    marked = np.zeros(facet_map.size_local + facet_map.num_ghosts)
+    marked[support.tags.indices[np.isin(support.tags.values, support.values)]] = 1
+    return sum_over_ranks(facet_map, marked) > 0
 
 
 class FacetIntegral:
@@ -22,20 +39,9 @@ class FacetIntegral:
     """
 
     def __init__(self, mesh: Mesh, support: Facets) -> None:
-        dim = mesh.topology.dim - 1
-        require_one_facet_type(mesh, "FacetDelta")
-        require_tags(mesh, "FacetDelta", support.tags, dim)
-        for tag in support.values:
-            if not anywhere(mesh.comm, (support.tags.values == tag).any()):
-                present = np.unique(
-                    np.concatenate(mesh.comm.allgather(np.unique(support.tags.values)))
-                )
-                raise ValueError(f"tag {tag} marks no facet; the tags are {present.tolist()}")
+        marked = marked_facets(mesh, "FacetDelta", support)
         facets, neighbours = facet_neighbours(mesh)
-        marked = np.zeros(len(neighbours))
-        marked[support.tags.indices[np.isin(support.tags.values, support.values)]] = 1
-        votes = sum_over_ranks(mesh.topology.index_map(dim), marked)
-        sides = np.argwhere(votes[facets]).astype(np.int32)
+        sides = np.argwhere(marked[facets]).astype(np.int32)
         shared = neighbours[facets[sides[:, 0], sides[:, 1]]]
         self.cells = np.unique(sides[:, 0])
         # Where a network or a surface branches, more than two cells meet.

@@ -98,6 +98,16 @@ def _vertices(name: str, value: npt.ArrayLike, least: int) -> Array:
     return vertices
 
 
+def tagged_facets(facet_tags: Any, tag: Any) -> Facets:
+    """Check the types of tags and of their values."""
+    if not isinstance(facet_tags, MeshTags):
+        raise TypeError(f"facet_tags must be dolfinx.mesh.MeshTags, got {brief(facet_tags)}")
+    values = np.atleast_1d(tag)
+    if values.dtype.kind not in "iu" or values.size == 0:
+        raise TypeError(f"tag must be an integer or a sequence of them, got {tag!r}")
+    return Facets(facet_tags, values)
+
+
 class PointDelta(Measure):
     """The measure χ ↦ Σ wᵢ χ(xᵢ).
 
@@ -137,12 +147,7 @@ class FacetDelta(Measure):
     """
 
     def __init__(self, facet_tags: MeshTags, tag: int | npt.ArrayLike, density: Any = 1) -> None:
-        if not isinstance(facet_tags, MeshTags):
-            raise TypeError(f"facet_tags must be dolfinx.mesh.MeshTags, got {brief(facet_tags)}")
-        values = np.atleast_1d(tag)
-        if values.dtype.kind not in "iu" or values.size == 0:
-            raise TypeError(f"tag must be an integer or a sequence of them, got {tag!r}")
-        super().__init__(Atom(Facets(facet_tags, values), _density(density)))
+        super().__init__(Atom(tagged_facets(facet_tags, tag), _density(density)))
 
 
 class CurveDelta(Measure):

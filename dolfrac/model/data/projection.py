@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfrac.algebra.choice import MASS_OPTIONS
 from dolfrac.algebra.linear import LinearSolver
-from dolfrac.algebra.matrix import Blocks
+from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.algebra.system import Pencil
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
@@ -50,26 +50,26 @@ def initial_load(
 
 def mass_projection(unknowns: Unknowns, load: Cached[Array], mass: Cached[Blocks]) -> Projection:
     """M u_h = load."""
+    return Cached(
+        unknowns.comm, [load, *mass.inputs], lambda: mass_solve(unknowns, mass().free, load())
+    )
 
-    def project() -> Array:
-        matrix, right_side = mass().free, load()
-        # M does not couple the fields, so each can have its own scale.
-        nodal, fields = right_side / matrix.diagonal, unknowns.layout.fields
-        scale = [largest(unknowns.comm, nodal[field]) or 1.0 for field in fields] @ fields
-        right_side = right_side / scale
-        as_one_field = unknowns.layout._replace(fields=fields.any(axis=0, keepdims=True))
-        solver = LinearSolver(as_one_field, MASS_OPTIONS, _PROJECTION_RTOL, 1, own=True)
-        values = solver.solve(matrix, right_side)
-        # The solver's test is on u, which a delta in a tiny cell dominates. What lasts is M u.
-        residual = right_side - matrix @ values
-        if largest(unknowns.comm, residual) > _PROJECTION_RESIDUAL * largest(
-            unknowns.comm, right_side
-        ):
-            values += solver.solve(matrix, residual)
-        solver.release()
-        return scale * values
 
-    return Cached(unknowns.comm, [load, *mass.inputs], project)
+def mass_solve(unknowns: Unknowns, matrix: Matrix, right_side: Array) -> Array:
+    """M⁻¹ times a load, to rounding. Collective."""
+    # M does not couple the fields, so each can have its own scale.
+    comm, nodal, fields = unknowns.comm, right_side / matrix.diagonal, unknowns.layout.fields
+    scale = [largest(comm, nodal[field]) or 1.0 for field in fields] @ fields
+    right_side = right_side / scale
+    as_one_field = unknowns.layout._replace(fields=fields.any(axis=0, keepdims=True))
+    solver = LinearSolver(as_one_field, MASS_OPTIONS, _PROJECTION_RTOL, 1, own=True)
+    values = solver.solve(matrix, right_side)
+    # The solver's test is on u, which a delta in a tiny cell dominates. What lasts is M u.
+    residual = right_side - matrix @ values
+    if largest(comm, residual) > _PROJECTION_RESIDUAL * largest(comm, right_side):
+        values += solver.solve(matrix, residual)
+    solver.release()
+    return scale * values
 
 
 def has_point_values(data: Any) -> bool:
