@@ -21,6 +21,7 @@ from dolfrac.model.equation.orders import RiemannLiouville
 from dolfrac.model.problem import Problem
 from dolfrac.output.plotting import plot
 from dolfrac.output.series import Writer, write, write_sensors
+from dolfrac.readings.outflow import Outflow
 from dolfrac.scalar.kernels.symbol import Symbol
 from dolfrac.scalar.signals.measured import Measured
 from dolfrac.scalar.special import mittag_leffler
@@ -40,6 +41,7 @@ __all__ = [
     "FacetDelta",
     "Krylov",
     "Measured",
+    "Outflow",
     "PointDelta",
     "Problem",
     "RiemannLiouville",

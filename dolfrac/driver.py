@@ -75,11 +75,12 @@ def solve(
 
     with one_blas_thread(), model.clock.restored():
         likely = method or (Krylov() if steps is None else BDF(2, steps))
-        unknowns, system, assembly_seconds = model.discretise(likely.band(times))
-        method = method or _default_method(system, steps, times[-1])
-        if system.band not in (None, method.band(times)):
-            unknowns, system, seconds = model.discretise(method.band(times))
+        origin, assembly_seconds = model.discretise(likely.band(times))
+        method = method or _default_method(origin.system, steps, times[-1])
+        if origin.system.band not in (None, method.band(times)):
+            origin, seconds = model.discretise(method.band(times))
             assembly_seconds += seconds
+        system = origin.system
         started = time.perf_counter()
         if isinstance(method, SpectralMethod):
             if system.obstacle:
@@ -94,7 +95,7 @@ def solve(
             trajectory = _stepped(system, method, times, options, progress, estimate_error)
             error = trajectory.error_estimate
     timings = {"assembly": assembly_seconds, "solve": time.perf_counter() - started}
-    return Solution(unknowns, trajectory, method, times, error, timings)
+    return Solution(origin, trajectory, method, times, error, timings)
 
 
 def _stepped(

@@ -1,7 +1,9 @@
 """The result of `solve`."""
 
-import math
+import contextlib
+import copy
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,9 @@ from dolfrac.methods.stepfree.expansion import Expansion
 from dolfrac.methods.stepfree.krylov import with_kernels
 from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
 from dolfrac.model.equation.orders import Order
-from dolfrac.model.space.sensors import sensor_matrix
-from dolfrac.model.space.unknowns import Unknowns
-from dolfrac.parallel import collective, one_blas_thread, reduce, require_same
+from dolfrac.model.origin import Origin
+from dolfrac.parallel import collective, one_blas_thread, require_same
+from dolfrac.readings.sensors import Sensors
 
 
 def checked_times(V: fem.FunctionSpace, name: str, value: npt.ArrayLike) -> Array:
@@ -47,14 +49,14 @@ class Solution:
 
     def __init__(
         self,
-        unknowns: Unknowns,
+        origin: Origin,
         trajectory: Trajectory,
         method: Method,
         times: Array,
         error_estimate: float | None,
         timings: dict[str, float],
     ) -> None:
-        self._unknowns, self._trajectory = unknowns, trajectory
+        self._origin, self._unknowns, self._trajectory = origin, origin.unknowns, trajectory
         self.method, self.times = method, times
         self.error_estimate, self.timings = error_estimate, timings
 
@@ -62,31 +64,40 @@ class Solution:
         """u(t) as a new Function with its ghosts up to date. Collective."""
         if np.ndim(t):
             raise TypeError(f"t must be one number, got {brief(t)}")
-        return self._unknowns.function(self._observe(checked_times(self.V, "t", t))[0])
+        times = checked_times(self.V, "t", t)
+        with self._reading():
+            return self._unknowns.function(self._trajectory.observe(times)[0])
 
-    def _observe(self, times: Array, probe: Any = None) -> Array:
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
         try:
             with one_blas_thread():
-                return self._trajectory.observe(times, probe)
+                yield
         finally:
             if isinstance(self._trajectory, Expansion):
                 self.error_estimate = self._trajectory.error_estimate
 
-    def sample(self, points: npt.ArrayLike, times: npt.ArrayLike | None = None) -> Array:
-        """Values at sensor points over many times, without building any field. Collective.
+    def sample(
+        self, sensors: Any = None, times: npt.ArrayLike | None = None, *, points: Any = None
+    ) -> Array:
+        """The readings of sensors over many times. Collective.
 
         Args:
-            points: Shape (n, gdim) or (n, 3), the same on every rank.
+            sensors: Points of shape (n, gdim) or (n, 3), the same on every rank. Or a list of n
+                linear forms, measures and `Outflow` objects; a form reads its value at v = u.
             times: In any order. Default: `self.times`.
+            points: Another name for `sensors`.
 
         Returns:
-            On every rank, an array of shape (times, points) or (times, points, components).
+            On every rank, an array of shape (times, n). Points on a vector-valued or mixed space
+            give (times, n, components).
         """
+        if (sensors is None) == (points is None):
+            raise TypeError("sample takes sensors once, as its first argument")
         times = self.times if times is None else checked_times(self.V, "times", times)
-        probe = sensor_matrix(self._unknowns, points)
-        values = reduce(self._unknowns.comm, self._observe(times, probe))
-        shape = tuple(self.V.value_shape)
-        return values.reshape(len(times), probe.shape[0] // math.prod(shape), *shape)
+        compiled = sensors_for(self, points if sensors is None else sensors)
+        with self._reading():
+            return compiled.read(self._origin, self._trajectory, times)
 
     def with_alpha(self, alpha: Any) -> "Solution":
         """The solution of the same problem with another order, or sum of orders. Collective.
@@ -106,9 +117,9 @@ class Solution:
         with one_blas_thread():
             other = with_kernels(self._trajectory, kernels)
         timings = {"assembly": 0.0, "solve": time.perf_counter() - started}
-        return Solution(
-            self._unknowns, other, self.method, self.times, other.error_estimate, timings
-        )
+        origin = copy.copy(self._origin)
+        origin.reordered = True
+        return Solution(origin, other, self.method, self.times, other.error_estimate, timings)
 
     @property
     def V(self) -> fem.FunctionSpace:
@@ -146,3 +157,8 @@ class Solution:
             f"<Solution by {self.method} to t = {self.times[-1]:g}: {self.solves} linear solves, "
             f"error {error}, {sum(self.timings.values()):.3g} s>"
         )
+
+
+def sensors_for(solution: Solution, sensors: Any) -> Sensors:
+    """Sensors compiled for a solution, unless they are already. Collective."""
+    return sensors if isinstance(sensors, Sensors) else Sensors(solution._origin.assembly, sensors)

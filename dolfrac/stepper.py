@@ -56,7 +56,8 @@ class Stepper:
         require_same(comm, "method and end", repr((method, end)), getattr(method, "grid", 0) or 0)
         self._model, self._clock, self._method, self._options = model, model.clock, method, options
         with one_blas_thread(), self._clock.restored():
-            self._unknowns, system, _ = model.discretise(method.band_up_to(end))
+            origin = model.discretise(method.band_up_to(end))[0]
+            self._unknowns, system = origin.unknowns, origin.system
             self._run = method.start(system, end, options)
         self._clock.set(0.0)
         self._coordinates = problem.V.mesh.geometry.x.copy()
@@ -132,7 +133,7 @@ class Stepper:
             if system.band is not None:
                 # This refuses an order that has changed.
                 system.at(run.end)
-                wider = self._model.discretise(method.band_up_to(end))[1]
+                wider = self._model.discretise(method.band_up_to(end))[0].system
                 system = dataclasses.replace(
                     wider, initial=system.initial, velocity=system.velocity
                 )

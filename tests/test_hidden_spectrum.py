@@ -94,7 +94,7 @@ def test_the_test_of_definiteness(monkeypatch, shift, cell, factorised):
     V = space(cell, 6)
     dense = Dense(V, [dolfrac.zero_dirichlet(V)])
     lowest = np.linalg.eigvals(np.linalg.solve(dense.M, dense.K)).real.min()
-    system = model_of(clamped(V)).discretise(None)[1]
+    system = model_of(clamped(V)).discretise(None)[0].system
     if not factorised:
         monkeypatch.setattr(choice, "default_options", lambda *_: choice.iterative_options(True))
     matrix = system.stiffness.free.shifted(-shift * lowest, system.mass.free)
@@ -108,7 +108,7 @@ def test_only_plain_sums_of_squares_skip_that_test():
     k.x.array[:] = 1
 
     def plain(operator):
-        return model_of(clamped(V, operator=operator)).discretise(None)[1].semidefinite
+        return model_of(clamped(V, operator=operator)).discretise(None)[0].system.semidefinite
 
     assert plain(None)
     assert plain(lambda u, v: (ufl.dot(k * ufl.grad(u), ufl.grad(v)) / c + (1 + x[0]) * u * v) * dx)

@@ -103,10 +103,13 @@ LAYERS = [
     "methods",
     "geometry",
     "model",
+    "readings",
+    "sensitivity",
     "solution",
     "output",
     "stepper",
     "driver",
+    "inverse",
     "verification",
 ]
 FORBIDDEN = {

@@ -12,6 +12,7 @@ from dolfrac.algebra.system import Forcing, Instant, System
 from dolfrac.checks import Array
 from dolfrac.model.data.boundary import Boundary
 from dolfrac.model.data.breakpoints import Breakpoints
+from dolfrac.model.data.ingredients import Ingredient, ingredients
 from dolfrac.model.data.initial import Projected, Projector, project, velocity_on_boundary
 from dolfrac.model.data.loads import Loads
 from dolfrac.model.data.time_factors import Factor
@@ -20,13 +21,15 @@ from dolfrac.model.equation.densities import is_diagonal
 from dolfrac.model.equation.derivatives import Derivative, Term
 from dolfrac.model.equation.operators import Matrices, NonlinearOperator
 from dolfrac.model.equation.orders import Order
-from dolfrac.model.equation.parsing import parse_equation
+from dolfrac.model.equation.parsing import Equation, parse_equation
 from dolfrac.model.equation.rigid import FormAction
 from dolfrac.model.equation.storage import Mass, Storage, multiples
-from dolfrac.model.symbolic.cached import Cached, inputs_of
+from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.model.symbolic.cached import Cached, Input, inputs_of, reader, terminals
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.parallel import anywhere
 from dolfrac.scalar.kernels.kernel import Band, Start
+from dolfrac.scalar.kernels.symbol import Symbol
 from dolfrac.scalar.signals.signal import Signal
 
 
@@ -56,11 +59,12 @@ class _Start(NamedTuple):
 class Assembly:
     """The compiled parts of a problem, each assembled again when its inputs change. Collective."""
 
-    def __init__(self, given: Description) -> None:
+    def __init__(self, given: Description, parsed: Equation | None = None) -> None:
         V, clock = given.V, given.clock
-        self._given, self._boundary = given, Boundary(V, given.bcs, clock)
-        self.unknowns = unknowns = self._boundary.unknowns
-        derivatives, (form, u, affine_part) = parse_equation(V, given.equation, clock)
+        self.given, self.boundary = given, Boundary(V, given.bcs, clock)
+        self.unknowns = unknowns = self.boundary.unknowns
+        self.equation = parsed or parse_equation(V, given.equation, clock)
+        derivatives, (form, u, affine_part) = self.equation
         forms = [bilinear for _, bilinear in derivatives]
         if given.projection == "ritz" and (u is not None or not unknowns.layout.nodal):
             raise ValueError(
@@ -71,15 +75,15 @@ class Assembly:
             raise ValueError("mass='lumped' needs a derivative of the form ρ * Dt(u) * v")
 
         terms = Loads(unknowns, clock, "source").terms([given.source, affine_part])
-        self._sources = [
+        self.sources = [
             (Factor(unknowns.comm, term.g, clock, term.functions), term) for term in terms
         ]
         names = ("operator", "storage") if given.alpha else ("equation", "equation")
         self._matrices = matrices = Matrices(unknowns, names[0], form, u, forms)
-        self._derivatives = [
+        self.derivatives = [
             Derivative(*pair, matrices, names[1], given.mass) for pair in derivatives
         ]
-        self._storage = Storage(matrices, self._derivatives, given.mass)
+        self._storage = Storage(matrices, self.derivatives, given.mass)
         self._stiffness = Cached(unknowns.comm, inputs_of(form), matrices.operator)
         self._nonlinear = (
             None if u is None else NonlinearOperator(form, fem.form(form), u, matrices, clock)
@@ -88,7 +92,7 @@ class Assembly:
         self._starts: dict[Cached[Blocks], _Start] = {}
         self._order_inputs = [
             read
-            for derivative in self._derivatives
+            for derivative in self.derivatives
             for expression in derivative.order.expressions
             for read in inputs_of(expression)
         ]
@@ -96,8 +100,8 @@ class Assembly:
         self._breakpoints = Breakpoints(
             unknowns.comm,
             clock,
-            factors=[factor for factor, _ in self._sources] + self._boundary.factors,
-            others=[form, *forms, *self._boundary.expressions, *(term.rest for term in terms)],
+            factors=[factor for factor, _ in self.sources] + self.boundary.factors,
+            others=[form, *forms, *self.boundary.expressions, *(term.rest for term in terms)],
         )
 
         self._constant_matrices = not any(map(clock.appears_in, forms))
@@ -113,30 +117,71 @@ class Assembly:
             " (a Python callable counts as depending on time, unless it is the second of a pair)"
         )
         reasons["the Dirichlet values depend on time, and not as g(t) × profile" + opaque] = (
-            self._boundary.inseparable
+            self.boundary.inseparable
         )
         reasons["the source is not a sum of terms g(t) × load" + opaque] = any(
             term.moving for term in terms
         )
         self._obstacle = next((reason for reason, holds in reasons.items() if holds), None)
 
+    @functools.cached_property
+    def all_unknowns(self) -> Unknowns:
+        """The numbering without Dirichlet conditions, which is DOLFINx's own."""
+        dofmap = self.given.V.dofmap
+        size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
+        return Unknowns(self.given.V, np.zeros(size, dtype=bool))
+
+    @functools.cached_property
+    def unconstrained(self) -> "Assembly":
+        """The equation and its source, with the rows of the Dirichlet unknowns too."""
+        bare = self.given._replace(bcs=[], initial=None, velocity=None, projection="l2")
+        return Assembly(bare, self.equation)
+
+    @functools.cached_property
+    def ingredients(self) -> list[Ingredient]:
+        """All that the problem is made of, but for the values of DOLFINx's own conditions."""
+        given, (form, _, affine_part) = self.given, self.equation.operator
+        data = [form, affine_part, given.source, given.initial, given.velocity, self.boundary.data]
+        orders = [derivative.order for derivative in self.derivatives]
+        data += [[d.form for d in self.derivatives], [order.expressions for order in orders]]
+        symbols = [
+            s.order for order in orders for s in order.summands if isinstance(s.order, Symbol)
+        ]
+        return [*ingredients(data), *(Ingredient(symbol.P, "z") for symbol in symbols)]
+
+    @functools.cached_property
+    def inputs(self) -> list[Input]:
+        """Readers of all Constants and Functions in the problem, but for time."""
+        ignored = self.given.clock.time, self.equation.operator.u
+        visible = [value for value, variable in self.ingredients if variable is None]
+        found = {
+            t: None
+            for e in visible
+            for kind in (fem.Constant, fem.Function)
+            for t in terminals(e, kind)
+        }
+        return [
+            *(reader(terminal) for terminal in found if not any(terminal is i for i in ignored)),
+            *map(reader, self.boundary.plain_values.values()),
+        ]
+
     def system(self, band: Band | None) -> System:
         """The system for the current values of all Constants and coefficients.
 
         Its kernels hold on the band. Without one it only serves to check the data.
         """
-        clock = self._given.clock
+        clock = self.given.clock
         clock.new_solve()
         with clock.restored():
             clock.set(0.0)
-            for _, source in self._sources:
+            for _, source in self.sources:
                 if not source.moving:
                     source.load()
-            terms = [term for derivative in self._derivatives for term in derivative.terms(band)]
+            terms = [term for derivative in self.derivatives for term in derivative.terms(band)]
             matrices, mass = tuple(term.matrix() for term in terms), self._mass()
             stiffness = None if self._nonlinear else self._stiffness()
             initial, velocity = self._start(mass)
-            free, boundary = initial.values(), self._boundary.at(0.0)
+            free, boundary = initial.values(), self.boundary.at(0.0)
             initial_load = initial.load() if initial.load else mass.matrix().free @ free
             speed = self._used_velocity(terms, velocity()) if velocity else None
             comm = self.unknowns.comm
@@ -146,8 +191,8 @@ class Assembly:
                 layout=self.unknowns.layout,
                 kernels=tuple(term.kernel for term in terms),
                 matrices=matrices,
-                orders=[entry for d in self._derivatives for entry in d.identity],
-                band=band if any(d.interpolated for d in self._derivatives) else None,
+                orders=[entry for d in self.derivatives for entry in d.identity],
+                band=band if any(d.interpolated for d in self.derivatives) else None,
                 mass=mass.matrix(),
                 multiples=factors,
                 algebraic=np.zeros(len(free), dtype=bool) if factors else ~self._reached(matrices),
@@ -161,20 +206,20 @@ class Assembly:
                 separated=functools.partial(self._separated, stiffness),
                 breakpoints=self._breakpoints.for_one_run(),
                 constant_operator=self._constant_operator,
-                constant_boundary=not self._boundary.depends_on_time,
+                constant_boundary=not self.boundary.depends_on_time,
                 obstacle=self._obstacle,
             )
         self._matrices.release()
         return system
 
     def _mass(self) -> Mass:
-        if self._given.alpha and not self._storage.positive:
+        if self.given.alpha and not self._storage.positive:
             raise ValueError("storage must be positive, but it gives a mass ≤ 0")
         return self._storage.current()
 
     def _start(self, mass: Mass) -> _Start:
         if mass.matrix not in self._starts:
-            given, unknowns = self._given, self.unknowns
+            given, unknowns = self.given, self.unknowns
             kind = "lumped" if given.projection == "lumped" else "consistent"
             own = kind == mass.kind or given.projection == "interpolate"
             projector = Projector(
@@ -186,7 +231,7 @@ class Assembly:
                 operator=self._form,
                 stiffness=self._stiffness,
             )
-            initial = project(projector, "initial", given.initial, self._boundary.at_start)
+            initial = project(projector, "initial", given.initial, self.boundary.at_start)
             velocity = None if given.velocity is None else self._velocity(projector)
             self._starts[mass.matrix] = _Start(
                 initial if own else Projected(initial.values), velocity
@@ -194,8 +239,8 @@ class Assembly:
         return self._starts[mass.matrix]
 
     def _velocity(self, projector: Projector) -> Callable[[], Array]:
-        data = self._given.velocity
-        boundary = velocity_on_boundary(self.unknowns, data, self._boundary.depends_on_time)
+        data = self.given.velocity
+        boundary = velocity_on_boundary(self.unknowns, data, self.boundary.depends_on_time)
         free = project(projector, "velocity", data, boundary).values
         return lambda: np.concatenate([free(), boundary()])
 
@@ -229,13 +274,13 @@ class Assembly:
                 "an order has changed since the stepper was made, and its history belongs to the "
                 "old one; change it back, or start a new stepper"
             )
-        self._given.clock.set(t)
-        loads = [factor(t) * term.load() for factor, term in self._sources]
+        self.given.clock.set(t)
+        loads = [factor(t) * term.load() for factor, term in self.sources]
         return Instant(
             matrices=tuple(term.matrix() for term in terms),
             operator=self._nonlinear._replace(t=t) if self._nonlinear else self._stiffness(),
             load=sum(loads[1:], loads[0]) if loads else None,
-            boundary=self._boundary.at(t),
+            boundary=self.boundary.at(t),
         )
 
     def _separated(
@@ -243,11 +288,11 @@ class Assembly:
     ) -> list[Forcing]:
         assert stiffness is not None
         parts = []
-        for signal, values in self._boundary.separated(first, last, rtol):
+        for signal, values in self.boundary.separated(first, last, rtol):
             lift = -(stiffness.fixed @ values)
             parts.append(Forcing(signal, lift, lift, values))
         steady = parts[0].load
-        for factor, term in self._sources:
+        for factor, term in self.sources:
             if factor.varies:
                 parts.append(Forcing(factor.signal(first, last, rtol), term.load()))
             else:

@@ -10,13 +10,12 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfrac import checks
-from dolfrac.algebra.system import System
 from dolfrac.checks import brief
 from dolfrac.model.assembly import Assembly, Description
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.short_form import short_form
+from dolfrac.model.origin import Origin
 from dolfrac.model.space.fields import fields_of
-from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.expressions import is_python_callable
@@ -125,16 +124,20 @@ class Model:
             self.discretise(None)
         self._unreported_seconds = perf_counter() - started
 
-    def discretise(self, band: Band | None) -> tuple[Unknowns, System, float]:
-        """The numbering, the system as it stands now, and the seconds spent on it.
+    @property
+    def assembly(self) -> Assembly:
+        """The compiled problem, for the mesh as it stands now. Collective."""
+        return self._assembly()
+
+    def discretise(self, band: Band | None) -> tuple[Origin, float]:
+        """The system as it stands now, and the seconds spent on it.
 
         Its kernels hold on the band. Without one it only serves to check the data.
         """
         started = perf_counter() - self._unreported_seconds
         self._unreported_seconds = 0.0
         PETSc.garbage_cleanup(self.comm)
-        assembly = self._assembly()
-        return assembly.unknowns, assembly.system(band), perf_counter() - started
+        return Origin(self.assembly, band), perf_counter() - started
 
 
 def model_of(problem: Any) -> Model:

@@ -4,7 +4,7 @@ import itertools
 import os
 from pathlib import Path
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 import basix.ufl
 import numpy as np
@@ -15,12 +15,11 @@ from dolfinx import fem, io
 from dolfrac import checks
 from dolfrac.compat import unwritable_cells
 from dolfrac.geometry.cells import coordinate_element
-from dolfrac.geometry.points import coordinates
 from dolfrac.model.space.fields import fields_of, is_nodal
 from dolfrac.output.paths import prepare
 from dolfrac.output.xdmf import XdmfSeries
 from dolfrac.parallel import collective
-from dolfrac.solution import Solution, checked_times
+from dolfrac.solution import Solution, checked_times, sensors_for
 
 
 class _VtxSeries:
@@ -161,19 +160,23 @@ def write(
 def write_sensors(
     solution: Solution,
     path: str | os.PathLike[str],
-    points: npt.ArrayLike,
+    sensors: Any = None,
     times: npt.ArrayLike | None = None,
+    *,
+    points: Any = None,
 ) -> None:
-    """Write `solution.sample(points, times)` as CSV, to full precision. Collective.
+    """Write `solution.sample(sensors, times)` as CSV, to full precision. Collective.
 
-    The first column is `t`. The others are named like `u(0.3 0.4)`, or `u0(0.3 0.4)` and
-    `u1(0.3 0.4)` for the components of a vector or of a mixed space.
+    The first column is `t`. Those of points are named like `u(0.3 0.4)`, or `u0(0.3 0.4)` and
+    `u1(0.3 0.4)` for the components of a vector or of a mixed space. The others are named by their
+    place in the list, like `sensor0` and `outflow1`. `points` is another name for `sensors`.
     """
+    if (sensors is None) == (points is None):
+        raise TypeError("write_sensors takes sensors once, as its third argument")
     V = solution.V
     times = solution.times if times is None else checked_times(V, "times", times)
-    x, values = coordinates(V.mesh, "points", points), solution.sample(points, times)
-    fields = [f"u{i}" for i in range(np.prod(V.value_shape))] if V.value_shape else ["u"]
-    names = [f"{field}({' '.join(map(repr, point))})" for point in x.tolist() for field in fields]
+    compiled = sensors_for(solution, points if sensors is None else sensors)
+    names, values = compiled.names, solution.sample(compiled, times)
     table = np.column_stack([times, values.reshape(len(times), -1)])
     path = prepare(V.mesh.comm, path)
     with collective(V.mesh.comm):

@@ -1,0 +1,1 @@
+"""What sensors read of a solution: points, integrals and outflows."""

@@ -1,0 +1,85 @@
+"""Sensors as users give them: points, or a list of linear forms, measures and outflows."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from scipy import sparse
+
+from dolfrac.checks import Array, brief
+from dolfrac.geometry.points import coordinates
+from dolfrac.methods.base import Trajectory
+from dolfrac.model.assembly import Assembly
+from dolfrac.model.data.loads import Loads, Term
+from dolfrac.model.data.measures import Measure
+from dolfrac.model.origin import Origin
+from dolfrac.model.space.sensors import sensor_matrix
+from dolfrac.parallel import collective, reduce, require_same
+from dolfrac.readings.outflow import Outflow, OutflowMeter
+
+_INTEGRALS = (ufl.Form, Measure, Outflow)
+
+
+class Sensors:
+    """Compiled sensors. All calls are collective.
+
+    Attributes:
+        shape: That of the readings at one time.
+        names: One for each flat reading.
+        terms: For each form or measure by its position, its terms on all unknowns.
+    """
+
+    def __init__(self, assembly: Assembly, given: Any) -> None:
+        self._unknowns = unknowns = assembly.unknowns
+        self.terms: dict[int, list[Term]] = {}
+        self.outflows: dict[int, OutflowMeter] = {}
+        self.given = [given] if isinstance(given, _INTEGRALS) else given
+        self._points: Any = None
+        listed = isinstance(self.given, list | tuple)
+        integrating = listed and any(isinstance(sensor, _INTEGRALS) for sensor in self.given)
+        require_same(unknowns.comm, "sensors", len(self.given) if integrating else 0)
+        if integrating:
+            self._take_integrals(assembly)
+            return
+        V, x = unknowns.V, coordinates(unknowns.V.mesh, "points", given)
+        self._points, self.given = sensor_matrix(unknowns, x), []
+        self.shape: tuple[int, ...] = (len(x), *V.value_shape)
+        fields = [f"u{i}" for i in range(np.prod(V.value_shape))] if V.value_shape else ["u"]
+        self.names = [f"{u}({' '.join(map(repr, point))})" for point in x.tolist() for u in fields]
+
+    def _take_integrals(self, assembly: Assembly) -> None:
+        self.shape, self.names = (len(self.given),), []
+        clock = assembly.given.clock.for_callables_at_rest()
+        for row, sensor in enumerate(self.given):
+            name = f"sensors[{row}]"
+            with collective(self._unknowns.comm):
+                if not isinstance(sensor, _INTEGRALS):
+                    raise TypeError(
+                        f"{name} must be a linear form, a measure or an Outflow like the others, "
+                        f"got {brief(sensor)}; for a point, pass PointDelta([point])"
+                    )
+            self.names.append(f"{'outflow' if isinstance(sensor, Outflow) else 'sensor'}{row}")
+            if isinstance(sensor, Outflow):
+                self.outflows[row] = OutflowMeter(assembly, name, sensor)
+                continue
+            self.terms[row] = Loads(assembly.all_unknowns, clock, name).terms(sensor)
+            if any(term.moving or clock.appears_in(term.g) for term in self.terms[row]):
+                raise ValueError(f"{name} must not depend on time; scale its readings afterwards")
+
+    def matrix(self) -> Any:
+        """This rank's share of the matrix from states to flat readings, with no outflows."""
+        if self._points is not None:
+            return self._points
+        order = self._unknowns.order
+        loads = (
+            sum((term.load() for term in self.terms.get(row, [])), np.zeros(len(order)))
+            for row in range(len(self.names))
+        )
+        return sparse.csr_array(sparse.vstack([sparse.csr_array(b[None, order]) for b in loads]))
+
+    def read(self, origin: Origin, trajectory: Trajectory, times: Array) -> Array:
+        """The readings at some times, on every rank."""
+        values = reduce(self._unknowns.comm, trajectory.observe(times, self.matrix()))
+        for row, meter in self.outflows.items():
+            values[:, row] = meter.read(origin, trajectory, times)
+        return values.reshape(len(times), *self.shape)
