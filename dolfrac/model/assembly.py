@@ -25,7 +25,7 @@ from dolfrac.model.equation.parsing import Equation, parse_equation
 from dolfrac.model.equation.rigid import FormAction
 from dolfrac.model.equation.storage import Mass, Storage, multiples
 from dolfrac.model.space.unknowns import Unknowns
-from dolfrac.model.symbolic.cached import Cached, Input, inputs_of, reader, terminals
+from dolfrac.model.symbolic.cached import Cached, inputs_of, terminals
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.parallel import anywhere
 from dolfrac.scalar.kernels.kernel import Band, Start
@@ -54,6 +54,7 @@ class _Start(NamedTuple):
 
     initial: Projected
     velocity: Callable[[], Array] | None
+    projector: Projector
 
 
 class Assembly:
@@ -150,20 +151,14 @@ class Assembly:
         return [*ingredients(data), *(Ingredient(symbol.P, "z") for symbol in symbols)]
 
     @functools.cached_property
-    def inputs(self) -> list[Input]:
-        """Readers of all Constants and Functions in the problem, but for time."""
-        ignored = self.given.clock.time, self.equation.operator.u
+    def terminals(self) -> list[Any]:
+        """All Constants and Functions in the problem, but for time."""
         visible = [value for value, variable in self.ingredients if variable is None]
-        found = {
-            t: None
-            for e in visible
-            for kind in (fem.Constant, fem.Function)
-            for t in terminals(e, kind)
-        }
-        return [
-            *(reader(terminal) for terminal in found if not any(terminal is i for i in ignored)),
-            *map(reader, self.boundary.plain_values.values()),
-        ]
+        kinds = fem.Constant, fem.Function
+        found = {id(t): t for value in visible for kind in kinds for t in terminals(value, kind)}
+        for ignored in self.given.clock.time, self.equation.operator.u:
+            found.pop(id(ignored), None)
+        return [*found.values(), *self.boundary.plain_values.values()]
 
     def system(self, band: Band | None) -> System:
         """The system for the current values of all Constants and coefficients.
@@ -180,7 +175,7 @@ class Assembly:
             terms = [term for derivative in self.derivatives for term in derivative.terms(band)]
             matrices, mass = tuple(term.matrix() for term in terms), self._mass()
             stiffness = None if self._nonlinear else self._stiffness()
-            initial, velocity = self._start(mass)
+            initial, velocity, _ = self._start(mass)
             free, boundary = initial.values(), self.boundary.at(0.0)
             initial_load = initial.load() if initial.load else mass.matrix().free @ free
             speed = self._used_velocity(terms, velocity()) if velocity else None
@@ -217,6 +212,10 @@ class Assembly:
             raise ValueError("storage must be positive, but it gives a mass ≤ 0")
         return self._storage.current()
 
+    def projector(self) -> Projector:
+        """How data at t = 0 are projected, with the present coefficients."""
+        return self._start(self._mass()).projector
+
     def _start(self, mass: Mass) -> _Start:
         if mass.matrix not in self._starts:
             given, unknowns = self.given, self.unknowns
@@ -234,7 +233,7 @@ class Assembly:
             initial = project(projector, "initial", given.initial, self.boundary.at_start)
             velocity = None if given.velocity is None else self._velocity(projector)
             self._starts[mass.matrix] = _Start(
-                initial if own else Projected(initial.values), velocity
+                initial if own else Projected(initial.values), velocity, projector
             )
         return self._starts[mass.matrix]
 

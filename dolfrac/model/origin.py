@@ -6,7 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfrac.algebra.system import System
+from dolfrac.checks import Array
 from dolfrac.model.assembly import Assembly
+from dolfrac.model.symbolic.cached import reader
 from dolfrac.scalar.kernels.kernel import Band
 
 
@@ -17,14 +19,17 @@ class Origin:
         """Collective."""
         self.assembly, self.band, self.unknowns = assembly, band, assembly.unknowns
         self.system: System = assembly.system(band)
-        self._values = [read().copy() for read in assembly.inputs]
+        self._values = [array.copy() for array in self._arrays()]
         self.reordered = False
         """Whether the solution is for other orders than those of the problem."""
+
+    def _arrays(self) -> list[Array]:
+        return [reader(terminal)() for terminal in self.assembly.terminals]
 
     @contextlib.contextmanager
     def as_solved(self) -> Iterator[None]:
         """Give the problem's Constants and Functions those values while the block runs."""
-        clock, arrays = self.assembly.given.clock, [read() for read in self.assembly.inputs]
+        clock, arrays = self.assembly.given.clock, self._arrays()
         present = [array.copy() for array in arrays]
         with clock.restored():
             try:

@@ -40,6 +40,9 @@ class _Origin(NamedTuple):
     """None, a Python function of t, or a UFL expression in Constants."""
     fill: Callable[[Any], Callable[[], None]]
     """Gives the call that interpolates a value into the condition's Function."""
+    space: fem.FunctionSpace
+    cells: Array
+    """That Function's space, and the cells in which it is filled."""
 
 
 # Kept beside the conditions, since DOLFINx's constructor for them is not a stable interface.
@@ -121,7 +124,9 @@ def dirichlet(
         pairs = _dofs(V, space, facets)
         bc, nodes = fem.dirichletbc(g, pairs, V), pairs[1] // space.dofmap.index_map_bs
     cells = np.flatnonzero(np.isin(space.dofmap.list, nodes).any(axis=1)).astype(np.int32)
-    _origins[bc] = _Origin(value, factor, lambda e: interpolator("the boundary value", e, g, cells))
+    _origins[bc] = _Origin(
+        value, factor, lambda e: interpolator("the boundary value", e, g, cells), space, cells
+    )
     _origins[bc].fill(value)()
     return bc
 
@@ -131,6 +136,18 @@ class _Share(NamedTuple):
 
     factor: Factor
     profile: Cached[Array]
+
+
+class Portion(NamedTuple):
+    """A share or a whole condition, with what it is made of."""
+
+    number: int
+    factor: Factor
+    profile: Callable[[], Array]
+    value: Any
+    """What is interpolated into `space` on `cells`, or else DOLFINx's own Constant or Function."""
+    space: Any = None
+    cells: Any = None
 
 
 class Boundary:
@@ -171,6 +188,7 @@ class Boundary:
         """What `dirichlet` was given."""
         self.plain_values: dict[int, Any] = {}
         """By position, the compiled Constants and Functions of the other conditions."""
+        self.portions: list[Portion] = []
         self._shares: list[_Share] = []
         self._whole: dict[int, Callable[[], None]] = {}
         inputs = [read for number in range(len(bcs)) for read in self._take(number)]
@@ -192,8 +210,9 @@ class Boundary:
                 return []
             self._whole[number] = lambda: None
             self.plain_values[number] = bc.g
+            self._add_whole(number, bc.g)
             return [reader(bc.g)]
-        value, g, fill = origin
+        value, g, fill, *where = origin
         self.data.append(value if g is None else (g, value))
         opaque, functions = is_python_callable(value), (g,) if is_python_callable(g) else ()
         clock = clock if g is None else clock.for_callables_at_rest()
@@ -203,12 +222,35 @@ class Boundary:
         self.expressions += [value] if moving and not opaque else []
         if g is None and (opaque or moving or not clock.appears_in(value)):
             self._whole[number] = fill(value)
+            self._add_whole(number, value, *where)
             return clock.callable_inputs if opaque else inputs_of(value)
         for factor, profile in [(ONE, value)] if parts is None else parts:
             factor = factor if g is None or functions else g * factor
             inputs = clock.callable_inputs if opaque else inputs_of(profile)
             self._add_share(number, factor, functions, inputs, fill(profile))
+            self.portions.append(Portion(number, *self._shares[-1], profile, *where))
         return []
+
+    def _add_whole(self, number: int, *made_of: Any) -> None:
+        def profile() -> Array:
+            return self._values({number: self._whole[number]})
+
+        self.portions.append(
+            Portion(number, Factor(self.unknowns.comm, ONE, self._clock), profile, *made_of)
+        )
+
+    def holder(self, number: int) -> Any:
+        """The compiled Constant or Function of a condition. Not collective."""
+        return self._bcs[number].g
+
+    def placed(self, number: int, entries: Array) -> Array:
+        """The Dirichlet part of a state, if one holder had these entries and the others zeros."""
+        array = reader(self.holder(number))()
+        before = array.copy()
+        try:
+            return self._values({number: lambda: np.copyto(array, entries)})
+        finally:
+            np.copyto(array, before)
 
     def _at_unit_time(self) -> None:
         self._clock.set(1.0)

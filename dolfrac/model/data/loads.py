@@ -32,6 +32,25 @@ from dolfrac.model.symbolic.separation import ONE, separate, separate_form
 from dolfrac.parallel import collective, require_finite
 
 
+class OffMesh(NamedTuple):
+    """Points, curves or surfaces, and any Python function in their density. Collective."""
+
+    unknowns: Unknowns
+    rule: Quadrature
+    function: Any
+
+    def factors(self) -> Array:
+        """The function at the points of the rule, with a column for each component, or ones."""
+        x, shape = self.rule.x, tuple(self.unknowns.V.value_shape)
+        with collective(self.unknowns.comm):
+            used = self.function is not None and x.shape[1]
+            return call("density", self.function, x, shape).T if used else np.ones((x.shape[1], 1))
+
+    def load(self, values: Array) -> Array:
+        """The load for these values of the rest of the density."""
+        return self.unknowns.load(self.rule.contributions(values * self.factors()))
+
+
 class Term(NamedTuple):
     """g · Π functions(t) · load."""
 
@@ -43,6 +62,8 @@ class Term(NamedTuple):
     rest: Any
     """The form or the density that the load comes from."""
     functions: tuple[Callable[[float], Any], ...] = ()
+    measure: OffMesh | None = None
+    """Where `rest` is taken, if it is a density."""
 
 
 def is_sum(data: Any) -> bool:
@@ -169,21 +190,14 @@ class Loads:
 
     def _off_mesh(self, support: Points | Simplices, density: Any, function: Any) -> list[Term]:
         degree = density_degree(density) + (6 if function else 0)
-        rule = Quadrature(self._V, support, degree)
+        measure = OffMesh(self._unknowns, Quadrature(self._V, support, degree), function)
 
         def term(g: Any, part: Any) -> Term:
-            sample = rule.sampler(part)
-
-            def assemble() -> Array:
-                values = sample()
-                with collective(self._unknowns.comm):
-                    if function and len(values):
-                        values = values * call("density", function, rule.x, self._shape).T
-                    elif function:
-                        values = np.empty((0, int(np.prod(self._shape))))
-                return self._unknowns.load(rule.contributions(values))
-
-            return self._term(g, part, inputs_of(part), assemble, function is not None)
+            sample = measure.rule.sampler(part, density_degree(part))
+            whole = self._term(
+                g, part, inputs_of(part), lambda: measure.load(sample()), function is not None
+            )
+            return whole._replace(measure=measure)
 
         parts = separate(density, self._clock)
         return [term(g, part) for g, part in ([(ONE, density)] if parts is None else parts)]

@@ -135,8 +135,8 @@ class RitzProjection:
                 fem.form(ufl.inner(ufl.grad(e), ufl.grad(e)) * ufl.dx)
                 for e in (data - coarse, data)
             ]
-        self._form = ufl.replace(form, {form.arguments()[1]: data})
-        self._compiled = fem.form(self._form)
+        self.form = ufl.replace(form, {form.arguments()[1]: data})
+        self._compiled = fem.form(self.form)
 
     def __call__(self) -> Array:
         """The free values."""
@@ -153,7 +153,7 @@ class RitzProjection:
             if change > 0.1 * whole and spread > 1e-10 * size:
                 raise _not_in_h1()
         stiffness = self._stiffness()
-        load = unknowns.assemble_vector(self._form, self._compiled) - stiffness.fixed @ boundary
+        load = unknowns.assemble_vector(self.form, self._compiled) - stiffness.fixed @ boundary
         require_finite(comm, f"the gradient of {self._name}", load)
 
         # Corrections by K + σM converge to the answer and leave the null space of K alone.

@@ -61,23 +61,26 @@ class Quadrature:
             self._found, x, weights = _cut_rule(mesh, support, min(degree, 30))
         self.x = np.ascontiguousarray(padded(x).T)
         """The points, with shape (3, n)."""
-        self._weights = weights
-        self._stencils = stencils(V, self._found)
+        self.weights, self.cells = weights, self._found.cells
+        self.stencils = stencils(V, self._found)
 
     def contributions(self, values: Array) -> Array:
         """The local load, ghosts included, for values of ρ with shape (n, 1 or components)."""
         index_map, block = self._V.dofmap.index_map, self._V.dofmap.index_map_bs
         load = np.zeros((index_map.size_local + index_map.num_ghosts) * block)
-        amounts = np.broadcast_to(self._weights * values, (len(values), len(self._stencils)))
-        for (dofs, basis), amount in zip(self._stencils, amounts.T, strict=True):
+        amounts = np.broadcast_to(self.weights * values, (len(values), len(self.stencils)))
+        for (dofs, basis), amount in zip(self.stencils, amounts.T, strict=True):
             load += np.bincount(dofs.ravel(), (basis * amount[:, None]).ravel(), len(load))
         return load
 
-    def sampler(self, density: Any) -> Callable[[], Array]:
-        """A collective call that returns a UFL density at the points."""
+    def sampler(self, density: Any, degree: int, columns: int = 1) -> Callable[[], Array]:
+        """A collective call that returns a UFL density at the points, as a polynomial of a degree.
+
+        If it is linear in an argument, each component has `columns` for the basis of that.
+        """
         if space_free(density):
             return lambda: np.tile(constant_value(density), (self.x.shape[1], 1))
-        mesh, degree = self._V.mesh, density_degree(density)
+        mesh = self._V.mesh
         cell, legendre = mesh.basix_cell(), basix.PolynomialType.legendre
         # FFCx evaluates at the same reference points in all cells, and ours differ by cell.
         points, weights = basix.make_quadrature(cell, 2 * degree, basix.QuadratureType.gauss_jacobi)
@@ -85,7 +88,7 @@ class Quadrature:
         require_double("the density of a measure", density)
         compiled = fem.Expression(density, points, comm=mesh.comm)
         cells, index = np.unique(self._found.cells, return_inverse=True)
-        size = int(np.prod(density.ufl_shape))
+        size = columns * int(np.prod(density.ufl_shape))
 
         def sample() -> Array:
             refresh_ghosts(density)

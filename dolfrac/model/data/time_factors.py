@@ -48,12 +48,17 @@ class Factor:
         name: str = "source",
     ) -> None:
         self._name = name
-        self._comm, self._tree, self._clock = comm, scalar_tree(expression), clock
+        self._comm, self.expression, self.clock = comm, scalar_tree(expression), clock
         self._measured: list[Measured] = [g for g in functions if isinstance(g, Measured)]
         self._opaque = [g for g in functions if not isinstance(g, Measured)]
         self.varies = bool(functions) or clock.appears_in(expression)
         for g in self._measured:
             require_same(comm, "the samples of Measured", g.times, g.values)
+
+    def with_expression(self, expression: Any) -> "Factor":
+        """The same functions times another expression."""
+        functions: Any = (*self._measured, *self._opaque)
+        return Factor(self._comm, expression, self.clock, functions, self._name)
 
     def __call__(self, t: float) -> float:
         """g(t), for the current values of the other Constants."""
@@ -61,8 +66,12 @@ class Factor:
 
     def signal(self, first: float, last: float, rtol: float) -> Signal:
         """G as it stands now, for responses between `first` and `last`."""
-        if len(self._measured) == 1 and not self._opaque and not self._clock.appears_in(self._tree):
-            scale = Factor(self._comm, self._tree, self._clock)(last)
+        if (
+            len(self._measured) == 1
+            and not self._opaque
+            and not self.clock.appears_in(self.expression)
+        ):
+            scale = Factor(self._comm, self.expression, self.clock)(last)
             return exact_signal(self._measured[0], scale)
         return fit_signal(self._agreed_values, first, last, self._known_kinks(first, last), rtol)
 
@@ -94,18 +103,18 @@ class Factor:
     @property
     def inputs(self) -> list[Input]:
         """Readers of the Constants in g, other than time."""
-        return inputs_of(self._tree, self._clock.time)
+        return inputs_of(self.expression, self.clock.time)
 
     def _known_kinks(self, first: float, last: float) -> Array:
         kinks = np.concatenate([self._kinks(first, last), *(g.times for g in self._measured)])
         return self._comm.bcast(kinks)
 
     def _at(self, tree: Any, times: Array) -> Array:
-        return evaluate_tree(tree, {self._clock.time: times}) + np.zeros(len(times))
+        return evaluate_tree(tree, {self.clock.time: times}) + np.zeros(len(times))
 
     def _values(self, times: Array) -> Array:
         with collective(self._comm):
-            values = self._at(self._tree, times)
+            values = self._at(self.expression, times)
             for g in self._measured:
                 values *= g(times)
             for function in self._opaque:
@@ -130,9 +139,9 @@ class Factor:
     def _sample(self, function: Callable[[float], Any], times: Array) -> list[float]:
         """A Python function at some times. It may read the `time` Constant and not its argument."""
         values = []
-        with self._clock.restored():
+        with self.clock.restored():
             for t in times.tolist():
-                self._clock.set(t)
+                self.clock.set(t)
                 values.append(_number(function(t)))
         return values
 
@@ -143,7 +152,7 @@ class Factor:
         join the survey, so |t - 1| < 1e-9 is found, and so is exp(-((t - 1) / 1e-6)²).
         """
         survey, kinks = np.append(0.0, survey_times(first, last)), np.empty(0)
-        for node in unique_post_traversal(self._tree):
+        for node in unique_post_traversal(self.expression):
             if isinstance(node, _COMPARISONS):
                 level = node.ufl_operands[0] - node.ufl_operands[1]
             elif isinstance(node, classes.Abs):
@@ -152,7 +161,7 @@ class Factor:
                 level = node
             else:
                 continue
-            if self._clock.appears_in(level):
+            if self.clock.appears_in(level):
                 zeros = _zeros(functools.partial(self._at, level), survey)
                 kinks, survey = np.append(kinks, zeros), np.union1d(survey, zeros)
         return kinks

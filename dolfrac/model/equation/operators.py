@@ -86,10 +86,7 @@ class Matrices:
                 "mass='lumped' cannot lump a derivative that couples components, or that acts on "
                 "u and on its gradient with one order; use mass='consistent'"
             )
-        unknowns, trial = self.unknowns, form.arguments()[1]
-        ones = ufl.as_tensor(np.ones(trial.ufl_shape).tolist()) if trial.ufl_shape else 1
-        # These are the row sums. Values at the vertices would give no mass where ρ = 0.
-        sums = ufl.replace(with_fixed_degrees(form), {trial: ones})
+        unknowns, sums = self.unknowns, row_sums(form)
         compiled = compile_form(name, sums)
 
         def assemble() -> Blocks:
@@ -106,6 +103,13 @@ class Matrices:
             return unknowns.diagonal_matrix(diagonal)
 
         return assemble
+
+
+def row_sums(form: ufl.Form) -> ufl.Form:
+    """The diagonal of a lumped matrix. Values at the vertices would give no mass where ρ = 0."""
+    trial = form.arguments()[1]
+    ones = ufl.as_tensor(np.ones(trial.ufl_shape).tolist()) if trial.ufl_shape else 1
+    return ufl.replace(with_fixed_degrees(form), {trial: ones})
 
 
 class NonlinearOperator(NamedTuple):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from dolfrac.algebra.matrix import Blocks
 from dolfrac.model.equation.derivatives import Derivative
@@ -58,8 +59,7 @@ class Storage:
     def matrix(self, density: Any, kind: str) -> Cached[Blocks]:
         """The consistent or the lumped mass matrix with a density."""
         unknowns = self._matrices.unknowns
-        dx = ufl.dx if density is ONE else ufl.dx(degree=mass_degree(unknowns.V, density))
-        form = density * ufl.inner(ufl.TrialFunction(unknowns.V), ufl.TestFunction(unknowns.V)) * dx
+        form = mass_form(unknowns.V, density)
         assemble = self._matrices.assembler("storage", form, kind)
         return Cached(unknowns.comm, inputs_of(form), assemble)
 
@@ -86,6 +86,12 @@ class Storage:
             kind = self._kind if self._matrices.can_lump_all else "consistent"
             self._plain = Mass(ONE, kind, self.matrix(ONE, kind))
         return self._plain
+
+
+def mass_form(V: fem.FunctionSpace, density: Any) -> ufl.Form:
+    """The form of a mass matrix."""
+    dx = ufl.dx if density is ONE else ufl.dx(degree=mass_degree(V, density))
+    return density * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx
 
 
 def is_positive(matrix: Blocks) -> bool:
