@@ -1,0 +1,1 @@
+"""How readings change with the Constants and Functions of a linear problem."""

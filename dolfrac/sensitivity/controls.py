@@ -1,0 +1,171 @@
+"""The Constants and Functions to differentiate by, as one distributed vector.
+
+A Function adds its owned entries. Those of a Constant belong to rank 0.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from dolfrac.checks import Array, brief
+from dolfrac.model.symbolic.cached import reader, terminals
+from dolfrac.parallel import collective, reduce, require_same
+from dolfrac.sensitivity.maps import Map, chain, select
+
+
+class Control:
+    """One control, whose entries start at `offset` in the vector. All calls are collective."""
+
+    def __init__(self, comm: MPI.Intracomm, name: str, given: Any, offset: int) -> None:
+        self._comm, self.name, self.given, self.array = comm, name, given, reader(given)()
+        self.is_function = isinstance(given, fem.Function)
+        if self.is_function:
+            self.size: int = given.x.index_map.size_local * given.function_space.dofmap.index_map_bs
+        else:
+            self.size = self.array.size * (comm.rank == 0)
+            self.direction = fem.Constant(given.ufl_domain(), np.zeros(self.array.shape))
+            """The change of a Constant in its derivatives."""
+        self.place = slice(offset, offset + self.size)
+        self.selection = select(self.place, 0)
+        """From the vector of all controls to its own entries."""
+
+    def appears_in(self, expression: Any) -> bool:
+        """Whether a UFL form or expression holds it. Not collective."""
+        kind = fem.Function if self.is_function else fem.Constant
+        return any(terminal is self.given for terminal in terminals(expression, kind))
+
+    def derivative(self, expression: Any, number: int) -> Any:
+        """That of a form or expression: linear in a new argument `number`, or in `direction`."""
+        if self.is_function:
+            argument = ufl.Argument(self.given.function_space, number)
+            return expand_derivatives(ufl.derivative(expression, self.given, argument))
+        step = ufl.variable(fem.Constant(self.given.ufl_domain(), 0.0))
+        moved = ufl.replace(expression, {self.given: self.given + step * self.direction})
+        return expand_derivatives(ufl.diff(moved, step))
+
+    def units(self) -> Iterator[Array]:
+        """Set the `direction` of a Constant to each unit in turn, and yield that flat."""
+        for unit in np.eye(self.array.size):
+            self.direction.value = unit.reshape(self.array.shape)
+            yield unit
+
+    def spanning(self, rows: Array) -> Map:
+        """The map of a Constant that combines a distributed row for each of its entries."""
+        combine = Map(
+            lambda x: self._comm.bcast(x) @ rows,
+            lambda y: reduce(self._comm, rows @ y)[: self.size],
+        )
+        combined = chain(self.selection, combine)
+        assert combined is not None
+        return combined
+
+    def global_columns(self, cells: Array) -> Array:
+        """For each cell, the global numbers of a Function's entries."""
+        dofmap = self.given.function_space.dofmap
+        nodes = dofmap.list[cells]
+        numbers = dofmap.index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
+        return (numbers[..., None] * dofmap.bs + np.arange(dofmap.bs)).reshape(-1, self.cell_size)
+
+    @property
+    def cell_size(self) -> int:
+        """The entries of a Function in one cell. Not collective."""
+        dofmap = self.given.function_space.dofmap
+        return dofmap.list.shape[1] * dofmap.bs
+
+    def shaped(self, vector: Array) -> Any:
+        """Its part of a vector as a new Function, a float or an array."""
+        if not self.is_function:
+            values = self._comm.bcast(vector[self.place].copy()).reshape(self.array.shape)
+            return values if values.ndim else float(values)
+        result = fem.Function(self.given.function_space, name=self.given.name)
+        result.x.array[: self.size] = vector[self.place]
+        result.x.scatter_forward()
+        return result
+
+    def assign(self, vector: Array) -> None:
+        """Take its part of a vector."""
+        if self.is_function:
+            self.array[: self.size] = vector[self.place]
+            self.given.x.scatter_forward()
+        else:
+            self.array[...] = self.shaped(vector)
+
+
+class Controls:
+    """The user's list. All calls are collective."""
+
+    def __init__(self, comm: MPI.Intracomm, given: Any) -> None:
+        with collective(comm):
+            _require_list(given)
+        require_same(comm, "controls", [isinstance(value, fem.Function) for value in given])
+        self.comm, self.size = comm, 0
+        self.members: list[Control] = []
+        for number, value in enumerate(given):
+            self.members.append(Control(comm, f"controls[{number}]", value, self.size))
+            self.size += self.members[-1].size
+        for member in self.members:
+            member.selection = select(member.place, self.size)
+
+    def within(self, expression: Any) -> list[Control]:
+        """Those that a UFL form or expression holds. Anything else holds none. Not collective."""
+        is_ufl = isinstance(expression, ufl.core.expr.Expr | ufl.Form)
+        return [member for member in self.members if is_ufl and member.appears_in(expression)]
+
+    def derivatives(self, expression: Any, number: int = 0) -> list[tuple[Control, Any]]:
+        """The derivatives that are not zero, as `Control.derivative` gives them."""
+        pairs = [
+            (member, member.derivative(expression, number)) for member in self.within(expression)
+        ]
+        return [
+            (member, slope)
+            for member, slope in pairs
+            if not (
+                slope.empty()
+                if isinstance(slope, ufl.Form)
+                else isinstance(slope, ufl.classes.Zero)
+            )
+        ]
+
+    def vector(self) -> Array:
+        """The present values. Not collective."""
+        return np.concatenate([member.array.ravel()[: member.size] for member in self.members])
+
+    def assign(self, vector: Array) -> None:
+        """Give all controls the values in a vector."""
+        for member in self.members:
+            member.assign(vector)
+
+    @contextlib.contextmanager
+    def restored_on_error(self) -> Iterator[None]:
+        """Put the present values back if the block fails or is interrupted. Not collective."""
+        before = [member.array.copy() for member in self.members]
+        try:
+            yield
+        except BaseException:
+            for member, values in zip(self.members, before, strict=True):
+                np.copyto(member.array, values)
+            raise
+
+
+def _require_list(given: Any) -> None:
+    if not isinstance(given, list | tuple) or not given:
+        raise TypeError(
+            f"controls must be a list of the problem's Constants and Functions, got {brief(given)}"
+        )
+    for number, value in enumerate(given):
+        if not isinstance(value, fem.Constant | fem.Function):
+            raise TypeError(
+                f"controls[{number}] must be a fem.Constant or fem.Function of the problem, got "
+                f"{brief(value)}"
+            )
+        if isinstance(value, fem.Function) and len(value.function_space.component()):
+            raise ValueError(f"controls[{number}] is a part of a Function; pass the whole")
+        if any(value is other for other in given[:number]):
+            raise ValueError(f"controls[{number}] is in the list twice")
