@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,9 @@ from dolfrac.model.equation.orders import Order
 from dolfrac.model.origin import Origin
 from dolfrac.parallel import collective, one_blas_thread, require_same
 from dolfrac.readings.sensors import Sensors
+from dolfrac.sensitivity.controls import Controls
+from dolfrac.sensitivity.jacobian import gradient, require_adjoint
+from dolfrac.sensitivity.presence import require_present
 
 
 def checked_times(V: fem.FunctionSpace, name: str, value: npt.ArrayLike) -> Array:
@@ -98,6 +101,43 @@ class Solution:
         compiled = sensors_for(self, points if sensors is None else sensors)
         with self._reading():
             return compiled.read(self._origin, self._trajectory, times)
+
+    def gradient(
+        self,
+        controls: Sequence[Any],
+        sensors: Any,
+        times: npt.ArrayLike | None,
+        weights: npt.ArrayLike,
+    ) -> list[Any]:
+        """The derivatives of Σ `weights` · `sample(sensors, times)`, by adjoints. Collective.
+
+        It needs a solution by `Krylov` or `Eigen`, and holds at the values that the controls had
+        in that solve. It costs one transposed problem for each sensor or each time, whichever are
+        fewer.
+
+        Args:
+            controls: A list of the problem's own Constants and Functions.
+            sensors: As for `sample`, but no `Outflow`.
+            times: As for `sample`.
+            weights: An array of the shape that `sample` returns.
+
+        Returns:
+            For each Constant a float or an array. For each Function a new one, whose entries are
+            the partial derivatives by its entries.
+        """
+        comm, origin = self._unknowns.comm, self._origin
+        times = self.times if times is None else checked_times(self.V, "times", times)
+        chosen, compiled = Controls(comm, controls), sensors_for(self, sensors)
+        require_adjoint(origin, compiled, "gradient")
+        if not isinstance(self._trajectory, Expansion) or origin.reordered:
+            raise ValueError(
+                "gradient needs an adjoint, and there is none yet after a stepping method or "
+                "with_alpha; solve the problem with Krylov"
+            )
+        weights = compiled.like_readings("weights", weights, times)
+        require_present(chosen, origin.assembly, compiled, times, visible=True)
+        with self._reading():
+            return gradient(origin, self._trajectory, chosen, compiled, times, weights)
 
     def with_alpha(self, alpha: Any) -> "Solution":
         """The solution of the same problem with another order, or sum of orders. Collective.

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from scipy import sparse
 
+from dolfrac import checks
 from dolfrac.checks import Array, brief
 from dolfrac.geometry.points import coordinates
 from dolfrac.methods.base import Trajectory
@@ -65,6 +66,21 @@ class Sensors:
             self.terms[row] = Loads(assembly.all_unknowns, clock, name).terms(sensor)
             if any(term.moving or clock.appears_in(term.g) for term in self.terms[row]):
                 raise ValueError(f"{name} must not depend on time; scale its readings afterwards")
+
+    def like_readings(self, name: str, value: Any, times: Array, gaps: bool = False) -> Array:
+        """Check an array with an entry for each reading. With `gaps`, entries may be NaN."""
+        shape = len(times), *self.shape
+        with collective(self._unknowns.comm):
+            missing = gaps and np.asarray(value).dtype.kind == "f" and np.isnan(value)
+            array = checks.real_array(name, np.where(missing, 0.0, value) if gaps else value)
+            if array.shape != shape:
+                raise ValueError(
+                    f"{name} must have the shape {shape} that sample returns for these times and "
+                    f"sensors, got {array.shape}"
+                )
+        array = np.where(missing, np.nan, array)
+        require_same(self._unknowns.comm, name, array)
+        return array
 
     def matrix(self) -> Any:
         """This rank's share of the matrix from states to flat readings, with no outflows."""

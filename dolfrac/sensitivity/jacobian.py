@@ -1,0 +1,130 @@
+"""The derivative of the readings by the controls, as products that take no further solve."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfrac.checks import Array
+from dolfrac.methods.base import Trajectory
+from dolfrac.methods.stepfree.adjoint.responses import respond
+from dolfrac.methods.stepfree.expansion import Expansion
+from dolfrac.model.origin import Origin
+from dolfrac.parallel import reduce
+from dolfrac.readings.sensors import Sensors
+from dolfrac.sensitivity.controls import Controls
+from dolfrac.sensitivity.loads import term_change
+from dolfrac.sensitivity.maps import Map, total
+from dolfrac.sensitivity.sources import Sources
+
+
+def require_adjoint(origin: Origin, sensors: Sensors, what: str) -> None:
+    """Refuse a problem or sensors that have no adjoint."""
+    if origin.system.obstacle:
+        raise ValueError(
+            f"{what} needs an adjoint, and there is none yet for this problem, because "
+            f"{origin.system.obstacle}; fit takes Constants for any problem"
+        )
+    if sensors.outflows:
+        raise ValueError(
+            f"{what} needs an adjoint, and an Outflow has none yet; write the flux as a form, or "
+            "use fit with Constants alone"
+        )
+
+
+class Jacobian:
+    """Readings have a row for each time. All calls are collective.
+
+    With a `mixture`, the readings are its rows times those of the sensors.
+    """
+
+    def __init__(
+        self,
+        origin: Origin,
+        trajectory: Trajectory,
+        controls: Controls,
+        sensors: Sensors,
+        times: Array,
+        mixture: Array | None = None,
+    ) -> None:
+        assert isinstance(trajectory, Expansion)
+        unknowns, self._comm, self._size = origin.unknowns, origin.unknowns.comm, controls.size
+        with origin.as_solved():
+            origin.assembly.given.clock.set(0.0)
+            self._probe = sensors.matrix()
+            self._mixture = np.eye(len(sensors.names)) if mixture is None else mixture
+            sources = Sources(origin, trajectory.task, controls, times)
+            loads = [(self._probe.T @ row)[: len(unknowns.free)] for row in self._mixture]
+            courses = [source.course for source in sources.all]
+            self._responses = respond(trajectory, loads, times, courses)
+            self._loads = [source.loads(self._responses.state_basis) for source in sources.all]
+            self._of_sensors = _sensor_changes(origin, controls, sensors)
+        self._direct = [(factors, state) for factors, state in sources.direct if state]
+        self._shape, self._free = (len(times), len(loads)), len(unknowns.free)
+        self._states = np.empty((len(times), 0))
+        if self._of_sensors:
+            self._states = trajectory.observe(times)[:, np.argsort(unknowns.order)]
+
+    def forward(self, change: Array) -> Array:
+        """The change of the readings."""
+        responses, readings = self._responses, np.zeros(self._shape)
+        for table, loads in zip(responses.tables, self._loads, strict=True):
+            rows = [
+                np.zeros(self._free) if load is None else load.forward(change) for load in loads
+            ]
+            vectors = np.reshape(rows, (len(rows), self._free))
+            for sensor, (basis, own) in enumerate(
+                zip(responses.bases, responses.columns, strict=True)
+            ):
+                readings[:, sensor] += np.tensordot(table[..., own], vectors @ basis.T)
+        for factors, state in self._direct:
+            readings += np.outer(factors, self._mixture @ (self._probe @ state.forward(change)))
+        for row, load in self._of_sensors:
+            readings += np.outer(self._states @ load.forward(change), self._mixture[:, row])
+        return reduce(self._comm, readings)
+
+    def backward(self, weights: Array) -> Array:
+        """The gradient of the sum of the readings with these weights."""
+        responses, gradient = self._responses, np.zeros(self._size)
+        for table, loads in zip(responses.tables, self._loads, strict=True):
+            adjoints = np.zeros((len(loads), self._free))
+            for basis, own, weight in zip(
+                responses.bases, responses.columns, weights.T, strict=True
+            ):
+                adjoints += np.tensordot(weight, table[..., own], axes=1) @ basis
+            for load, adjoint in zip(loads, adjoints, strict=True):
+                gradient += 0 if load is None else load.backward(adjoint)
+        for factors, state in self._direct:
+            gradient += state.backward(self._probe.T @ (factors @ weights @ self._mixture))
+        for row, load in self._of_sensors:
+            gradient += load.backward(weights @ self._mixture[:, row] @ self._states)
+        return gradient
+
+
+def _sensor_changes(origin: Origin, controls: Controls, sensors: Sensors) -> list[tuple[int, Map]]:
+    """For each sensor that holds a control, the map to its load on all unknowns."""
+    whole = origin.assembly.all_unknowns
+    changes = {
+        row: total(term_change(whole, controls, term) for term in terms)
+        for row, terms in sensors.terms.items()
+    }
+    return [(row, change) for row, change in changes.items() if change is not None]
+
+
+def gradient(
+    origin: Origin,
+    trajectory: Trajectory,
+    controls: Controls,
+    sensors: Sensors,
+    times: Array,
+    weights: Array,
+) -> list[Any]:
+    """For each control, the derivative of Σ weights · readings. Collective."""
+    weights = weights.reshape(len(times), -1)
+    used = np.flatnonzero(weights.any(axis=0))
+    # One transposed problem for each sensor, or for each time, whichever are fewer.
+    if len(times) < len(used):
+        mixture, weights = weights, np.eye(len(times))
+    else:
+        mixture, weights = np.eye(weights.shape[1])[used], weights[:, used]
+    vector = Jacobian(origin, trajectory, controls, sensors, times, mixture).backward(weights)
+    return [control.shaped(vector) for control in controls.members]

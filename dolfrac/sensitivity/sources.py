@@ -1,0 +1,195 @@
+"""A small change of the controls acts on a linear problem as a sum of sources course(t) × load."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+
+from dolfrac.checks import Array
+from dolfrac.methods.stepfree.adjoint.courses import STEADY, Course, pieces
+from dolfrac.methods.stepfree.expansion import Task
+from dolfrac.model.data.projection import has_point_values
+from dolfrac.model.data.time_factors import Factor
+from dolfrac.model.equation.derivatives import Derivative
+from dolfrac.model.equation.orders import Order
+from dolfrac.model.origin import Origin
+from dolfrac.model.symbolic.numeric import constant_value
+from dolfrac.scalar.kernels.kernel import Kernel, Start
+from dolfrac.scalar.signals.signal import Signal
+from dolfrac.sensitivity import maps
+from dolfrac.sensitivity.controls import Controls
+from dolfrac.sensitivity.dirichlet import dirichlet_changes
+from dolfrac.sensitivity.forms import MatrixChange, Slopes, matrix_change
+from dolfrac.sensitivity.initial import nodal_change, start_change
+from dolfrac.sensitivity.loads import product_changes, term_change
+from dolfrac.sensitivity.maps import MINUS, Map, chain, total
+
+# The derivative of tᵖ by p has a limit at 0, and no value. This time stands for that.
+_START = 1e-300
+
+Change = Callable[[Array], Map | None]
+"""From a state u to the map from the controls to the change of A u."""
+
+
+class Source(NamedTuple):
+    """A course, with a map from the controls to a load for each of its columns."""
+
+    course: Course
+    loads: Callable[[Array], list[Map | None]]
+    """It takes the basis of the solution."""
+
+
+class Direct(NamedTuple):
+    """A change of the state that takes no solve: a factor for each time, and a map to a state."""
+
+    factors: Array
+    state: Map | None
+
+
+class Sources:
+    """Those for the present values of the controls, while the clock stands at 0. Collective."""
+
+    def __init__(self, origin: Origin, task: Task, controls: Controls, times: Array) -> None:
+        self._origin, self._task, self._controls, self._times = origin, task, controls, times
+        self._unknowns, self._system = origin.unknowns, task.system
+        self.direct: list[Direct] = []
+        self.all = [*self._of_data(), *self._of_dirichlet_and_start(), *self._of_equation()]
+
+    def _signal(self, factor: Factor) -> tuple[Signal, Map]:
+        """A factor as a signal times a number."""
+        later = self._times[self._times > 0]
+        if factor.varies and len(later):
+            return factor.signal(later.min(), later.max(), self._task.rtol), maps.times(1.0)
+        return STEADY, maps.times(factor(self._times.max()) if len(later) else 0.0)
+
+    def _of_data(self) -> Iterator[Source]:
+        for factor, term in self._origin.assembly.sources:
+            change = term_change(self._unknowns, self._controls, term)
+            for g, load in product_changes(self._controls, factor, term.load, change):
+                signal, scale = self._signal(g)
+                yield _single(Course(signal), chain(load, scale))
+
+    def _of_dirichlet_and_start(self) -> Iterator[Source]:
+        system, later, at_start = self._system, self._times > 0, []
+        assert system.stiffness is not None
+        terms = [(None, system.stiffness), *zip(system.kernels, system.matrices, strict=True)]
+        in_state = maps.embed(slice(len(self._unknowns.free), None), len(system.initial))
+        for g, values in dirichlet_changes(self._controls, self._origin.assembly.boundary):
+            (signal, scale), factors = self._signal(g), np.zeros(len(later))
+            at_start.append(chain(values, maps.times(g(_START))))
+            factors[later] = signal.values(self._times[later]) if later.any() else 0
+            self.direct.append(Direct(factors, chain(values, scale, in_state)))
+            for kernel, A in terms:
+                yield _single(
+                    Course(signal, kernel), chain(values, scale, maps.product(A.fixed), MINUS)
+                )
+        initial, velocity = self._start_changes(total(at_start))
+        self.direct.append(Direct(1.0 * ~later, initial))
+        for kernel, A in zip(system.kernels, system.matrices, strict=True):
+            if initial and kernel.start >= Start.VALUE:
+                yield _single(Course(STEADY, kernel), chain(initial, maps.on_states(A)))
+            if velocity and kernel.start == Start.VELOCITY:
+                yield _single(
+                    Course(STEADY, kernel, over_z=True), chain(velocity, maps.on_states(A))
+                )
+
+    def _start_changes(self, fixed: Map | None) -> tuple[Map | None, Map | None]:
+        assembly, system, controls = self._origin.assembly, self._system, self._controls
+        projector, given = assembly.projector(), assembly.given
+        initial = start_change(projector, controls, "initial", given.initial, system.initial, fixed)
+        if given.velocity is None:
+            return initial, None
+        moving = assembly.boundary.depends_on_time and has_point_values(given.velocity)
+        fixed = (
+            nodal_change(self._unknowns, controls, given.velocity, self._unknowns.fixed)
+            if moving
+            else None
+        )
+        state = 0 * system.initial if system.velocity is None else system.velocity
+        return initial, start_change(projector, controls, "velocity", given.velocity, state, fixed)
+
+    def _of_equation(self) -> Iterator[Source]:
+        assembly, unknowns, controls = self._origin.assembly, self._unknowns, self._controls
+        yield from self._term(
+            None, matrix_change(unknowns, controls, assembly.equation.operator.form)
+        )
+        for derivative in assembly.derivatives:
+            if derivative.varying is not None:
+                yield from self._of_varying(derivative)
+                continue
+            change = matrix_change(unknowns, controls, derivative.form, derivative.lumped)
+            for term in derivative.terms(self._origin.band):
+                yield from self._term(term.kernel, change)
+            yield from self._of_order(derivative)
+
+    def _term(
+        self, kernel: Kernel | None, change: Change | None, logarithmic: bool = False
+    ) -> Iterator[Source]:
+        """The sources -P(∂ₜ) δA u."""
+        if change is None:
+            return
+        length = len(self._system.initial)
+        for piece in pieces(self._task, kernel, logarithmic):
+
+            def loads(basis: Array, piece: Any = piece) -> list[Map | None]:
+                return [chain(change(state), MINUS) for state in piece.states(basis, length)]
+
+            yield Source(piece.course, loads)
+
+    def _of_order(self, derivative: Derivative) -> Iterator[Source]:
+        """For each summand, δ(w zᵅ) = zᵅ δw + w zᵅ log z δα."""
+        matrix = derivative.matrix()
+        for summand in derivative.order.summands:
+            alone = Order(derivative.order.name, (summand._replace(weight=1.0),))
+            weight = constant_value(ufl.as_ufl(summand.weight))[0]
+            for value, scale, logarithmic in (
+                (summand.weight, 1.0, False),
+                (summand.order, weight, True),
+            ):
+                for control, slope in self._controls.derivatives(value):
+                    slopes = [scale * constant_value(slope)[0] for _ in control.units()]
+
+                    def change(state: Array, control: Any = control, slopes: Any = slopes) -> Map:
+                        return control.spanning(np.outer(slopes, matrix @ state))
+
+                    yield from self._term(alone.kernels(self._origin.band)[0], change, logarithmic)
+
+    def _of_varying(self, derivative: Derivative) -> Iterator[Source]:
+        """The weights that single out the fixed orders stay, and log z δα(x) joins them."""
+        varying, controls, [alpha] = (
+            derivative.varying,
+            self._controls,
+            derivative.order.expressions,
+        )
+        assert varying is not None
+
+        def weighted(form: ufl.Form, factor: Any = 1) -> ufl.Form:
+            return ufl.replace(form, {derivative.weight: varying.weight * factor})
+
+        def of_form(action: ufl.Form) -> Slopes:
+            return [
+                (control, weighted(slope)) for control, slope in controls.derivatives(action, 1)
+            ]
+
+        def of_order(action: ufl.Form) -> Slopes:
+            return [
+                (control, weighted(action, slope))
+                for control, slope in controls.derivatives(alpha, 1)
+            ]
+
+        for slopes, logarithmic in (of_form, False), (of_order, True):
+            change = MatrixChange(self._unknowns, derivative.with_weight, derivative.lumped, slopes)
+            for term in derivative.terms(self._origin.band) if change else []:
+
+                def at_node(
+                    state: Array, change: Any = change, node: Any = term.node
+                ) -> Map | None:
+                    varying.select(node)
+                    return change(state)
+
+                yield from self._term(term.kernel, at_node, logarithmic)
+
+
+def _single(course: Course, load: Map | None) -> Source:
+    return Source(course, lambda _: [load])
