@@ -425,3 +425,7 @@ def test_a_wave_whose_damping_is_a_multiple_of_the_operator():
     for t in solution.times:
         exact = dense.apply(lambda values, t=t: modes(values, t), dense.values(solution(0)))
         assert dense.error(solution(t), exact) < 1e-10
+
+
+def test_a_wave_without_data_reads_zero():
+    assert solve(clamped(space(n=3), 1.5), [0.1, 1]).sample([[0.5, 0.5]]).tolist() == [[0], [0]]

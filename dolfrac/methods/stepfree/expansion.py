@@ -114,12 +114,14 @@ class Expansion(ABC):
                 result[later] += np.outer(signal.values(times[later]), seen)
         errors, assembly = np.zeros(len(times)), np.zeros(len(times))
         columns = slice(free if probe is None else None)
+        on_free: Any = None if probe is None else probe[:, :free]
         for rows in _batches(later[np.argsort(times[later])]):
             blocks, errors[rows], assembly[rows] = self._converge(times[rows], 1.0)
             for block, coefficients in blocks:
                 vectors = block.vectors[: coefficients.shape[1]]
                 if probe is not None:
-                    vectors = np.array([probe[:, :free] @ vector for vector in vectors])
+                    seen = [on_free @ vector for vector in vectors]
+                    vectors = np.reshape(seen, (len(seen), probe.shape[0]))
                 result[rows, columns] += coefficients @ vectors
         self._record(errors, assembly)
         self._warn(times, errors.max(), assembly.max())
