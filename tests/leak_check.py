@@ -25,6 +25,7 @@ def free_communicators():
 
 def usage():
     gc.collect()
+    dolfrac.free_factors()
     # Counting the communicators takes memory the first time, so it comes first.
     communicators = free_communicators()
     return psutil.Process().memory_info().rss / 1e6, communicators
