@@ -44,6 +44,31 @@ def on_first_rank(comm: MPI.Intracomm, compute: Callable[[], T]) -> T:
     return comm.bcast(result) if comm.size > 1 else cast(T, result)
 
 
+def led_by_first_rank(
+    comm: MPI.Intracomm, lead: Callable[[Callable[[Any], Any]], T], serve: Callable[[Any], Any]
+) -> T:
+    """Run `lead(ask)` on rank 0, where each `ask(request)` makes all ranks `serve` it. Collective.
+
+    So an optimiser's decisions cannot differ between ranks. `serve` must raise on all or on none.
+    """
+
+    def ask(request: Any) -> Any:
+        return serve(comm.bcast([request])[0])
+
+    result = None
+    with collective(comm):
+        if comm.rank == 0:
+            try:
+                result = lead(ask)
+            finally:
+                comm.bcast([])
+        while comm.rank and (message := comm.bcast(None)):
+            # Rank 0 has the same error, and passes it on unless it can do without the answer.
+            with contextlib.suppress(Exception):
+                serve(*message)
+    return comm.bcast(result)
+
+
 def _portable(error: Exception | None) -> Any:
     try:
         return pickle.loads(pickle.dumps(error))

@@ -21,7 +21,7 @@ from dolfrac.model.origin import Origin
 from dolfrac.parallel import collective, one_blas_thread, require_same
 from dolfrac.readings.sensors import Sensors
 from dolfrac.sensitivity.controls import Controls
-from dolfrac.sensitivity.jacobian import gradient, require_adjoint
+from dolfrac.sensitivity.jacobian import Jacobian, gradient, require_adjoint
 from dolfrac.sensitivity.presence import require_present
 
 
@@ -128,7 +128,7 @@ class Solution:
         comm, origin = self._unknowns.comm, self._origin
         times = self.times if times is None else checked_times(self.V, "times", times)
         chosen, compiled = Controls(comm, controls), sensors_for(self, sensors)
-        require_adjoint(origin, compiled, "gradient")
+        require_adjoint(origin.assembly, compiled, "gradient")
         if not isinstance(self._trajectory, Expansion) or origin.reordered:
             raise ValueError(
                 "gradient needs an adjoint, and there is none yet after a stepping method or "
@@ -202,3 +202,14 @@ class Solution:
 def sensors_for(solution: Solution, sensors: Any) -> Sensors:
     """Sensors compiled for a solution, unless they are already. Collective."""
     return sensors if isinstance(sensors, Sensors) else Sensors(solution._origin.assembly, sensors)
+
+
+def jacobian_of(solution: Solution, controls: Controls, sensors: Sensors, times: Array) -> Jacobian:
+    """The derivative of the readings of a `Krylov` or `Eigen` solution. Collective."""
+    return Jacobian(solution._origin, expansion_of(solution), controls, sensors, times)
+
+
+def expansion_of(solution: Solution) -> Expansion:
+    """The inside of a `Krylov` or `Eigen` solution."""
+    assert isinstance(solution._trajectory, Expansion)
+    return solution._trajectory

@@ -123,7 +123,7 @@ class Assembly:
         reasons["the source is not a sum of terms g(t) × load" + opaque] = any(
             term.moving for term in terms
         )
-        self._obstacle = next((reason for reason, holds in reasons.items() if holds), None)
+        self.obstacle = next((reason for reason, holds in reasons.items() if holds), None)
 
     @functools.cached_property
     def all_unknowns(self) -> Unknowns:
@@ -202,7 +202,7 @@ class Assembly:
                 breakpoints=self._breakpoints.for_one_run(),
                 constant_operator=self._constant_operator,
                 constant_boundary=not self.boundary.depends_on_time,
-                obstacle=self._obstacle,
+                obstacle=self.obstacle,
             )
         self._matrices.release()
         return system

@@ -1,20 +1,18 @@
 """Tagged boundary facets, for a balance: their Dirichlet unknowns, and integrals over them."""
 
-import numbers
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from dolfrac.checks import Array, brief
+from dolfrac.checks import Array
 from dolfrac.geometry.cells import sum_over_ranks
 from dolfrac.geometry.facets import facet_neighbours
 from dolfrac.model.data.facet_integral import marked_facets
 from dolfrac.model.data.measures import Facets
-from dolfrac.model.space.fields import Field, fields_of, flat_components
+from dolfrac.model.space.fields import field_of_component, flat_components
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.forms import refresh_ghosts, with_fixed_degrees
 from dolfrac.parallel import anywhere
@@ -87,16 +85,3 @@ class BoundaryPart:
                     listed[tuple(pairs[pairs[:, 0] < len(listed)].T)] = True
             inside = inside & listed
         return np.argwhere(inside).astype(np.int32)
-
-
-def field_of_component(V: fem.FunctionSpace, name: str, component: Any) -> Field:
-    """The Lagrange field that has a place in the flat value of u."""
-    count = int(np.prod(V.value_shape))
-    if not isinstance(component, numbers.Integral) or not 0 <= int(component) < count:
-        raise ValueError(
-            f"the component of {name} must be from 0 to {count - 1}, got {brief(component)}"
-        )
-    field = next(field for field in fields_of(V) if component < field.components.stop)
-    if not field.lagrange:
-        raise ValueError(f"{name} needs a Lagrange field, and component {component} is of another")
-    return field

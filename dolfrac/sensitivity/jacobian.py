@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.methods.base import Trajectory
 from dolfrac.methods.stepfree.adjoint.responses import respond
 from dolfrac.methods.stepfree.expansion import Expansion
+from dolfrac.model.assembly import Assembly
 from dolfrac.model.origin import Origin
 from dolfrac.parallel import reduce
 from dolfrac.readings.sensors import Sensors
@@ -17,12 +17,12 @@ from dolfrac.sensitivity.maps import Map, total
 from dolfrac.sensitivity.sources import Sources
 
 
-def require_adjoint(origin: Origin, sensors: Sensors, what: str) -> None:
+def require_adjoint(assembly: Assembly, sensors: Sensors, what: str) -> None:
     """Refuse a problem or sensors that have no adjoint."""
-    if origin.system.obstacle:
+    if assembly.obstacle:
         raise ValueError(
             f"{what} needs an adjoint, and there is none yet for this problem, because "
-            f"{origin.system.obstacle}; fit takes Constants for any problem"
+            f"{assembly.obstacle}; fit takes Constants for any problem"
         )
     if sensors.outflows:
         raise ValueError(
@@ -40,13 +40,12 @@ class Jacobian:
     def __init__(
         self,
         origin: Origin,
-        trajectory: Trajectory,
+        trajectory: Expansion,
         controls: Controls,
         sensors: Sensors,
         times: Array,
         mixture: Array | None = None,
     ) -> None:
-        assert isinstance(trajectory, Expansion)
         unknowns, self._comm, self._size = origin.unknowns, origin.unknowns.comm, controls.size
         with origin.as_solved():
             origin.assembly.given.clock.set(0.0)
@@ -112,7 +111,7 @@ def _sensor_changes(origin: Origin, controls: Controls, sensors: Sensors) -> lis
 
 def gradient(
     origin: Origin,
-    trajectory: Trajectory,
+    trajectory: Expansion,
     controls: Controls,
     sensors: Sensors,
     times: Array,

@@ -1,6 +1,7 @@
 """The fields of a space: its innermost parts if it is mixed, and otherwise itself."""
 
 import math
+import numbers
 from typing import Any, NamedTuple
 
 import basix
@@ -8,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfrac.checks import Array
+from dolfrac.checks import Array, brief
 
 
 class Field(NamedTuple):
@@ -89,3 +90,16 @@ def flat_components(V: fem.FunctionSpace) -> Array:
     # A symmetric tensor stores its lower triangle, row by row.
     larger, smaller = np.maximum(*np.indices(shape)), np.minimum(*np.indices(shape))
     return larger * (larger + 1) // 2 + smaller
+
+
+def field_of_component(V: fem.FunctionSpace, name: str, component: Any) -> Field:
+    """The Lagrange field that has a place in the flat value of u."""
+    count = int(np.prod(V.value_shape))
+    if not isinstance(component, numbers.Integral) or not 0 <= int(component) < count:
+        raise ValueError(
+            f"the component of {name} must be from 0 to {count - 1}, got {brief(component)}"
+        )
+    field = next(field for field in fields_of(V) if component < field.components.stop)
+    if not field.lagrange:
+        raise ValueError(f"{name} needs a Lagrange field, and component {component} is of another")
+    return field

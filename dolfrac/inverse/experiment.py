@@ -1,0 +1,119 @@
+"""A problem with its sensors and their measured readings."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from dolfrac import checks
+from dolfrac.checks import Array
+from dolfrac.driver import solve
+from dolfrac.errors import ConvergenceError, warn
+from dolfrac.model.problem import Problem, model_of
+from dolfrac.parallel import collective, require_same
+from dolfrac.readings.sensors import Sensors
+from dolfrac.solution import Solution, checked_times
+
+# Seconds before the progress bar appears.
+_PATIENCE = 2.0
+# A model does not explain data that it misses by this many times sigma, beyond a χ² of the second
+# number, which chance can give however few they are.
+_POOR, _CHANCE = 2.0, 30.0
+
+
+class Experiment:
+    """Checked arguments. `how` has further keywords for `solve`. All calls are collective.
+
+    Attributes:
+        present: True at the readings that are not missing.
+        weights: 1/sigma for each of those. Without sigma it is one number, for data of size 1.
+        target: The weighted data.
+    """
+
+    def __init__(
+        self, problem: Problem, sensors: Any, times: Any, data: Any, sigma: Any, **how: Any
+    ) -> None:
+        model = model_of(problem)
+        self.problem, self.comm, self.assembly, self._how = problem, model.comm, model.assembly, how
+        self.times = checked_times(problem.V, "times", times)
+        self.sensors = Sensors(self.assembly, sensors)
+        self.data = self.sensors.like_readings("data", data, self.times, gaps=True)
+        self.present, self.has_sigma = ~np.isnan(self.data), sigma is not None
+        with collective(self.comm):
+            if not self.present.any():
+                raise ValueError("data has no reading that is not NaN")
+            size = np.sqrt(np.mean(self.data[self.present] ** 2)) or 1.0
+            self.weights = 1 / _sigma(size if sigma is None else sigma, self.present)
+        require_same(self.comm, "sigma", self.weights)
+        self.target = self.weights * self.data[self.present]
+        self.solves, self._bar = 0, tqdm(disable=True)
+
+    def solve(self) -> Solution:
+        """The solution for the present controls."""
+        self.solves += 1
+        return solve(self.problem, self.times, progress=False, **self._how)
+
+    def misfit(self, solution: Solution) -> Array:
+        """The weighted model less the weighted data."""
+        readings = solution.sample(self.sensors, self.times)
+        misfit = self.weights * readings[self.present] - self.target
+        self.report(f"misfit {np.sqrt(np.mean(misfit**2)):.4g}")
+        return misfit
+
+    def attempt(self) -> tuple[Solution, Array] | None:
+        """The solution and its misfit at a trial point, or None if the problem is invalid there."""
+        with warnings.catch_warnings(), contextlib.suppress(ValueError, ConvergenceError):
+            warnings.simplefilter("ignore")
+            solution = self.solve()
+            misfit = self.misfit(solution)
+            with np.errstate(over="ignore"):
+                return (solution, misfit) if np.isfinite(misfit @ misfit) else None
+        return None
+
+    def spread(self, values: Array, missing: float) -> Array:
+        """An array like the data, from values for the readings that are present. Not collective."""
+        result = np.full(self.data.shape, missing)
+        result[self.present] = values
+        return result
+
+    def warn_if_poor(self, chi_square: float, advice: str) -> None:
+        """Warn of a best fit that sigma cannot account for. Not collective."""
+        count = len(self.target)
+        if self.has_sigma and chi_square > _POOR**2 * count + _CHANCE:
+            warn(
+                f"the best fit misses the data by {np.sqrt(chi_square / count):.2g} times sigma, "
+                f"so {advice}; check sigma, the model and the mesh"
+            )
+
+    @contextlib.contextmanager
+    def showing(self, name: str, progress: bool) -> Iterator[None]:
+        """Count what is reported in the block, on rank 0 of a terminal, once it takes long."""
+        hidden = None if progress and self.comm.rank == 0 else True
+        layout = "{desc}: {n} evaluations [{elapsed}{postfix}]"
+        with tqdm(
+            desc=name, delay=_PATIENCE, leave=False, disable=hidden, miniters=0, bar_format=layout
+        ) as self._bar:
+            yield
+
+    def report(self, text: str) -> None:
+        """Count one evaluation. Not collective."""
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update()
+
+
+def _sigma(given: Any, present: Array) -> Array:
+    """Its entries for the readings that are present. The others may be anything."""
+    try:
+        sigma = np.broadcast_to(given, present.shape)[present]
+    except ValueError:
+        raise ValueError(
+            f"sigma must be a number, or have the shape {present.shape} of the data, got "
+            f"{checks.brief(np.shape(given))}"
+        ) from None
+    sigma = checks.real_array("sigma", sigma)
+    if sigma.min() <= 0:
+        raise ValueError(f"sigma must be positive, got {sigma.min():g}")
+    return sigma
