@@ -1,0 +1,165 @@
+"""½ ‖weighted misfit‖² + ½ Σ βᵢ ‖mᵢ - startᵢ‖², with its Gauss-Newton Hessian."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfrac.algebra.matrix import Matrix
+from dolfrac.checks import Array
+from dolfrac.inverse.experiment import Experiment
+from dolfrac.inverse.regularisation import Norm
+from dolfrac.parallel import largest, reduce
+from dolfrac.sensitivity.controls import Controls
+from dolfrac.sensitivity.jacobian import Jacobian
+from dolfrac.solution import Solution, jacobian_of
+
+# A Jacobian still holds if it has predicted the change of the readings to the first share, while
+# every control has moved by the second.
+_LINEAR, _MOVED = 1e-6, 1e-3
+# This many random readings tell how strongly a Function acts on them.
+_PROBES = 4
+
+
+class _Point(NamedTuple):
+    x: Array
+    solution: Solution
+    misfit: Array
+
+
+class Objective:
+    """A function of the vector of controls. All calls are collective."""
+
+    def __init__(self, experiment: Experiment, controls: Controls, kind: str | None) -> None:
+        self._experiment, self.controls, self.comm = experiment, controls, controls.comm
+        self.functions = [member for member in controls.members if member.is_function]
+        self.norms, self.start = (
+            [Norm(member, kind) for member in self.functions],
+            controls.vector(),
+        )
+        self.has_constants = len(self.functions) < len(controls.members)
+        self.weights = np.ones(len(self.norms))
+        """The βᵢ."""
+        solution = experiment.solve()
+        self._point = _Point(self.start, solution, experiment.misfit(solution))
+        self._linearised = self._point, self._new_jacobian()
+        self._curvatures = self._constant_curvatures()
+
+    def misfit(self, x: Array) -> Array | None:
+        """The weighted model less the weighted data, or None where the problem is invalid."""
+        if largest(self.comm, x - self._point.x):
+            self.controls.assign(x)
+            found = self._experiment.attempt()
+            if found is None:
+                return None
+            self._point = _Point(x.copy(), *found)
+        return self._point.misfit
+
+    def value(self, x: Array) -> float:
+        """It is infinite where the problem is invalid."""
+        misfit, change = self.misfit(x), x - self.start
+        if misfit is None:
+            return np.inf
+        return float(misfit @ misfit + reduce(self.comm, change @ self._penalty(change))) / 2
+
+    def gradient(self, x: Array) -> Array:
+        """The partial derivatives. The Hessian is then that at x."""
+        misfit = self.misfit(x)
+        assert misfit is not None
+        if self._linearised[0] is not self._point and not self._is_linear():
+            self._linearised = self._point, self._new_jacobian()
+            self._curvatures = self._constant_curvatures()
+        return self._backward(misfit) + self._penalty(x - self.start)
+
+    def curvature(self, change: Array) -> Array:
+        """The Gauss-Newton Hessian times a vector."""
+        return self._backward(self._forward(change)) + self._penalty(change)
+
+    def preconditioner(self) -> Any:
+        """A PETSc matrix: the penalty of the Functions, and the Hessian's diagonal elsewhere."""
+        penalties = iter(zip(self.norms, self.weights, strict=True))
+        blocks = []
+        for member in self.controls.members:
+            if member.is_function:
+                norm, weight = next(penalties)
+                blocks.append(norm.matrix.scaled(weight))
+                continue
+            diagonal = sparse.csr_array(np.diag(self._curvatures[member.place]))
+            csr = (
+                diagonal.indptr.astype(PETSc.IntType),
+                diagonal.indices.astype(PETSc.IntType),
+                diagonal.data,
+            )
+            blocks.append(Matrix.from_csr(self.comm, csr, member.size))
+        if len(blocks) == 1:
+            return blocks[0].mat
+        nest = [[block.mat if block is row else None for block in blocks] for row in blocks]
+        return PETSc.Mat().createNest(nest, comm=self.comm).convert("aij")
+
+    def preconditioned(self, gradient: Array) -> Array:
+        """The inverse of `preconditioner` times a vector."""
+        step = gradient / self._curvatures
+        for member, norm, weight in zip(self.functions, self.norms, self.weights, strict=True):
+            step[member.place] = norm.represent(gradient[member.place]) / weight
+        return step
+
+    def strengths(self) -> Array:
+        """For each Function, about the β from which on the data move it: the trace of J R⁻¹ Jᵀ."""
+        traces = np.zeros(len(self.norms))
+        for signs in np.random.default_rng(0).choice(
+            [-1.0, 1.0], (_PROBES, len(self._point.misfit))
+        ):
+            gradient = self._backward(signs)
+            parts = [gradient[member.place] for member in self.functions]
+            traces += [g @ norm.represent(g) for g, norm in zip(parts, self.norms, strict=True)]
+        return reduce(self.comm, traces) / _PROBES
+
+    def constant_units(self) -> list[Array]:
+        """A unit vector for each entry of the Constants."""
+        units = []
+        for member in self.controls.members:
+            for entry in () if member.is_function else range(member.array.size):
+                units.append(np.zeros(self.controls.size))
+                units[-1][member.place][entry : entry + 1] = 1
+        return units
+
+    def _is_linear(self) -> bool:
+        new, old = self._point, self._linearised[0]
+        step, change = new.x - old.x, new.misfit - old.misfit
+        moved = [
+            largest(self.comm, step[member.place])
+            > _MOVED * largest(self.comm, new.x[member.place])
+            for member in self.controls.members
+        ]
+        missed = np.linalg.norm(change - self._forward(step))
+        return self.comm.bcast(all(moved) and bool(missed <= _LINEAR * np.linalg.norm(change)))
+
+    def _constant_curvatures(self) -> Array:
+        diagonal = np.zeros(self.controls.size)
+        for unit in self.constant_units():
+            diagonal += unit * np.sum(self._forward(unit) ** 2)
+        return np.where(diagonal > 0, diagonal, 1.0)
+
+    def _penalty(self, change: Array) -> Array:
+        result = np.zeros_like(change)
+        for member, norm, weight in zip(self.functions, self.norms, self.weights, strict=True):
+            result[member.place] = weight * (norm.matrix @ np.array(change[member.place]))
+        return result
+
+    def _new_jacobian(self) -> Jacobian:
+        experiment = self._experiment
+        self.controls.assign(self._point.x)
+        return jacobian_of(
+            self._point.solution, self.controls, experiment.sensors, experiment.times
+        )
+
+    def _forward(self, change: Array) -> Array:
+        experiment = self._experiment
+        readings = self._linearised[1].forward(change).reshape(experiment.data.shape)
+        return experiment.weights * readings[experiment.present]
+
+    def _backward(self, misfit: Array) -> Array:
+        experiment = self._experiment
+        weights = experiment.spread(experiment.weights * misfit, 0.0)
+        return self._linearised[1].backward(weights.reshape(len(weights), -1))
