@@ -9,6 +9,8 @@ from dolfrac.algebra.shelf import free_factors
 from dolfrac.driver import solve
 from dolfrac.errors import ConvergenceError
 from dolfrac.geometry.points import evaluate
+from dolfrac.inverse.fit import fit
+from dolfrac.inverse.result import Fit
 from dolfrac.methods.stepfree.eigen import Eigen
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.methods.stepping.adaptive.method import Adaptive
@@ -39,6 +41,7 @@ __all__ = [
     "Dt",
     "Eigen",
     "FacetDelta",
+    "Fit",
     "Krylov",
     "Measured",
     "Outflow",
@@ -52,6 +55,7 @@ __all__ = [
     "Writer",
     "dirichlet",
     "evaluate",
+    "fit",
     "free_factors",
     "mittag_leffler",
     "plot",
