@@ -10,6 +10,7 @@ from dolfrac.driver import solve
 from dolfrac.errors import ConvergenceError
 from dolfrac.geometry.points import evaluate
 from dolfrac.inverse.fit import fit
+from dolfrac.inverse.locate import locate
 from dolfrac.inverse.result import Fit
 from dolfrac.methods.stepfree.eigen import Eigen
 from dolfrac.methods.stepfree.krylov import Krylov
@@ -57,6 +58,7 @@ __all__ = [
     "evaluate",
     "fit",
     "free_factors",
+    "locate",
     "mittag_leffler",
     "plot",
     "solve",

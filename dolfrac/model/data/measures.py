@@ -115,6 +115,11 @@ class PointDelta(Measure):
         points: Shape (n, gdim) or (n, 3). Each must lie in the mesh.
         weights: A number or UFL expression for all points, or a sequence with one for each. On a
             vector-valued space each weight is a vector: shape (components,) or (n, components).
+
+    Attributes:
+        points: A read-only copy of the points.
+        weights: A read-only array, with one for each point if a number was given. Weights that
+            hold UFL or a function stay as they were given.
     """
 
     def __init__(self, points: npt.ArrayLike, weights: Any = 1) -> None:
@@ -131,8 +136,21 @@ class PointDelta(Measure):
                 for point, weight in zip(points, weights, strict=True)
             ]
         else:
-            atoms = [Atom(Points(points, checks.real_array("weights", weights)), None)]
+            values = checks.real_array("weights", weights)
+            atoms = [Atom(Points(points, values), None)]
+            weights = np.broadcast_to(values, values.shape or len(points))
         super().__init__(*atoms)
+        self.points, self.weights = np.broadcast_to(points, points.shape), weights
+
+    def __repr__(self) -> str:
+        return f"PointDelta({np.array2string(self.points, separator=', ')}, {brief(self.weights)})"
+
+
+class NoPoints(PointDelta):
+    """What a search finds if there is nothing. From a user, an empty list is likely a mistake."""
+
+    def __init__(self, points: Array, weights: Array) -> None:
+        self.atoms, self.points, self.weights = (), points, weights
 
 
 class FacetDelta(Measure):

@@ -1,0 +1,179 @@
+"""`locate`: the point releases behind some readings."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+
+from dolfrac import checks
+from dolfrac.checks import Array
+from dolfrac.errors import warn
+from dolfrac.inverse.experiment import Experiment
+from dolfrac.inverse.releases import Search
+from dolfrac.inverse.signatures import Signatures
+from dolfrac.methods.stepfree.adjoint.courses import STEADY, Course
+from dolfrac.methods.stepfree.adjoint.responses import respond
+from dolfrac.methods.stepfree.expansion import Expansion
+from dolfrac.methods.stepfree.krylov import Krylov
+from dolfrac.model.assembly import Assembly
+from dolfrac.model.data.loads import Loads
+from dolfrac.model.data.measures import NoPoints, PointDelta
+from dolfrac.model.data.time_factors import Factor, require_time_factor
+from dolfrac.model.problem import Problem
+from dolfrac.model.space.fields import field_of_component
+from dolfrac.model.symbolic.expressions import is_python_callable
+from dolfrac.model.symbolic.separation import ONE
+from dolfrac.parallel import collective, led_by_first_rank, one_blas_thread, require_same
+from dolfrac.scalar.kernels.kernel import Start
+from dolfrac.sensitivity import maps
+from dolfrac.sensitivity.initial import inverse_mass
+from dolfrac.sensitivity.jacobian import require_adjoint
+from dolfrac.sensitivity.maps import Map
+from dolfrac.solution import expansion_of
+
+
+def locate(
+    problem: Problem,
+    sensors: Any,
+    times: npt.ArrayLike,
+    data: npt.ArrayLike,
+    *,
+    sigma: npt.ArrayLike,
+    g: Any = None,
+    component: int = 0,
+    max_points: int = 10,
+    petsc_options: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> PointDelta:
+    """Find how many point releases explain the readings, where they are and how strong. Collective.
+
+    The problem must be one that `Krylov` solves. Its own data count as a known background, to which
+    the releases add. A release is positive, and is reported only if noise is unlikely to mimic it.
+
+    Args:
+        problem: The problem without the releases.
+        sensors: As for `Solution.sample`, but no `Outflow`.
+        times: The times of the readings. Those at t = 0 are ignored.
+        data: An array of the shape that `sample` returns. NaN marks a missing reading.
+        sigma: The standard deviation of the noise: a number, or an array like `data`.
+        g: None if the releases are the initial value. For a source g(t) × releases: a number, a
+            Python function of t, `Measured`, or a UFL expression in `time`.
+        component: What is released, as a place in the flat value of u.
+        max_points: The most releases to look for. If the data ask for more, that draws a warning.
+        petsc_options: As for `solve`.
+        progress: Whether a long search shows a counter. It appears on rank 0, on a terminal only.
+
+    Returns:
+        The releases, the strongest first, with their `points` and `weights`. There may be none.
+    """
+    if sigma is None:
+        raise TypeError("locate needs sigma, to tell a release from noise")
+    experiment = Experiment(
+        problem, sensors, times, data, sigma, method=Krylov(), petsc_options=petsc_options
+    )
+    assembly, comm = experiment.assembly, experiment.comm
+    with collective(comm):
+        most, factor = (
+            checks.count("max_points", max_points),
+            _require_locatable(experiment, g, component),
+        )
+    require_same(comm, "the options of locate", repr((most, component, g is None)))
+    with one_blas_thread(), assembly.given.clock.restored(), experiment.showing("locate", progress):
+        assembly.given.clock.set(0.0)
+        background = experiment.solve()
+        left = experiment.spread(-experiment.misfit(background), 0.0).reshape(
+            len(experiment.times), -1
+        )
+        left[experiment.times == 0] = 0
+        signatures = _signatures(experiment, expansion_of(background), factor, component)
+        coordinates = signatures.coordinates(left)
+        count = int(experiment.present[experiment.times > 0].sum())
+
+        def lead(ask: Any) -> Any:
+            return Search(
+                signatures=lambda points: ask(("at", points)),
+                best_node=lambda *arguments: ask(("best_node", *arguments)),
+                box=signatures.box,
+                data=coordinates,
+                rest=max(float(np.sum(left**2) - coordinates @ coordinates), 0.0),
+                readings=count,
+            ).run(most)
+
+        def serve(request: tuple[Any, ...]) -> Any:
+            experiment.report("placing releases")
+            return getattr(signatures, request[0])(*request[1:])
+
+        found, wanting = led_by_first_rank(comm, lead, serve)
+        if wanting:
+            warn(f"the data ask for more than max_points={most} releases; raise it, or check sigma")
+        else:
+            experiment.warn_if_poor(found.chi_square, "positive point releases do not explain them")
+        return _measure(assembly, found.points, found.amounts, component, weighted=g is None)
+
+
+def _require_locatable(experiment: Experiment, g: Any, component: int) -> Any:
+    """Refuse what cannot be searched, and return g as a UFL expression and Python functions."""
+    assembly, mesh = experiment.assembly, experiment.problem.V.mesh
+    require_adjoint(assembly, experiment.sensors, "locate")
+    field_of_component(experiment.problem.V, "locate", component)
+    if mesh.topology.dim < mesh.geometry.dim:
+        raise ValueError("locate needs cells that fill their space, and no curve or surface")
+    if not experiment.present[experiment.times > 0].any():
+        raise ValueError("locate needs readings at times after 0")
+    if g is None:
+        if assembly.given.projection not in ("l2", "lumped"):
+            raise ValueError("a release as the initial value needs projection='l2' or 'lumped'")
+        return None
+    if is_python_callable(g):
+        return ONE, (g,)
+    expression = g if callable(g) else ufl.as_ufl(checks.real_number("g", g))
+    require_time_factor(expression, "locate")
+    return expression, ()
+
+
+def _signatures(experiment: Experiment, solved: Expansion, g: Any, component: int) -> Signatures:
+    assembly, system, later = experiment.assembly, solved.task.system, solved.task.times
+    courses: list[Course] = []
+    loads: list[Map | None] = []
+    if g is None:
+        projector = assembly.projector()
+        for kernel, A in zip(system.kernels, system.matrices, strict=True):
+            if kernel.start >= Start.VALUE:
+                courses.append(Course(STEADY, kernel))
+                through_mass = maps.chain(inverse_mass(projector), maps.product(A.free))
+                loads.append(None if A is projector.mass() else through_mass)
+        if not courses:
+            raise ValueError("no derivative of this equation takes an initial value; pass g")
+    else:
+        factor = Factor(experiment.comm, g[0], assembly.given.clock, g[1], "g")
+        signal = factor.signal(later[0], later[-1], solved.task.rtol) if factor.varies else STEADY
+        courses, loads = (
+            [Course(signal)],
+            [None if factor.varies else maps.times(factor(later[-1]))],
+        )
+    probe, free = experiment.sensors.matrix(), len(assembly.unknowns.free)
+    sensors = [probe[[row]].toarray()[0, :free] for row in range(probe.shape[0])]
+    return Signatures(
+        experiment, respond(solved, sensors, experiment.times, courses), loads, component
+    )
+
+
+def _measure(
+    assembly: Assembly, points: Array, amounts: Array, component: int, weighted: bool
+) -> PointDelta:
+    """An initial value is `weighted` by the storage, which its weights must leave out."""
+    V: fem.FunctionSpace = assembly.given.V
+    unit = np.eye(int(np.prod(V.value_shape)))[component].reshape(tuple(V.value_shape))
+    if not len(points):
+        return NoPoints(points, np.empty((0, *unit.shape)))
+    density = assembly.projector().density if weighted else ONE
+    if density is not ONE:
+        loads = Loads(assembly.all_unknowns, assembly.given.clock.at_rest(), "storage", density)
+        # The basis functions add up to 1, so the entries of a unit load add up to the storage.
+        sums = [loads.terms(PointDelta([x], unit))[0].load().sum() for x in points]
+        amounts = amounts / assembly.unknowns.comm.allreduce(np.array(sums))
+    order = np.argsort(-amounts)
+    return PointDelta(points[order], np.multiply.outer(amounts[order], unit))
