@@ -4,6 +4,8 @@ Sand lies between two layers of clay. Lengths are in metres and times in days. T
 tracer back, which the mobile-immobile model describes by adding a derivative of order 0.6.
 """
 
+from typing import Any
+
 from mpi4py import MPI
 
 import gmsh
@@ -19,11 +21,11 @@ except ImportError:  # Its name in DOLFINx 0.9.
     from dolfinx.io import gmshio as gmsh_io
 
 CLAY, SAND, INLET, WELL = 1, 2, 3, 4
-MASS, RETENTION, ORDER = 1.0, 0.05, 0.6
+MASS, RETENTION, ORDER, SAND_POROSITY = 1.0, 0.05, 0.6, 0.3
 SENSORS = [[40.0, 15.0], [70.0, 15.0], [40.0, 22.0]]
 
 
-def ground() -> tuple[mesh.Mesh, mesh.MeshTags, mesh.MeshTags]:
+def ground(size: float) -> tuple[mesh.Mesh, mesh.MeshTags, mesh.MeshTags]:
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     if MPI.COMM_WORLD.rank == 0:
@@ -43,7 +45,7 @@ def ground() -> tuple[mesh.Mesh, mesh.MeshTags, mesh.MeshTags]:
         model.addPhysicalGroup(2, within(2, 0, 10, 100, 20), SAND)
         model.addPhysicalGroup(1, within(1, 0, 0, 0, 30), INLET)
         model.addPhysicalGroup(1, within(1, 78, 13, 82, 17), WELL)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", 0.8)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
         gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 24)
         model.mesh.generate(2)
     data = gmsh_io.model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2)
@@ -51,8 +53,9 @@ def ground() -> tuple[mesh.Mesh, mesh.MeshTags, mesh.MeshTags]:
     return data[:3]
 
 
-def main(folder: str = "results") -> dict[str, float]:
-    domain, layers, facets = ground()
+def transport(size: float, release: Any = None) -> tuple[dolfrac.Problem, fem.Function]:
+    """The problem on a mesh with cells of this size, and its porosity."""
+    domain, layers, facets = ground(size)
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     dx, ds = ufl.dx(domain), ufl.ds(domain, subdomain_data=facets)
@@ -62,10 +65,8 @@ def main(folder: str = "results") -> dict[str, float]:
         field.x.array[layers.indices] = np.where(layers.values == CLAY, clay, sand)
         return field
 
-    def total(form: ufl.Form) -> float:
-        return domain.comm.allreduce(fem.assemble_scalar(fem.form(form)))
-
-    conductivity, porosity, dispersion = by_layer(0.02, 5), by_layer(0.45, 0.3), by_layer(0.02, 0.3)
+    conductivity, dispersion = by_layer(0.02, 5), by_layer(0.02, 0.3)
+    porosity = by_layer(0.45, SAND_POROSITY)
 
     # Steady flow: the well pumps 0.2 m/day over its screen, and water enters on the left.
     # The head is the late state of a classical diffusion problem.
@@ -88,17 +89,23 @@ def main(folder: str = "results") -> dict[str, float]:
         operator=ufl.inner(dispersion * ufl.grad(u) - flux * u, ufl.grad(v)) * dx
         + suction * u * v * ds(WELL),
         storage=porosity,
-        initial=dolfrac.PointDelta([[20, 15]], MASS / 0.3),
+        initial=release,
     )
+    return problem, porosity
+
+
+def main(folder: str = "results") -> dict[str, float]:
+    problem, porosity = transport(0.8, dolfrac.PointDelta([[20, 15]], MASS / SAND_POROSITY))
     solution = dolfrac.solve(problem, [10, 50, 150, 400], dolfrac.Krylov(1e-8))
     dolfrac.plot(solution, f"{folder}/tracer.png")
     dolfrac.write_sensors(solution, f"{folder}/tracer.csv", SENSORS, np.linspace(10, 400, 79))
 
-    result = {"released": total(porosity * solution(0) * dx)}
-    result |= {f"left on day {t:g}": total(porosity * solution(t) * dx) for t in solution.times}
+    mass, days = [porosity * ufl.TestFunction(problem.V) * ufl.dx], solution.times
+    result = {"released": solution.sample(mass, 0).item()}
+    result |= {f"left on day {t:g}": m for t, [m] in zip(days, solution.sample(mass), strict=True)}
     stepped = dolfrac.solve(problem, 400, dolfrac.BDF(2, 400))
-    result["left on day 400, by BDF2"] = total(porosity * stepped(400) * dx)
-    if domain.comm.rank == 0:
+    result["left on day 400, by BDF2"] = stepped.sample(mass).item()
+    if MPI.COMM_WORLD.rank == 0:
         print(solution, *(f"{name}: {value:.6f}" for name, value in result.items()), sep="\n")
     return result
 
