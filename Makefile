@@ -17,7 +17,8 @@ demo:
 	$(RUN) plot mpiexec -n 2 python demos/square_delta.py
 
 demos:
-	for name in square_delta ring sphere tracer allen_cahn fit zener pulse cahn_hilliard; do \
+	for name in square_delta ring sphere tracer allen_cahn zener pulse cahn_hilliard \
+		breakthrough spill initial_state; do \
 		$(RUN) demos mpiexec -n 2 python demos/$$name.py || exit 1; done
 
 paper:

@@ -1,8 +1,9 @@
 import csv
 
 import allen_cahn
+import breakthrough
 import cahn_hilliard
-import fit
+import initial_state
 import numpy as np
 import paper
 import paper_examples
@@ -10,6 +11,7 @@ import pulse
 import pytest
 import ring
 import sphere
+import spill
 import square_delta
 import tracer
 import zener
@@ -83,11 +85,27 @@ def test_allen_cahn(folder):
     assert all(has_picture(folder / f"allen_cahn{kind}.png") for kind in ("", "_steps"))
 
 
-def test_fit(folder):
-    alpha, diffusivity = fit.main(folder)
-    assert alpha == pytest.approx(fit.ALPHA, abs=0.005)
-    assert diffusivity == pytest.approx(fit.DIFFUSIVITY, rel=0.02)
-    assert has_picture(folder / "fit.png")
+@pytest.mark.serial
+def test_breakthrough(folder):
+    results = breakthrough.main(folder, ["boron"])
+    classical, fractional, two_region = (results["boron", model] for model in breakthrough.MODELS)
+    # A fit by other code gave α = 0.758 and a misfit of 0.045.
+    assert fractional.values[2] == pytest.approx(0.758, abs=0.001)
+    assert fractional.misfit == pytest.approx(0.045, abs=0.0005)
+    assert fractional.misfit < two_region.misfit < classical.misfit
+    assert has_picture(folder / "breakthrough.png")
+
+
+def test_spill(folder):
+    found = spill.main(folder)
+    np.testing.assert_allclose(found.points, spill.SPILL.points, atol=0.4)  # Half a cell.
+    np.testing.assert_allclose(found.weights, spill.SPILL.weights, rtol=0.02)
+    assert has_picture(folder / "spill.png")
+
+
+def test_initial_state(folder):
+    assert initial_state.main(folder) < 0.1
+    assert has_picture(folder / "initial_state.png")
 
 
 def test_zener(folder):

@@ -2,6 +2,8 @@
 
 import sys
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
@@ -169,5 +171,5 @@ def test_bad_input():
 if __name__ == "__main__":
     for seed in range(*map(int, sys.argv[1:])):
         distance, weight = random_case(seed)
-        if COMM.rank == 0:
+        if MPI.COMM_WORLD.rank == 0:
             print(f"{seed}: places within {distance:.2g}, weights within {weight:.2g}")
