@@ -134,9 +134,7 @@ class Stepper:
                 # This refuses an order that has changed.
                 system.at(run.end)
                 wider = self._model.discretise(method.band_up_to(end))[0].system
-                system = dataclasses.replace(
-                    wider, initial=system.initial, velocity=system.velocity
-                )
+                system = dataclasses.replace(wider, start=system.start, velocity=system.velocity)
             longer = method.start(system, end, self._options)
             longer.take_over(run)
         run.solver.release()

@@ -240,3 +240,14 @@ def test_meshes_on_a_part_of_the_ranks():
     V = space(n=6, comm=comm)
     solution = solve(Problem(V, 0.5, bcs=[], initial=1 + COMM.rank % 2), 0.1)
     assert solution.sample([[0.2, 0.2]])[0, 0] == pytest.approx(1 + COMM.rank % 2)
+
+
+def test_a_start_that_is_read_late_is_that_of_its_solve():
+    V = space(n=4)
+    level, storage = fem.Constant(V.mesh, 2.0), fem.Constant(V.mesh, 3.0)
+    problem = dolfrac.Problem(V, 0.5, bcs=[], initial=level, storage=storage)
+    first = dolfrac.solve(problem, 1)
+    level.value, storage.value = 5.0, 7.0
+    second = dolfrac.solve(problem, 1)
+    np.testing.assert_allclose(first(0).x.array, 2, rtol=1e-12)
+    np.testing.assert_allclose(second(0).x.array, 5, rtol=1e-12)

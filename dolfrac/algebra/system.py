@@ -117,8 +117,8 @@ class System:
     """K at t = 0, or None for a nonlinear operator."""
     velocity: Array | None
     """The state ∂ₜu_h(0), unless it is zero."""
-    initial: Array
-    """The state u_h(0)."""
+    start: Callable[[], Array]
+    """Gives `initial`."""
     initial_load: Array
     """M u_h(0) on the free unknowns, without the error of a projection where that is possible."""
     semidefinite: bool
@@ -136,6 +136,11 @@ class System:
     """Whether the Dirichlet values do not depend on t."""
     obstacle: str | None
     """Why the problem needs time steps, if it does."""
+
+    @cached_property
+    def initial(self) -> Array:
+        """The state u_h(0). Its projection waits until it is read, so that is collective."""
+        return self.start()
 
     @property
     def highest(self) -> float:

@@ -176,8 +176,8 @@ class Assembly:
             matrices, mass = tuple(term.matrix() for term in terms), self._mass()
             stiffness = None if self._nonlinear else self._stiffness()
             initial, velocity, _ = self._start(mass)
-            free, boundary = initial.values(), self.boundary.at(0.0)
-            initial_load = initial.load() if initial.load else mass.matrix().free @ free
+            free, initial_load = initial.fixed(mass.matrix().free)
+            boundary, size = self.boundary.at(0.0), len(initial_load)
             speed = self._used_velocity(terms, velocity()) if velocity else None
             comm = self.unknowns.comm
             semidefinite = stiffness is not None and is_sum_of_squares(comm, self._form)
@@ -190,10 +190,10 @@ class Assembly:
                 band=band if any(d.interpolated for d in self.derivatives) else None,
                 mass=mass.matrix(),
                 multiples=factors,
-                algebraic=np.zeros(len(free), dtype=bool) if factors else ~self._reached(matrices),
+                algebraic=np.zeros(size, dtype=bool) if factors else ~self._reached(matrices),
                 stiffness=stiffness,
                 velocity=speed,
-                initial=np.concatenate([free, boundary]),
+                start=lambda: np.concatenate([free(), boundary]),
                 initial_load=initial_load,
                 semidefinite=semidefinite,
                 rigid_action=self._rigid_action,

@@ -74,7 +74,7 @@ class Sources:
         system, later, at_start = self._system, self._times > 0, []
         assert system.stiffness is not None
         terms = [(None, system.stiffness), *zip(system.kernels, system.matrices, strict=True)]
-        in_state = maps.embed(slice(len(self._unknowns.free), None), len(system.initial))
+        in_state = maps.embed(slice(len(self._unknowns.free), None), system.mass.size)
         for g, values in dirichlet_changes(self._controls, self._origin.assembly.boundary):
             (signal, scale), factors = self._signal(g), np.zeros(len(later))
             at_start.append(chain(values, maps.times(g(_START))))
@@ -129,7 +129,7 @@ class Sources:
         """The sources -P(∂ₜ) δA u."""
         if change is None:
             return
-        length = len(self._system.initial)
+        length = self._system.mass.size
         for piece in pieces(self._task, kernel, logarithmic):
 
             def loads(basis: Array, piece: Any = piece) -> list[Map | None]:

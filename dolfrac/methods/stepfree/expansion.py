@@ -104,9 +104,10 @@ class Expansion(ABC):
 
     def observe(self, times: Array, probe: Any = None) -> Array:
         """A row for each time: the state, or `probe @ state`."""
-        initial, free = self._system.initial, self._system.mass.free.rows
-        start = initial if probe is None else probe @ initial
-        result, later = np.where((times > 0)[:, None], 0.0, start), np.flatnonzero(times > 0)
+        system, free, later = self._system, self._system.mass.free.rows, np.flatnonzero(times > 0)
+        result = np.zeros((len(times), system.mass.size if probe is None else probe.shape[0]))
+        if len(later) < len(times):
+            result[times == 0] = system.initial if probe is None else probe @ system.initial
         for signal, _, _, boundary in self.task.forcings:
             if boundary is not None and len(later):
                 profile = np.pad(boundary, (free, 0))

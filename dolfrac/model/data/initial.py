@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import ufl
 
-from dolfrac.algebra.matrix import Blocks
+from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.checks import Array
 from dolfrac.model.data import projection
 from dolfrac.model.data.loads import Loads
@@ -34,6 +34,15 @@ class Projected(NamedTuple):
     """The free unknowns."""
     load: Callable[[], Array] | None = None
     """The projector's mass matrix times those, where that is known without a solve."""
+    deferred: Callable[[], projection.Projection] | None = None
+    """With `load`: a call that gives the present `values` at any later time."""
+
+    def fixed(self, mass: Matrix) -> tuple[projection.Projection, Array]:
+        """A call for the values as the data are now, and `mass` times those."""
+        if self.load and self.deferred:
+            return self.deferred(), self.load()
+        values = self.values()
+        return lambda: values, mass @ values
 
 
 def project(projector: Projector, name: str, data: Any, boundary: Cached[Array]) -> Projected:
@@ -50,9 +59,13 @@ def project(projector: Projector, name: str, data: Any, boundary: Cached[Array])
     if any(term.functions for term in terms):
         raise TypeError(f"{name} must not hold a pair (g, load) whose g is a function of t")
     load = projection.initial_load(unknowns, name, terms, mass, boundary)
-    by_mass = projection.mass_projection(unknowns, load, mass)
+    deferred = projection.mass_projection(unknowns, load, mass)
+
+    def by_mass() -> Array:
+        return deferred()()
+
     if kind != "ritz":
-        return Projected(by_mass, load)
+        return Projected(by_mass, load, deferred)
     return Projected(
         projection.RitzProjection(
             unknowns, name, pointwise, operator, stiffness, mass, boundary, by_mass

@@ -1,5 +1,6 @@
 """How `initial` becomes u_h(0). Every projection keeps the Dirichlet values at t = 0."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -48,11 +49,15 @@ def initial_load(
     return Cached(unknowns.comm, inputs, add_up)
 
 
-def mass_projection(unknowns: Unknowns, load: Cached[Array], mass: Cached[Blocks]) -> Projection:
-    """M u_h = load."""
-    return Cached(
-        unknowns.comm, [load, *mass.inputs], lambda: mass_solve(unknowns, mass().free, load())
-    )
+def mass_projection(
+    unknowns: Unknowns, load: Cached[Array], mass: Cached[Blocks]
+) -> Callable[[], Projection]:
+    """M u_h = load. One call fixes the data, and the call that it returns does the solve."""
+
+    def prepare() -> Projection:
+        return functools.cache(functools.partial(mass_solve, unknowns, mass().free, load()))
+
+    return Cached(unknowns.comm, [load, *mass.inputs], prepare)
 
 
 def mass_solve(unknowns: Unknowns, matrix: Matrix, right_side: Array) -> Array:

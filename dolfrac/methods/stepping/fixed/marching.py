@@ -150,7 +150,7 @@ class Marching:
         now, start = system.at(t), memory.start.copy()
         trial = self._next_state(memory, now, now.load, now.boundary)
         np.copyto(start[: self._free], trial[: self._free], where=system.algebraic)
-        early = [data_at_start(dataclasses.replace(system, initial=start), t)]
+        early = [data_at_start(dataclasses.replace(system, start=lambda: start), t)]
         return Memory(memory.history, start, [start], start, early)
 
     def _next_state(
