@@ -6,6 +6,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfrac.model.data.boundary import Boundary
+from dolfrac.model.space.pattern import Pattern
 from dolfrac.model.symbolic.clock import Clock
 
 
@@ -17,8 +18,7 @@ def main() -> None:
         PETSc.IS().createGeneral((first + part).astype(PETSc.IntType), comm=unknowns.comm)
         for part in (unknowns.free, unknowns.fixed)
     )
-    pattern, whole = fem.create_sparsity_pattern(compiled), fem.petsc.create_matrix(compiled)
-    pattern.finalize()
+    pattern, whole = Pattern(unknowns, compiled), fem.petsc.create_matrix(compiled)
 
     def by_petsc() -> list[PETSc.Mat]:
         whole.zeroEntries()
@@ -27,7 +27,7 @@ def main() -> None:
         return [whole.createSubMatrix(free, columns) for columns in (free, fixed)]
 
     def by_dolfrac() -> object:
-        return unknowns.assemble_matrix(case.stiffness, compiled, pattern, "operator")
+        return pattern.assemble(case.stiffness, compiled, "operator")
 
     own, petsc = (np.min([timed(way)[0] for _ in range(5)]) for way in (by_dolfrac, by_petsc))
     print(f"dolfrac {own:.3f} s, createSubMatrix {petsc:.3f} s, ratio {own / petsc:.2f}")

@@ -25,7 +25,7 @@ _SYMMETRY_TOLERANCE = 1e-13
 _serial_numbers = itertools.count()
 
 
-def split_columns(csr: CSR, chosen: Array) -> tuple[CSR, CSR]:
+def _split_columns(csr: CSR, chosen: Array) -> tuple[CSR, CSR]:
     """The matrix without a few chosen entries, and those entries alone."""
     pointers, columns, values = csr
     taken, rest = np.flatnonzero(chosen), ~chosen
@@ -59,21 +59,28 @@ class Matrix:
 
         This rank owns `columns` columns, and those must be in ascending order within each row.
         """
+        if comm.size == 1:
+            return cls.from_parts(comm, (csr,), columns, block)
         rows, start = len(csr[0]) - 1, comm.exscan(columns) or 0
-        parts: Any = csr
-        if comm.size > 1:
-            (pointers, own, values), other = split_columns(
-                csr, (csr[1] < start) | (csr[1] >= start + columns)
-            )
-            ghosts = sparse.csr_array(other[::-1], shape=(rows, int(other[1].max(initial=0)) + 1))
-            ghosts.sort_indices()
-            parts = (
-                (pointers, own - start, values),
-                (other[0], ghosts.indices.astype(PETSc.IntType), ghosts.data),
-            )
+        (pointers, own, values), other = _split_columns(
+            csr, (csr[1] < start) | (csr[1] >= start + columns)
+        )
+        ghosts = sparse.csr_array(other[::-1], shape=(rows, int(other[1].max(initial=0)) + 1))
+        ghosts.sort_indices()
+        parts = (
+            (pointers, own - start, values),
+            (other[0], ghosts.indices.astype(PETSc.IntType), ghosts.data),
+        )
+        return cls.from_parts(comm, parts, columns, block)
+
+    @classmethod
+    def from_parts(
+        cls, comm: MPI.Intracomm, parts: Sequence[CSR], columns: int, block: int = 1
+    ) -> "Matrix":
+        """Build from the entries in this rank's columns, numbered from 0, and those in others."""
+        size = ((len(parts[0][0]) - 1, None), (columns, None))
         # PETSc adopts the arrays, which is several times faster than copying them row by row.
-        size = ((rows, None), (columns, None))
-        mat = PETSc.Mat().createAIJWithArrays(size, parts, comm=comm)
+        mat = PETSc.Mat().createAIJWithArrays(size, parts if comm.size > 1 else parts[0], comm=comm)
         mat.setBlockSize(block)
         return cls(comm, mat)
 

@@ -8,6 +8,7 @@ from dolfrac.algebra.linear import LinearSolver
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box
 from dolfrac.model.space.fields import fields_of
+from dolfrac.model.space.pattern import Pattern
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.sensitivity.controls import Control
 
@@ -33,9 +34,7 @@ class Norm:
             square = fem.Constant(Q.mesh, np.sum((upper - lower) ** 2))
             form += square * ufl.inner(ufl.grad(m), ufl.grad(v)) * ufl.dx
         unknowns, compiled = Unknowns(Q, np.zeros(len(control.array), dtype=bool)), fem.form(form)
-        pattern = fem.create_sparsity_pattern(compiled)
-        pattern.finalize()
-        self.matrix = unknowns.assemble_matrix(form, compiled, pattern, control.name).free
+        self.matrix = Pattern(unknowns, compiled).assemble(form, compiled, control.name).free
         self.layout = unknowns.layout
         self._solver = LinearSolver(self.layout, {}, _SOLVE_RTOL, _EXPECTED_SOLVES, own=True)
 

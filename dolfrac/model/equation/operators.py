@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -12,6 +12,7 @@ from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.checks import Array
 from dolfrac.model.equation.densities import has_mass, is_diagonal
 from dolfrac.model.space.fields import fields_of
+from dolfrac.model.space.pattern import Pattern
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.forms import compile_form, with_fixed_degrees
@@ -42,7 +43,7 @@ class Matrices:
         ]
 
     @cached_property
-    def _pattern(self) -> Any:
+    def _pattern(self) -> Pattern:
         V, covering = self.unknowns.V, self._compiled
         own = {(i.integral_type(), i.subdomain_id()) for i in self._operator.integrals()}
         needed = {("cell", "everywhere")}
@@ -54,9 +55,7 @@ class Matrices:
             if any(kind == "interior_facet" for kind, _ in own | needed):
                 form += ufl.inner(ufl.avg(trial), ufl.avg(test)) * ufl.dS
             covering = fem.form(form)
-        pattern = fem.create_sparsity_pattern(covering)
-        pattern.finalize()
-        return pattern
+        return Pattern(self.unknowns, covering)
 
     def release(self) -> None:
         """Free the pattern, which weighs as much as a matrix. The next assembly builds it again."""
@@ -64,9 +63,7 @@ class Matrices:
 
     def operator(self) -> Blocks:
         """The operator, or its Jacobian, for the current values of its coefficients."""
-        return self.unknowns.assemble_matrix(
-            self._operator, self._compiled, self._pattern, self._name
-        )
+        return self._pattern.assemble(self._operator, self._compiled, self._name)
 
     @property
     def can_lump_all(self) -> bool:
@@ -78,7 +75,7 @@ class Matrices:
         if kind == "lumped" and has_mass(form):
             return self._lumped(name, form)
         compiled = compile_form(name, form)
-        return lambda: self.unknowns.assemble_matrix(form, compiled, self._pattern, name)
+        return lambda: self._pattern.assemble(form, compiled, name)
 
     def _lumped(self, name: str, form: ufl.Form) -> Callable[[], Blocks]:
         if not is_diagonal(form):

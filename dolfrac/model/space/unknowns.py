@@ -1,4 +1,4 @@
-"""The numbering of free and Dirichlet unknowns, and assembly into it."""
+"""The numbering of free and Dirichlet unknowns, and the assembly of vectors into it."""
 
 from typing import Any
 
@@ -7,13 +7,13 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from dolfrac.algebra.matrix import CSR, Blocks, Matrix, split_columns
+from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.algebra.system import Layout
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box, sum_over_ranks
 from dolfrac.model.space.fields import fields_of, is_nodal
 from dolfrac.model.symbolic.forms import refresh_ghosts
-from dolfrac.parallel import anywhere, collective, require_finite, shared_comm
+from dolfrac.parallel import anywhere, shared_comm
 
 
 class Unknowns:
@@ -27,13 +27,13 @@ class Unknowns:
         self.order = np.argsort(constrained, kind="stable").astype(np.int32)
         """The local entry of each position in a state."""
         self.free, self.fixed = np.split(self.order, [np.count_nonzero(~constrained)])
-        self._columns = np.empty(0, dtype=PETSc.IntType)
         self.size = self.comm.allreduce(len(self.free))
         if self.size == 0:
             raise ValueError("bcs fix every unknown, so there is nothing to solve; refine the mesh")
         nodes = constrained.reshape(-1, self.block)
         mixed = anywhere(self.comm, (nodes.any(axis=1) != nodes.all(axis=1)).any())
-        self._matrix_block = 1 if mixed else self.block
+        self.matrix_block = 1 if mixed else self.block
+        """The number of free unknowns at each node, or 1 if that varies."""
         fields = np.zeros((len(fields_of(V)), len(marked)), dtype=bool)
         for row, field in zip(fields, fields_of(V), strict=True):
             row[field.dofs() if field.path else slice(None)] = True
@@ -73,45 +73,22 @@ class Unknowns:
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[self.free]
 
-    def assemble_matrix(
-        self, form: ufl.Form, compiled: fem.Form, pattern: Any, name: str
-    ) -> Blocks:
-        """The free rows of a bilinear form, on a finalised sparsity pattern."""
-        refresh_ghosts(form)
-        matrix = la.matrix_csr(pattern, la.BlockMode.compact)
-        with collective(self.comm):
-            fem.assemble_matrix(matrix, compiled)
-        matrix.scatter_reverse()
-        whole = matrix.to_scipy().tocsr()
-        rows = whole[self.free]
-        require_finite(self.comm, name, rows.data)
-        numbers = self._column_numbers(matrix.index_map(1))[rows.indices]
-        free, (pointers, columns, values) = split_columns(
-            (rows.indptr, numbers, rows.data), numbers < 0
-        )
-        # Matrices with the same pattern share one array of columns.
-        if not np.array_equal(free[1], self._columns):
-            self._columns = free[1]
-        return self._blocks((free[0], self._columns, free[2]), (pointers, ~columns, values))
-
     def diagonal_matrix(self, diagonal: Array) -> Blocks:
         """The matrix with these free diagonal entries."""
         pointers = np.arange(len(diagonal) + 1, dtype=PETSc.IntType)
         columns = (pointers[:-1] + self._offset(len(self.free))).astype(PETSc.IntType)
-        return self._blocks(
-            (pointers, columns, diagonal), (0 * pointers, columns[:0], diagonal[:0])
-        )
-
-    def _blocks(self, free: CSR, fixed: CSR) -> Blocks:
+        empty = 0 * pointers, columns[:0], diagonal[:0]
         return Blocks(
-            Matrix.from_csr(self.comm, free, len(self.free), self._matrix_block),
-            Matrix.from_csr(self.comm, fixed, len(self.fixed)),
+            Matrix.from_csr(
+                self.comm, (pointers, columns, diagonal), len(self.free), self.matrix_block
+            ),
+            Matrix.from_csr(self.comm, empty, len(self.fixed)),
         )
 
     def _offset(self, count: int) -> int:
         return self.comm.exscan(count) or 0
 
-    def _column_numbers(self, column_map: Any) -> Array:
+    def column_numbers(self, column_map: Any) -> Array:
         """For each local column, its global free number n, or ~n for Dirichlet number n."""
         numbers = la.vector(column_map, self.block, dtype=np.int64)
         numbers.array[self.free] = self._offset(len(self.free)) + np.arange(len(self.free))
