@@ -29,16 +29,28 @@ _DIRECT_COARSE = {
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
     "mg_coarse_mat_mumps_icntl_7": 2,
 }
+_TUNED = {
+    "pc_gamg_aggressive_square_graph": False,
+    "pc_gamg_esteig_ksp_max_it": 3,
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "icc",
+}
+_HYPRE = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_agg_nl": 1,
+}
 _MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7": 1e-15}
 
 # The baselines may use every tuning that dolfrac uses, and some that it does not.
 SOLVERS: dict[str, dict[str, Any]] = {
     "gamg": _GAMG,
-    "gamg, one sweep": _GAMG | {"mg_levels_ksp_max_it": 1},
-    "gamg, sor": _GAMG | _SOR,
-    "gamg, icc": _GAMG | _SOR | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"},
+    "gamg, tuned": _GAMG | _SOR | _TUNED,
     "gamg, two levels": _GAMG | _SOR | _DIRECT_COARSE,
+    "hypre": _GAMG | _HYPRE,
     "icc": _GAMG | {"pc_type": "bjacobi", "sub_pc_type": "icc"},
     "mumps": _MUMPS,
     "mumps, minimum fill": _MUMPS | {"mat_mumps_icntl_7": 2},

@@ -9,6 +9,24 @@ from dolfrac.parallel import anywhere
 
 MASS_OPTIONS: Options = {"ksp_type": "cg", "pc_type": "jacobi"}
 
+# For one scalar field this halves GAMG's set-up, and saves a tenth to a half of its iterations.
+# Richardson's method would be cheaper than Chebyshev's, but diverges under strong anisotropy.
+_SCALAR_GAMG: Options = {
+    "pc_gamg_aggressive_square_graph": False,
+    "pc_gamg_esteig_ksp_max_it": 3,
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "icc",
+}
+# The set-up of BoomerAMG that was fastest.
+_SCALAR_HYPRE: Options = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_agg_nl": 1,
+}
+
 
 def iterative_options(definite: bool) -> Options:
     """A Krylov method with algebraic multigrid."""
@@ -93,7 +111,19 @@ def candidates(layout: Layout, matrix: Matrix, solves: float, user: Options) -> 
         fallbacks = [direct, None if user.get("pc_type") == "cholesky" else pivoting]
         chain = [] if "pc_type" in user or first == direct else [first]
         chain += [options for options in fallbacks if options is not None]
+    if chain and chain[0]["pc_type"] == "gamg":
+        chain = [chain[0] | tuning for tuning in _tunings(layout, matrix, user)] + chain
     return [options | user for options in chain or [factorisation]]
+
+
+def _tunings(layout: Layout, matrix: Matrix, user: Options) -> list[Options]:
+    """Multigrid that is faster than PETSc's default, unless the user has settings of their own."""
+    scalar = layout.nodal and matrix.mat.getBlockSize() == 1 and matrix.may_be_definite
+    if not scalar or any(name.startswith(("mg_", "pc_mg", "pc_gamg", "pc_hypre")) for name in user):
+        return []
+    hypre_wins = layout.dim == 2 and PETSc.Sys.hasExternalPackage("hypre")
+    by_name = {"gamg": [_SCALAR_GAMG], "hypre": [_SCALAR_HYPRE]}
+    return by_name.get(user.get("pc_type", "hypre" if hypre_wins else "gamg"), [])
 
 
 def _pivoting_options(layout: Layout, matrix: Matrix) -> Options | None:
