@@ -111,6 +111,19 @@ class Ksp:
         """Those of the last solve."""
         return self.ksp.getIterationNumber()
 
+    def set_rtol(self, rtol: float) -> None:
+        """Change the tolerance, unless the options name one."""
+        if "ksp_rtol" not in self._options:
+            self.ksp.setTolerances(rtol=rtol)
+
+    @property
+    def condition(self) -> float:
+        """That of the preconditioned matrix, as the rate of the last solve by CG implies."""
+        if not self.iterations:
+            return 1.0
+        rate = self.ksp.getTolerances()[0] ** (1 / self.iterations)
+        return ((1 + rate) / (1 - rate)) ** 2
+
     def solve(self, b: Array, guess: Array | None = None) -> Array:
         """What PETSc takes for A⁻¹b."""
         b, guess = b if self._scale == 1 else self._scale * b, None if self.direct else guess

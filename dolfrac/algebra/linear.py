@@ -1,5 +1,8 @@
 """Checked linear solves. Every linear system in dolfrac goes through `LinearSolver`."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -67,6 +70,21 @@ class LinearSolver:
         scaled, (rows, columns) = self._in_balance(matrix)
         return columns * self._solve(scaled, rows * b, None if guess is None else guess / columns)
 
+    @contextlib.contextmanager
+    def loosened(self, rtol: float) -> Iterator[None]:
+        """Ask only for this accuracy while the block runs."""
+        usual = self.rtol
+        try:
+            self._set_rtol(rtol)
+            yield
+        finally:
+            self._set_rtol(usual)
+
+    def _set_rtol(self, rtol: float) -> None:
+        self.rtol = rtol
+        if self.ksp is not None:
+            self.ksp.set_rtol(rtol)
+
     def rebalance(self) -> None:
         """Let the next matrix set the scales of the fields."""
         self._balance = self._balanced = None
@@ -127,8 +145,8 @@ class LinearSolver:
         if self.ksp is None:
             self.ksp = Ksp(self._layout, matrix, options, self.rtol, self._given)
             self.factorisations += 1
-        elif "ksp_rtol" not in options:
-            self.ksp.ksp.setTolerances(rtol=self.rtol)
+        else:
+            self.ksp.set_rtol(self.rtol)
 
     def _candidates(self, matrix: Matrix) -> list[Options]:
         return choice.candidates(self._layout, matrix, self._expected, self._options)

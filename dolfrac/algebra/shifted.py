@@ -38,6 +38,8 @@ class Solved(NamedTuple):
     """Against the assembled matrices."""
     assembly_error: float
     """How far rounding the entries of those matrices moves it."""
+    slack: float = 0.0
+    """The further error of an iteration that was stopped early."""
 
 
 class ShiftedSolver:
@@ -54,18 +56,29 @@ class ShiftedSolver:
         """The shift whose factors are at hand, or 0."""
         self._matrix = pencil.mass
         self._measured: list[float] = []
+        self._amplification: float | None = None
+        """How far an error can exceed the tolerance, once an iteration has shown that."""
 
     def release(self) -> None:
         """Let go of the matrix and its factors."""
         self.linear.release()
         self.shift, self._matrix, self._measured = 0.0, self._pencil.mass, []
+        self._amplification = None
 
-    def solve(self, shift: float, b: Array, precise: bool = False) -> Solved:
-        """Return (K + shift · M)⁻¹ b; to the last digits if `precise`."""
+    def solve(self, shift: float, b: Array, precise: bool = False, slack: float = 0.0) -> Solved:
+        """Return (K + shift · M)⁻¹ b; to the last digits if `precise`.
+
+        Where that saves work, it may have the relative error `slack`.
+        """
         pencil = self._pencil
         if shift != self.shift:
             self.release()
             self.shift, self._matrix = shift, pencil.stiffness.shifted(shift, pencil.mass)
+        if not precise and self._amplification and slack > self._amplification * self.linear.rtol:
+            with self.linear.loosened(slack / self._amplification):
+                x = self.linear.solve(self._matrix, b)
+            rounding, of_assembly = ROUNDOFF * self._conditions(x, b)
+            return Solved(x, ROUNDOFF, of_assembly, slack + rounding)
         x, ksp = self.linear.solve(self._matrix, b), self.linear.ksp
         assert ksp is not None
         # Rounding the diagonal of K + σM changes the energy of x by a fraction of itself that
@@ -77,6 +90,8 @@ class ShiftedSolver:
         if not ksp.direct or ksp.preconditioner not in _FAITHFUL:
             error += self.linear.rtol if ksp.preconditioner in _FAITHFUL else np.inf
         target = ROUNDOFF if precise else _REFINEMENT_SHARE * self.rtol
+        if ksp.ksp.getType() == "cg" and error <= target and self._matrix.symmetric:
+            self._amplification = max(ksp.condition, self._amplification or 1.0)
         error = max(error, _SPREAD * max(self._measured, default=0.0))
         measuring = not self._matrix.symmetric and len(self._measured) < _MEASURED_SOLVES
         if precise or measuring or error > target:

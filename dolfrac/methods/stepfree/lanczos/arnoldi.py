@@ -54,6 +54,7 @@ class Arnoldi:
         self._right_side, self._load_rounding = load, rounding or (lambda: np.abs(load))
         self._rows = np.empty((0, len(load)))
         self._errors: list[tuple[float, float]] = []
+        self._slacks: list[float] = []
         self._decompositions: dict[int, Ritz] = {}
         self.hessenberg = np.zeros((1, 0))
         self.norm: float | None = None
@@ -78,6 +79,16 @@ class Arnoldi:
             columns = np.abs(self.hessenberg[:, :size]).max(axis=0)
             errors[1:] *= columns[:, None] / columns.max()
         return errors.max(axis=0, initial=ROUNDOFF)
+
+    def slacks(self, size: int) -> Array:
+        """For each column of H, the norm of the error that a solve with slack has left in it."""
+        slacks, columns = np.array(self._slacks[1 : size + 1]), self.hessenberg[:, :size]
+        if not slacks.any():
+            return slacks
+        # H is taken for tridiagonal, and what that leaves out is an error too.
+        square = columns[:size]
+        skew = np.linalg.norm(np.triu(square - square.T), axis=0)
+        return slacks * np.linalg.norm(columns, axis=0) + skew * (slacks > 0)
 
     def ritz(self, size: int) -> Ritz:
         """The eigenpairs of the first columns of H, the same to the last bit on all ranks."""
@@ -116,14 +127,14 @@ class Arnoldi:
         measured = self.amplification * np.linalg.norm(left)
         return float(max(with_basis, min(with_load * abs(theta) / self.norm, measured)))
 
-    def extend(self, solver: ShiftedSolver) -> None:
-        """Add one column to H."""
+    def extend(self, solver: ShiftedSolver, slack: float = 0.0) -> None:
+        """Add one column to H, which may have the relative error `slack`."""
         if self.norm is None:
             self.norm = self._append(solver, 0)[-1]
             if self.norm:
                 self._measure_load(solver)
         if not self.exhausted:
-            column = self._append(solver, self.size + 1)
+            column = self._append(solver, self.size + 1, slack)
             self.hessenberg = np.column_stack([np.pad(self.hessenberg, ((0, 1), (0, 0))), column])
 
     def _measure_load(self, solver: ShiftedSolver) -> None:
@@ -136,12 +147,15 @@ class Arnoldi:
             x = solver.solve(self.shift, rounding).x
             self.amplification = float(reduce(comm, x @ (mass @ x))) ** 0.5
 
-    def _append(self, solver: ShiftedSolver, count: int) -> Array:
+    def _append(self, solver: ShiftedSolver, count: int, slack: float = 0.0) -> Array:
         comm = self._pencil.layout.comm
         if count == len(self._rows):
             self._rows = with_more_room(comm, self._rows)
-        w, *errors = solver.solve(self.shift, self._right_side, self.precise)
-        self._errors.append((errors[0], errors[1]))
+        w, error, of_assembly, slack = solver.solve(
+            self.shift, self._right_side, self.precise, slack
+        )
+        self._errors.append((error, of_assembly))
+        self._slacks.append(slack)
         # In odd units the square of w could leave the floats. A power of two rounds nothing.
         scale = power_of_two(largest(comm, w))
         w /= scale

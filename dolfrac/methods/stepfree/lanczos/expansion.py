@@ -127,7 +127,8 @@ class LanczosExpansion(Expansion):
             open_times = wanting.any(axis=0)
             at = np.flatnonzero(open_times)[times[open_times].argmin()]
             index = int(wanting[:, at].argmax())
-            if not views[index].improve(at, open_times, self._solver, self._longest):
+            share = self._rtol * norms / len(views)
+            if not views[index].improve(at, open_times, share, self._solver, self._longest):
                 self._recover(
                     f"did not reach rtol={self._rtol:g} at t = {times[at]:g}: the error estimate "
                     f"is {'above 1' if relative[at] == 1 else format(relative[at], '.1e')}"

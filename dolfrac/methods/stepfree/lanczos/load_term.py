@@ -46,6 +46,8 @@ class Part:
         self.used: dict[Arnoldi, int] = {}
         """How many vectors of each basis this solution uses."""
         self.least_shift = pencil.least_shift
+        self.strict = False
+        """Whether new solves must do without slack."""
 
     def _rounding(self) -> Array:
         return self._forcing.rounding(self.pencil.mass) / self.scale

@@ -3,6 +3,7 @@
 With θ = 1/(λ + σ) and g(θ) = y(t; λ)/θ, the solution is g(S) w and its approximation is
 ‖w‖ V g(H) e₁. Their difference is φ(S) vₘ₊₁, where φ(θ) = ‖w‖ hₘ₊₁,ₘ eₘᵀ g[H, θ] e₁ is a divided
 difference. For symmetric K the largest |φ| over the spectrum of S therefore bounds the L2 error.
+An error f in the solve for column j adds φⱼ(S) f, with eⱼ in place of hₘ₊₁,ₘ eₘ.
 """
 
 from typing import NamedTuple
@@ -95,6 +96,23 @@ def modal_fit(ritz: Ritz, unseen: Unseen, response: Response) -> Fit:
             noise += ROUNDOFF * np.abs(g_probes[:, growing]).max(axis=1, initial=0.0)
         fit = Fit(((g * amplitudes) @ ritz.vectors.T).real, truncation, noise, sensitivity, drift)
     return finite(fit)
+
+
+def influences(ritz: Ritz, unseen: Unseen, response: Response) -> Array:
+    """The largest |φⱼ| for symmetric K, with a row for each time and a column for each j."""
+    size, eigenvalues = len(ritz.theta), np.concatenate([ritz.eigenvalues, probes(ritz, unseen)])
+    factors = eigenvalues + ritz.shift
+    with np.errstate(all="ignore"):
+        (g, g_probes), (terms, terms_probes) = (
+            np.split(table * factors, [size], axis=1) for table in response.evaluate(eigenvalues)
+        )
+        largest = []
+        for row in ritz.vectors:
+            kernel = (row * ritz.amplitudes)[:, None] / (ritz.theta[:, None] - 1 / factors[size:])
+            phi = np.abs(g @ kernel - g_probes * kernel.sum(axis=0))
+            blur = terms @ np.abs(kernel) + terms_probes * np.abs(kernel).sum(axis=0)
+            largest.append((phi - _RESOLUTION * blur).max(axis=1, initial=0.0))
+    return np.nan_to_num(np.transpose(largest), nan=np.inf, posinf=np.inf)
 
 
 def finite(fit: Fit) -> Fit:

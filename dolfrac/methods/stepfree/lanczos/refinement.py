@@ -10,8 +10,9 @@ from dolfrac.methods.stepfree.lanczos.arnoldi import Arnoldi
 from dolfrac.methods.stepfree.lanczos.gram import Blocks
 from dolfrac.methods.stepfree.lanczos.growth import Growth
 from dolfrac.methods.stepfree.lanczos.load_term import Part
-from dolfrac.methods.stepfree.lanczos.modal_fit import Fit, modal_fit
+from dolfrac.methods.stepfree.lanczos.modal_fit import Fit, influences, modal_fit
 from dolfrac.methods.stepfree.lanczos.nonnormal import GeneralFits, next_size
+from dolfrac.methods.stepfree.lanczos.slack import next_slack
 from dolfrac.scalar.floats import ROUNDOFF, row_norms
 from dolfrac.scalar.laplace import Response
 
@@ -55,6 +56,7 @@ class View:
     def __init__(self, part: Part, response: Response, growth: Growth, rtol: float) -> None:
         self._part, self._response, self._rtol = part, response, rtol
         self._fits: dict[Arnoldi, Fit] = {}
+        self._of_slack: dict[Arnoldi, Array] = {}
         self._general: dict[Arnoldi, GeneralFits] = {}
         self._unseen, self._modal = part.unseen(growth), part.modal_terms(response)
         fastest = -self._unseen.isolated.real.min(initial=self._unseen.lowest)
@@ -93,10 +95,13 @@ class View:
         rounding += self._modal.noise
         return Combination(blocks, truncation, rounding, self._modal.error, assembly, improvable)
 
-    def improve(self, at: int, wanting: Array, solver: ShiftedSolver, longest: int) -> bool:
+    def improve(
+        self, at: int, wanting: Array, allowed: Array, solver: ShiftedSolver, longest: int
+    ) -> bool:
         """Work on the basis for the time with index `at`. Return False if it is at its limit.
 
         `wanting` marks all times that lack accuracy, which guides the shift of a new basis.
+        `allowed` is the error that the part may have at each time.
         """
         part, home = self._part, self._homes()[at]
         basis = part.pool[home] if home >= 0 else part.new_basis(self._shift(at, wanting, solver))
@@ -104,14 +109,27 @@ class View:
         # A fit of a long basis costs more than a few vectors too many.
         wanted = min(used + 1 + used // 16 if symmetric else next_size(used), longest)
         if basis in self._fits and not self._too_short(basis)[at]:
+            # Solves without slack may do. Otherwise they are refined.
+            part.strict, precise = True, not basis.slacks(used).any()
             self._drop(basis)
-            basis, wanted = part.new_basis(basis.shift, precise=True), used
+            basis, wanted = part.new_basis(basis.shift, precise), used
         elif used >= longest:
             return False
+        slack = self._slack(basis, allowed)
         while basis.size < wanted and not basis.exhausted:
-            basis.extend(solver)
+            basis.extend(solver, slack)
         part.used[basis] = min(wanted, basis.size)
         return True
+
+    def _slack(self, basis: Arnoldi, allowed: Array) -> float:
+        """The relative error that the next solve may have."""
+        part, fit = self._part, self._fits.get(basis)
+        if fit is None or part.strict or not part.pencil.stiffness.symmetric:
+            return 0.0
+        at_home = self._homes() == part.pool.index(basis)
+        truncation = part.scale * (basis.norm or 0.0) * fit.truncation[at_home]
+        excess = float((truncation / allowed[at_home]).max(initial=0.0))
+        return part.pencil.layout.comm.bcast(next_slack(part.used[basis], excess, self._rtol))
 
     @property
     def _least_shift(self) -> float:
@@ -142,7 +160,8 @@ class View:
     def _solve_error(self, basis: Arnoldi) -> Array:
         """The effect of the linear solves, beyond the rounding that the noise covers."""
         error = basis.solve_errors(self._part.used[basis])[0]
-        return self._fits[basis].sensitivity * (error - ROUNDOFF if basis.precise else error)
+        error = error - ROUNDOFF if basis.precise else error
+        return self._fits[basis].sensitivity * error + self._of_slack.get(basis, 0.0)
 
     def _rounding(self, basis: Arnoldi) -> Array:
         in_reach = np.abs(np.log(basis.shift / self._ideal)) < np.log(_REACH)
@@ -181,6 +200,10 @@ class View:
             else:
                 # Decisions rest on these numbers, so ranks must not differ even in the last bit.
                 self._fits[basis] = fit = part.pencil.layout.comm.bcast(self._fit(basis, size))
+                if (slacks := basis.slacks(size)).any():
+                    effects = influences(basis.ritz(size), self._unseen, self._response)
+                    of_slack = effects[:, slacks > 0] @ slacks[slacks > 0]
+                    self._of_slack[basis] = part.pencil.layout.comm.bcast(of_slack)
                 at_home = self._homes() == part.pool.index(basis)
                 if self._is_whole(basis) and np.isinf(fit.truncation[at_home]).any():
                     raise part.overflow(self._response)
