@@ -334,3 +334,23 @@ def test_a_solution_that_has_decayed_into_rounding_warns():
     solution = solve(mode.problem(1, source=ufl.conditional(mode.time < 0.1, 1, 0) * mode.phi), 10)
     with pytest.warns(UserWarning, match=r"at t = 10 .* rounding exceeds rtol"):
         assert abs(mode.amplitude(solution)[0]) < 1e-15
+
+
+@pytest.mark.parametrize("terms", [3, 20])
+def test_many_terms_that_nearly_cancel_meet_rtol(terms):
+    rng, V = np.random.default_rng(terms), space(n=6)
+    dense, times = Dense(V, [dolfrac.zero_dirichlet(V)]), [0.05, 1.0]
+    powers, weights = rng.uniform(1, 1.1, terms), rng.normal(size=terms)
+    points, weights = rng.uniform(0.4, 0.42, (terms, 1, 2)), weights - weights.mean()
+    deltas = [dolfrac.PointDelta(x, w) for x, w in zip(points, weights, strict=True)]
+    source = [(lambda t, p=p: t**p, delta) for p, delta in zip(powers, deltas, strict=True)]
+    solution = dolfrac.solve(clamped(V, source=source), times, dolfrac.Krylov(1e-8))
+    starts = [dense.values(dolfrac.solve(clamped(V, initial=delta), 0)(0)) for delta in deltas]
+    for t in times:
+        exact = sum(
+            math.gamma(p + 1)
+            * t ** (p + 0.5)
+            * dense.apply(lambda x, p=p, t=t: ml(-x * t**0.5, 0.5, p + 1.5), start)
+            for p, start in zip(powers, starts, strict=True)
+        )
+        assert dense.error(solution(t), exact) < 1e-8

@@ -87,8 +87,8 @@ class EigenExpansion(LanczosExpansion):
         self._count = count
         super().__init__(task)
 
-    def _new_solver(self, expected: float = 12) -> ShiftedSolver:
-        return super()._new_solver(_SOLVES_PER_MODE * (self._count or _FIRST_MODES))
+    def _expected_solves(self) -> float:
+        return _SOLVES_PER_MODE * (self._count or _FIRST_MODES)
 
     def _first_modes(self) -> Modes:
         self.modes = super()._first_modes()

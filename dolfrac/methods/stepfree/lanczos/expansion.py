@@ -5,6 +5,7 @@ one Krylov basis for every two decades or so of P(1/t), and each time uses the b
 """
 
 import copy
+import math
 from typing import Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.stepfree.expansion import UNDERFLOW, Converged, Expansion, Task
 from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
-from dolfrac.methods.stepfree.lanczos.gram import Grams
+from dolfrac.methods.stepfree.lanczos.gram import FEW_PARTS, Grams
 from dolfrac.methods.stepfree.lanczos.growth import Growth
 from dolfrac.methods.stepfree.lanczos.load_term import Part
 from dolfrac.methods.stepfree.lanczos.refinement import Combination, View
@@ -25,6 +26,8 @@ from dolfrac.scalar.laplace import InitialValue, Response
 
 # An error below this share of the allowed one, or of what must stay, is not worth removing.
 _NEGLIGIBLE = 0.05
+# Factors are chosen for at least this many solves, since later readings may need more.
+_FEWEST_SOLVES = 12
 
 
 def applies(system: System) -> bool:
@@ -71,8 +74,14 @@ class LanczosExpansion(Expansion):
         other._cover_window()
         return other
 
-    def _new_solver(self, expected: float = 12) -> ShiftedSolver:
-        expected *= self.task.repeats
+    def _expected_solves(self) -> float:
+        digits, order = -math.log10(self._rtol), self._derivative.highest
+        # Measured over two decades of time, each digit takes one solve at order 0.5 and six at 1.
+        for_each_load = max(digits * (0.6 + 5.5 * order**4), _FEWEST_SOLVES)
+        return for_each_load * max(len(self._loads), 1)
+
+    def _new_solver(self) -> ShiftedSolver:
+        expected = self._expected_solves() * self.task.repeats
         return ShiftedSolver(self._pencil, self._rigid, self.task.options, self._rtol, expected)
 
     def _first_modes(self) -> Modes:
@@ -115,13 +124,22 @@ class LanczosExpansion(Expansion):
             for part in self._parts
         ]
         terms = [view.combination() for view in views]
+        table = np.array([_errors_of(term) for term in terms])
+        # The norm of many parts costs as much as a vector for each, so it is renewed as rarely.
+        patience = 1 if len(terms) <= FEW_PARTS else len(terms)
+        age = patience
         while True:
-            norms = self._grams.norms([term.blocks for term in terms]) + UNDERFLOW / self._rtol
-            wanting = _wanting(terms, self._rtol * norms, margin)
-            errors = sum(term.truncation + term.rounding + term.modes for term in terms)
+            if age == patience:
+                norms = self._grams.norms([term.blocks for term in terms]) + UNDERFLOW / self._rtol
+                age = 0
+            wanting = _wanting(table, self._rtol * norms, margin)
+            errors = table[:, :-1].sum(axis=(0, 1))
             relative = np.minimum(errors, norms) / norms
             if not wanting.any():
-                break
+                if not age:
+                    break
+                age = patience
+                continue
             # Stay with the earliest time, and with one part, so that one shift's factors are used
             # up before the next ones are made.
             open_times = wanting.any(axis=0)
@@ -135,6 +153,7 @@ class LanczosExpansion(Expansion):
                 )
                 return None
             terms[index] = views[index].combination()
+            table[index], age = _errors_of(terms[index]), age + 1
         of_modes = sum(term.modes for term in terms) > _NEGLIGIBLE * errors
         if (of_modes & (relative > self._rtol)).any():
             self._use(self._null_modes)
@@ -143,13 +162,17 @@ class LanczosExpansion(Expansion):
         return Converged([block for term in terms for block in term.blocks], relative, assembly)
 
 
-def _wanting(terms: list[Combination], allowed: Array, margin: float) -> Array:
+def _errors_of(term: Combination) -> list[Array]:
+    return [term.truncation, term.rounding, term.modes, term.improvable]
+
+
+def _wanting(table: Array, allowed: Array, margin: float) -> Array:
     """For each part and time, 0 if it is to be left, and otherwise how urgent it is."""
-    errors = np.array([term.truncation / margin + term.rounding for term in terms])
-    improvable = np.array([term.improvable for term in terms])
-    fixed = np.where(improvable, 0.0, errors).sum(axis=0) + sum(term.modes for term in terms)
+    truncation, rounding, of_modes, improvable = table.swapaxes(0, 1)
+    errors, improvable = truncation / margin + rounding, improvable > 0
+    fixed = np.where(improvable, 0.0, errors).sum(axis=0) + of_modes.sum(axis=0)
     excess = np.where(improvable, errors, 0.0).sum(axis=0) + fixed > allowed
-    shares = errors * len(terms)
+    shares = errors * len(table)
     worthwhile = excess & improvable & (shares > _NEGLIGIBLE * np.maximum(allowed, fixed))
     # Until each part has a basis, the norm of the sum is not known.
     return worthwhile * (1 + (shares > allowed) + np.isinf(errors))

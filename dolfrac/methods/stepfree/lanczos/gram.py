@@ -1,4 +1,4 @@
-"""The norm of a sum of combinations from several bases, without building it."""
+"""The norm of a sum of combinations from several bases."""
 
 import itertools
 
@@ -12,6 +12,11 @@ from dolfrac.scalar.floats import ROUNDOFF
 
 Blocks = list[tuple[Arnoldi | Modes, Array]]
 
+FEW_PARTS = 8
+"""Up to this many, inner products between the bases cost less than building the sum."""
+
+# The sums for this many times are held at once.
+_BATCH = 16
 # A sum of squares and inner products is uncertain by this share of the squares.
 _ROUNDING = 16 * ROUNDOFF
 
@@ -35,13 +40,31 @@ class Grams:
         if not np.isfinite(size).all():
             raise OverflowError("the solution grows beyond the floats")
         scaled = [[(block, c / size[:, None]) for block, c in blocks] for blocks in parts]
-        square = (1 - _ROUNDING) * sum((c**2).sum(axis=1) for blocks in scaled for _, c in blocks)
-        for one, other in itertools.combinations(scaled, 2):
+        squares = sum((c**2).sum(axis=1) for blocks in scaled for _, c in blocks)
+        if len(parts) <= FEW_PARTS:
+            square = squares + self._cross_terms(scaled)
+        else:
+            square = self._built_squares([block for blocks in scaled for block in blocks])
+        least = np.maximum(square - _ROUNDING * squares, 0)
+        return self._pencil.layout.comm.bcast(size * np.sqrt(least))
+
+    def _cross_terms(self, parts: list[Blocks]) -> Array | float:
+        total: Array | float = 0.0
+        for one, other in itertools.combinations(parts, 2):
             for (a, left), (b, right) in itertools.product(one, other):
                 if (left.any(axis=1) & right.any(axis=1)).any():
                     gram = self._gram(a, b)[: left.shape[1], : right.shape[1]]
-                    square = square + 2 * ((left @ gram) * right).sum(axis=1)
-        return self._pencil.layout.comm.bcast(size * np.sqrt(np.maximum(square, 0)))
+                    total = total + 2 * ((left @ gram) * right).sum(axis=1)
+        return total
+
+    def _built_squares(self, blocks: Blocks) -> Array:
+        mass, count, squares = self._pencil.mass, len(blocks[0][1]), []
+        for first in range(0, count, _BATCH):
+            sums = np.zeros((min(_BATCH, count - first), mass.rows))
+            for block, c in blocks:
+                sums += c[first : first + _BATCH] @ block.vectors[: c.shape[1]]
+            squares += [u @ (mass @ u) for u in sums]
+        return reduce(mass.comm, squares)
 
     def _gram(self, a: Arnoldi | Modes, b: Arnoldi | Modes) -> Array:
         """The inner products between two blocks. Only those of new vectors are computed."""
