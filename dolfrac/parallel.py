@@ -84,7 +84,8 @@ def anywhere(comm: MPI.Intracomm, condition: Any) -> bool:
 def reduce(comm: MPI.Intracomm, values: Any, op: MPI.Op = MPI.SUM) -> Array:
     """Combine an array entry by entry over the ranks. Collective."""
     result = np.array(values, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result, op)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
 
 

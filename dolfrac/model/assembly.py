@@ -86,9 +86,9 @@ class Assembly:
         ]
         self._storage = Storage(matrices, self.derivatives, given.mass)
         self._stiffness = Cached(unknowns.comm, inputs_of(form), matrices.operator)
-        self._nonlinear = (
-            None if u is None else NonlinearOperator(form, fem.form(form), u, matrices, clock)
-        )
+        self._nonlinear = None
+        if u is not None:
+            self._nonlinear = NonlinearOperator(form, fem.form(form), u.x.array, matrices, clock)
         self._form, self._rigid_action = form, FormAction(unknowns, form)
         self._starts: dict[Cached[Blocks], _Start] = {}
         self._order_inputs = [
@@ -276,8 +276,8 @@ class Assembly:
         self.given.clock.set(t)
         loads = [factor(t) * term.load() for factor, term in self.sources]
         return Instant(
-            matrices=tuple(term.matrix() for term in terms),
-            operator=self._nonlinear._replace(t=t) if self._nonlinear else self._stiffness(),
+            matrices=tuple([term.matrix() for term in terms]),
+            operator=self._nonlinear.at(t) if self._nonlinear else self._stiffness(),
             load=sum(loads[1:], loads[0]) if loads else None,
             boundary=self.boundary.at(t),
         )

@@ -114,10 +114,17 @@ class NonlinearOperator(NamedTuple):
 
     form: ufl.Form
     compiled: fem.Form
-    u: fem.Function
+    values: Array
+    """The array of the Function that stands for u."""
     matrices: Matrices
     clock: Clock
     t: float = 0.0
+
+    def at(self, t: float) -> "NonlinearOperator":
+        """The same operator at another time."""
+        return NonlinearOperator(
+            self.form, self.compiled, self.values, self.matrices, self.clock, t
+        )
 
     def residual(self, state: Array) -> Array:
         """N(u)."""
@@ -131,4 +138,5 @@ class NonlinearOperator(NamedTuple):
 
     def _move_to(self, state: Array) -> None:
         self.clock.set(self.t)
-        self.matrices.unknowns.fill(self.u, state)
+        # Assembly brings the ghosts up to date.
+        self.values[self.matrices.unknowns.order] = state

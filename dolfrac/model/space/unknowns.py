@@ -1,5 +1,6 @@
 """The numbering of free and Dirichlet unknowns, and the assembly of vectors into it."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,10 +69,20 @@ class Unknowns:
 
     def assemble_vector(self, form: ufl.Form, compiled: fem.Form) -> Array:
         """The free entries of a linear form."""
-        refresh_ghosts(form)
-        vector = fem.assemble_vector(compiled)
-        vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[self.free]
+        vector, entries = self._scratch
+        entries.fill(0.0)
+        if self.comm.size > 1:
+            refresh_ghosts(form)
+        fem.assemble_vector(entries, compiled)
+        if self.comm.size > 1:
+            vector.scatter_reverse(la.InsertMode.add)
+        return entries[self.free]
+
+    @cached_property
+    def _scratch(self) -> tuple[Any, Array]:
+        """A vector and its array. Making them would cost more than a small assembly."""
+        vector = la.vector(self.V.dofmap.index_map, self.block)
+        return vector, vector.array
 
     def diagonal_matrix(self, diagonal: Array) -> Blocks:
         """The matrix with these free diagonal entries."""

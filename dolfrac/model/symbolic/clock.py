@@ -55,7 +55,7 @@ class Clock:
 
     def new_solve(self) -> None:
         """Mark what Python callables returned as out of date."""
-        self._solves += 1
+        self._solves[0] += 1
 
     @property
     def callable_inputs(self) -> list[Input]:

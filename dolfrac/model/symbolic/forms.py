@@ -111,7 +111,9 @@ def require_tags(mesh: Mesh, name: str, tags: Any, dim: int | None) -> None:
 
 def refresh_ghosts(expression: Any) -> None:
     """Bring the ghost values of all coefficients up to date. Collective."""
-    for function in terminals(expression, fem.Function):
+    # A form remembers its coefficients, where a search would cost more than a small assembly.
+    is_form = isinstance(expression, ufl.Form)
+    for function in expression.coefficients() if is_form else terminals(expression, fem.Function):
         function.x.scatter_forward()
 
 
