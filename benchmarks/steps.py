@@ -1,7 +1,7 @@
 """The cost of a time step against a backward Euler heat step, and its growth with the steps.
 
 Steps are timed in alternating batches, so that both sides meet the same machine load. Set-up is
-left out on both sides.
+left out on both sides. Graded and uniform steps are compared over whole runs, with all factors.
 """
 
 from collections.abc import Callable
@@ -47,8 +47,18 @@ def step_costs(n: int, rounds: int) -> None:
     cost = {name: float(np.median(values[3:])) for name, values in seconds.items()}
     print(f"{(n + 1) ** 2} unknowns:", ", ".join(f"{k} {1e3 * v:.2f} ms" for k, v in cost.items()))
     heat = min(cost[name] for name in solvers)
-    verdict("  L1 step / heat step", cost["L1"] / heat, at_most=1.5)
+    verdict("  L1 step / heat step", cost["L1"] / heat, at_most=1.25)
     verdict("  BDF4 step / heat step", cost["BDF4"] / heat, at_most=2)
+
+
+def grading(steps: int) -> None:
+    problem, seconds = Case(2, 128).problem(), np.full(2, np.inf)
+    for _ in range(3):
+        for i, method in enumerate([dolfrac.L1(steps), dolfrac.L1(steps, grading=3)]):
+            dolfrac.free_factors()
+            seconds[i] = min(seconds[i], timed(lambda m=method: dolfrac.solve(problem, END, m))[0])
+    print(f"{steps} L1 steps: uniform {seconds[0]:.2f} s, graded {seconds[1]:.2f} s")
+    verdict("  graded / uniform", seconds[1] / seconds[0], at_most=3)
 
 
 def growth() -> None:
@@ -71,4 +81,6 @@ def growth() -> None:
 if __name__ == "__main__":
     step_costs(128, 40)
     step_costs(512, 10)
+    grading(500)
+    grading(2000)
     growth()

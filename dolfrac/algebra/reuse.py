@@ -1,5 +1,8 @@
 """When a matrix that keeps changing is worth factorising again."""
 
+from collections.abc import Callable
+
+from dolfrac.algebra.chord import Equation, chord
 from dolfrac.algebra.linear import LinearSolver
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.checks import Array
@@ -9,6 +12,8 @@ from dolfrac.errors import ConvergenceError
 _SETUP_COST = 60
 # Old factors get this many iterations more than the mean cost of a solve.
 _PATIENCE = 20
+# The chord method needs up to this many sweeps with the best of factors.
+_LEAST_SWEEPS = 2
 # A matrix that comes more often than this in a row has stopped changing.
 _MOST_REPEATS = 2
 
@@ -17,8 +22,10 @@ class ReusingSolver(LinearSolver):
     """The old factors precondition a new matrix for as long as that is cheaper than new ones."""
 
     _previous: Matrix | None = None
-    _repeats = _uses = _cost = 0
+    _repeats = _uses = _cost = _wasted = 0
     _worn_out = False
+    _pause = _next_pause = 0
+    _rate = 1.0
 
     @property
     def direct(self) -> bool:
@@ -28,7 +35,34 @@ class ReusingSolver(LinearSolver):
     def release(self) -> None:
         """Free the factors, and forget what they have cost."""
         super().release()
-        self._uses, self._cost, self._worn_out = 0, _SETUP_COST, False
+        self._uses, self._cost, self._wasted, self._worn_out = 0, _SETUP_COST, 0, False
+
+    def solve_near(
+        self, equation: Equation, jacobian: Callable[[Array], Matrix], guess: Array
+    ) -> Array | None:
+        """Solve by the chord method, or return None. After that it pauses for longer and longer."""
+        if self._pause or not self.direct or len(self._layout.fields) > 1:
+            self._pause = max(self._pause - 1, 0)
+            return None
+
+        def precondition(residual: Array) -> Array:
+            assert self.ksp is not None
+            matrix = jacobian(guess) if self._worn_out else self.ksp.matrix
+            return LinearSolver._solve(self, matrix, residual, None)
+
+        try:
+            root = chord(self._layout.comm, equation, precondition, guess, self._rate)
+        except (ConvergenceError, ValueError):
+            # The guess may lie where the equation has no value, or no regular Jacobian.
+            root = None
+        if root is None:
+            self._pause, self._next_pause = self._next_pause, 2 * self._next_pause + 1
+            return None
+        # Factors go when the sweeps that new ones might have saved would have paid for those.
+        self._wasted += max(root.sweeps - _LEAST_SWEEPS, 0)
+        self._worn_out = self._wasted > _SETUP_COST
+        self._rate, self._next_pause = root.rate, 0
+        return root.x
 
     def _solve(self, matrix: Matrix, b: Array, guess: Array | None) -> Array:
         self._repeats = self._repeats + 1 if matrix is self._previous else 0

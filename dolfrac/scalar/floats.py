@@ -18,3 +18,8 @@ def power_of_two(size: Any) -> Any:
 def row_norms(rows: Array) -> Array:
     """The norm of each row, also where its square would leave the floats."""
     return np.hypot.reduce(np.abs(rows), axis=1, initial=0.0)
+
+
+def is_finite(values: Array) -> bool:
+    """Whether no entry is NaN or infinite. A finite square shows that soonest."""
+    return bool(np.vdot(values, values) < np.inf or np.isfinite(values).all())

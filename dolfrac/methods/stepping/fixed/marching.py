@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfrac.algebra.chord import Equation
 from dolfrac.algebra.matrix import Blocks, Matrix
 from dolfrac.algebra.newton import Inertia, newton
 from dolfrac.algebra.options import Options
@@ -16,8 +17,10 @@ from dolfrac.algebra.system import Instant, System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.stepping.fixed.history import History
+from dolfrac.methods.stepping.fixed.predictor import Predictor
 from dolfrac.methods.stepping.fixed.starting import Monomials
 from dolfrac.parallel import anywhere, largest, require_finite
+from dolfrac.scalar.floats import is_finite
 from dolfrac.scalar.kernels.kernel import Start
 from dolfrac.scalar.schemes.scheme import Scheme
 
@@ -69,7 +72,11 @@ class Marching:
             scheme.grid.steps if uniform else min(5 * scheme.grid.steps, _SOLVES_WHILE_CHANGING),
             lasting=uniform,
         )
-        self._matrix: tuple[tuple[Matrix, Inertia], Matrix] | None = None
+        self._key: tuple[Matrix, Inertia] | None = None
+        self._matrix: Matrix | None = None
+        self._predictor: Predictor | None = None
+        self._predicted = 0
+        self._newton_asked_for = any(name.startswith("snes_") for name in options)
         # A multiple of the mass matrix in each step's matrix keeps that regular.
         self._regular = system.multiples is not None
         self._monomials = None
@@ -158,22 +165,22 @@ class Marching:
     ) -> Array:
         free, comm = self._free, self.system.layout.comm
         shifts, knowns = self._derivatives(memory)
-        for shift, known in zip(shifts, knowns, strict=True):
+        moving = [np.count_nonzero(known[free:]) for known in knowns]
+        lifted = anywhere(comm, any(moving) or np.count_nonzero(boundary))
+        for shift, known in zip(shifts, knowns, strict=True) if lifted else ():
             known[free:] -= shift * boundary
-        lifted = anywhere(comm, boundary.any() or any(known[free:].any() for known in knowns))
-        b, *others = (
+        b, *others = [
             matrix @ known if lifted else matrix.free @ known[:free]
             for matrix, known in zip(now.matrices, knowns, strict=True)
-        )
+        ]
         for other in others if load is None else [*others, load]:
             b += other
         if lifted and isinstance(now.operator, Blocks):
             b -= now.operator.fixed @ boundary
         inertia = [(c, matrix.free) for c, matrix in zip(shifts, now.matrices, strict=True)]
-        u = np.empty_like(memory.carried)
-        u[free:] = boundary
-        u[:free] = self._solve(now, inertia, b, memory.carried[:free], boundary)
-        if anywhere(comm, not np.isfinite(u).all()):
+        solved = self._solve(now, inertia, b, memory.carried[:free], boundary)
+        u = np.concatenate([solved, boundary])
+        if anywhere(comm, not is_finite(u)):
             raise ConvergenceError("the solution has grown beyond the floats")
         return u
 
@@ -204,24 +211,47 @@ class Marching:
         return np.dot(weights, recent)
 
     def _solve(
-        self, now: Instant, inertia: Inertia, b: Array, guess: Array, boundary: Array
+        self, now: Instant, inertia: Inertia, b: Array, previous: Array, boundary: Array
     ) -> Array:
-        if not isinstance(now.operator, Blocks):
-            state = np.concatenate([guess, boundary])
-            if not self._regular:
-                self._require_regular(now.operator.jacobian(state).plus(inertia))
-            return newton(now.operator, inertia, b, state, self.solver, self._options)
-        key, previous = (now.operator.free, inertia), self._matrix
-        if self._matrix is None or self._matrix[0] != key:
-            self._matrix = key, now.operator.free.plus(inertia)
+        operator = now.operator
+        key = (operator.free, inertia) if isinstance(operator, Blocks) else None
+        changed, self._key = key is None or key != self._key, key
+        if not changed and self._matrix is not None and self.solver.direct:
+            return self.solver.solve(self._matrix, b, previous)
+
+        def with_boundary(x: Array) -> Array:
+            return np.concatenate([x, boundary])
+
+        def jacobian(x: Array) -> Matrix:
+            return operator.jacobian(with_boundary(x)).plus(inertia)
+
+        def residual(x: Array) -> Array:
+            total = operator.residual(with_boundary(x)) if key is None else key[0] @ x
+            for shift, matrix in inertia:
+                total += shift * (matrix @ x)
+            total -= b
+            return total
+
         if not self._regular:
-            self._require_regular(self._matrix[1])
-        if (self._matrix is not previous or not self.solver.direct) and self.step > 1:
-            # Extrapolation saves iterations, but across a sudden long step it would lose digits.
-            n, elapsed = self.step, self.scheme.grid.elapsed
-            growth = min(elapsed(n + 1, n) / elapsed(n, n - 1), 2)
-            guess = guess + growth * (guess - self.memory.recent[-2][: self._free])
-        return self.solver.solve(self._matrix[1], b, guess)
+            self._require_regular(jacobian(previous))
+        guess = self._predict(previous)
+        if changed:
+            self._matrix = None
+            if not self._newton_asked_for:
+                x = self.solver.solve_near(Equation(residual, b), jacobian, guess)
+                if x is not None:
+                    return x
+        if not isinstance(operator, Blocks):
+            return newton(operator, inertia, b, with_boundary(previous), self.solver, self._options)
+        self._matrix = self._matrix or jacobian(previous)
+        return self.solver.solve(self._matrix, b, guess)
+
+    def _predict(self, previous: Array) -> Array:
+        """A guess of the free values. A step that was not predicted starts that afresh."""
+        if self._predictor is None or self._predicted != self.step:
+            self._predictor = Predictor(self._free)
+        self._predicted = self.step + 1
+        return self._predictor.after(previous)
 
     def _require_regular(self, matrix: Matrix) -> None:
         self.solver.require_regular(matrix)
