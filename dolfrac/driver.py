@@ -23,6 +23,7 @@ from dolfrac.methods.stepping.method import SteppingMethod
 from dolfrac.methods.stepping.snapshots import Snapshots, march, step_error
 from dolfrac.model.problem import Problem, model_of
 from dolfrac.parallel import collective, one_blas_thread, require_same
+from dolfrac.progress import counting_solves
 from dolfrac.solution import Solution, checked_times
 
 
@@ -52,7 +53,7 @@ def solve(
             Dirichlet values that depend on time, is `BDF`, or graded `L1` for a singular source.
         estimate_error: Whether a stepping method runs again to estimate its error: `Adaptive` with
             a tighter tolerance, and the others with half the steps.
-        progress: Whether long stepping shows a bar. It appears on rank 0, on a terminal only.
+        progress: Whether a long solve shows its progress. That appears on rank 0, on a terminal only.
 
     Raises:
         ValueError: If the input is invalid, or the method does not fit the problem.
@@ -88,7 +89,8 @@ def solve(
                     f"{type(method).__name__} cannot solve this problem, because "
                     f"{system.obstacle}; use Adaptive(), L1(steps) or BDF(order, steps)"
                 )
-            trajectory = method.expand(system, times, options)
+            with counting_solves(comm, type(method).__name__, progress):
+                trajectory = method.expand(system, times, options)
             error = trajectory.error_estimate
         else:
             assert isinstance(method, SteppingMethod)

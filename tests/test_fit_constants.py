@@ -160,7 +160,7 @@ def test_a_long_fit_shows_progress_on_a_terminal():
 import sys
 import dolfrac
 from test_fit_constants import *
-dolfrac.inverse.experiment._PATIENCE = 0
+dolfrac.progress._PATIENCE = 0
 sys.stderr.isatty = lambda: True
 fit(*bar(0.5, 1.0), SENSORS, TIMES, exact(), progress=sys.argv[1] == "on")
 """

@@ -47,16 +47,20 @@ def test_a_warning_reaches_the_terminal():
     assert "inside the first step" in run("-c", script).stderr
 
 
-STEPS = """
+LONG_SOLVE = """
 from support import delta_problem, dolfrac, space
-dolfrac.methods.stepping.snapshots._PATIENCE = 0
-dolfrac.solve(delta_problem(space()), 1, dolfrac.L1(50), progress={})
+dolfrac.progress._PATIENCE = 0
+dolfrac.solve(delta_problem(space()), 1, dolfrac.{}, progress={})
 """
 
 
 @pytest.mark.parametrize("progress", [True, False])
-def test_the_progress_bar_needs_a_terminal_and_can_be_turned_off(progress):
-    assert run("-c", STEPS.format(progress)).stderr == ""
+@pytest.mark.parametrize(
+    ("method", "sign"), [("L1(50)", b"/50"), ("Krylov()", b"solves"), ("Eigen()", b"solves")]
+)
+def test_progress_needs_a_terminal_and_can_be_turned_off(method, sign, progress):
+    script = LONG_SOLVE.format(method, progress)
+    assert run("-c", script).stderr == ""
     reader, terminal = pty.openpty()
     fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
     environment = {
@@ -64,14 +68,14 @@ def test_the_progress_bar_needs_a_terminal_and_can_be_turned_off(progress):
         "PYTHONPATH": f"{ROOT}{os.pathsep}{os.environ.get('PYTHONPATH', '')}",
     }
     subprocess.run(
-        [sys.executable, "-c", STEPS.format(progress)],
+        [sys.executable, "-c", script],
         stderr=terminal,
         check=True,
         cwd=ROOT / "tests",
         env=environment,
     )
     os.write(terminal, b"end\n")
-    assert (b"/50" in os.read(reader, 2**16)) == progress
+    assert (sign in os.read(reader, 2**16)) == progress
     os.close(reader)
     os.close(terminal)
 
@@ -98,6 +102,7 @@ LAYERS = [
     "compat",
     "memory",
     "parallel",
+    "progress",
     "scalar",
     "algebra",
     "methods",

@@ -15,6 +15,7 @@ from dolfrac.algebra.system import Layout
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import anywhere, largest
+from dolfrac.progress import count_solve
 
 # A stable factorisation leaves a residual of at most this share of a row times the solution.
 _BACKWARD_ERROR = 3e-14
@@ -122,6 +123,7 @@ class LinearSolver:
 
     def _solve(self, matrix: Matrix, b: Array, guess: Array | None) -> Array:
         self.solves += 1
+        count_solve()
         while True:
             try:
                 if self.ksp is None or self.ksp.matrix is not matrix:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from dolfrac import checks
 from dolfrac.checks import Array
@@ -14,11 +13,10 @@ from dolfrac.driver import solve
 from dolfrac.errors import ConvergenceError, warn
 from dolfrac.model.problem import Problem, model_of
 from dolfrac.parallel import collective, require_same
+from dolfrac.progress import progress_bar
 from dolfrac.readings.sensors import Sensors
 from dolfrac.solution import Solution, checked_times
 
-# Seconds before the progress bar appears.
-_PATIENCE = 2.0
 # A model does not explain data that it misses by this many times sigma, beyond a χ² of the second
 # number, which chance can give however few they are.
 _POOR, _CHANCE = 2.0, 30.0
@@ -49,7 +47,7 @@ class Experiment:
             self.weights = 1 / _sigma(size if sigma is None else sigma, self.present)
         require_same(self.comm, "sigma", self.weights)
         self.target = self.weights * self.data[self.present]
-        self.solves, self._bar = 0, tqdm(disable=True)
+        self.solves, self._bar = 0, progress_bar(self.comm, "", wanted=False)
 
     def solve(self) -> Solution:
         """The solution for the present controls."""
@@ -91,11 +89,8 @@ class Experiment:
     @contextlib.contextmanager
     def showing(self, name: str, progress: bool) -> Iterator[None]:
         """Count what is reported in the block, on rank 0 of a terminal, once it takes long."""
-        hidden = None if progress and self.comm.rank == 0 else True
         layout = "{desc}: {n} evaluations [{elapsed}{postfix}]"
-        with tqdm(
-            desc=name, delay=_PATIENCE, leave=False, disable=hidden, miniters=0, bar_format=layout
-        ) as self._bar:
+        with progress_bar(self.comm, name, progress, bar_format=layout) as self._bar:
             yield
 
     def report(self, text: str) -> None:

@@ -4,17 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.methods.stepping.method import SteppingMethod
 from dolfrac.parallel import require_memory
+from dolfrac.progress import progress_bar
 from dolfrac.scalar.schemes.grid import SAME_STEP
 
-# Seconds before the progress bar appears.
-_PATIENCE = 2.0
 _BAR_OF_TIME = "{l_bar}{bar}| t = {n:.3g}/{total:.3g} [{elapsed}]"
 # A step has reached a time if it falls short by no more than this share, which is rounding.
 _SAME_TIME = 1e-13
@@ -56,18 +54,8 @@ def march(
     size = 8.0 * len(times) * len(system.initial)
     require_memory(comm, size, f"storing {len(times)} times", "ask for fewer, or use a Stepper")
     run = method.start(system, float(times[-1]), options, result.times[1:])
-    # `disable=None` leaves it to tqdm to see whether there is a terminal.
-    hidden = None if progress and comm.rank == 0 else True
     style: Any = {"unit": "step"} if run.steps else {"bar_format": _BAR_OF_TIME}
-    bar = tqdm(
-        total=run.steps or run.end,
-        desc=type(method).__name__,
-        delay=_PATIENCE,
-        leave=False,
-        disable=hidden,
-        miniters=0,
-        **style,
-    )
+    bar = progress_bar(comm, type(method).__name__, progress, total=run.steps or run.end, **style)
     try:
         for t in result.times[1:]:
             while run.step != run.steps and run.t < t * (1 - _SAME_TIME):
