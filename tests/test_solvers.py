@@ -9,6 +9,7 @@ from support import Dense, clamped, delta_problem, gathered, laplacian, rate, re
 
 import dolfrac
 from dolfrac import BDF, L1, Krylov, PointDelta, solve
+from dolfrac.algebra import choice
 
 GAMG = {"ksp_type": "cg", "pc_type": "gamg"}
 
@@ -125,3 +126,22 @@ def test_multigrid_sees_the_components_of_a_node():
     stepper.advance()
     assert stepper._run.solver.ksp.ksp.getOperators()[0].getBlockSize() == 2
     assert np.isfinite(gathered(stepper.u)).all()
+
+
+@pytest.mark.parametrize(
+    ("has_hypre", "changes", "solves", "first"),
+    [
+        (True, {}, 12, "hypre"),
+        (True, {}, 60, "cholesky"),
+        (True, {"size": 10**4}, 12, "cholesky"),
+        (True, {"components": 2}, 12, "cholesky"),
+        (True, {"dim": 3}, 12, "gamg"),
+        (False, {}, 12, "cholesky"),
+    ],
+)
+def test_hypre_is_chosen_where_it_wins(monkeypatch, has_hypre, changes, solves, first):
+    system = delta_problem(space(n=4))._model.discretise(None)[0].system
+    layout = system.layout._replace(**{"size": 10**6} | changes)
+    monkeypatch.setattr(choice, "_installed", lambda package: has_hypre or package != "hypre")
+    chain = choice.candidates(layout, system.stiffness.free, solves, {})
+    assert chain[0]["pc_type"] == first

@@ -26,6 +26,12 @@ _SCALAR_HYPRE: Options = {
     "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_agg_nl": 1,
 }
+# In 2D it beats MUMPS from this many unknowns on, for up to this many solves.
+_HYPRE_FROM, _HYPRE_SOLVES = 9e4, 12
+
+
+def _installed(package: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(package))
 
 
 def iterative_options(definite: bool) -> Options:
@@ -49,7 +55,7 @@ def direct_options(layout: Layout, matrix: Matrix, solves: float) -> Options | N
     }
     # PETSc's own factors are slow to compute, but two to four times faster to apply than MUMPS's.
     repaid_after = {1: 0.0, 2: 0.25 * size**0.5, 3: size / 40}[layout.dim]
-    has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+    has_mumps = _installed("mumps")
     if ranks == 1 and (solves > repaid_after or not has_mumps):
         ordering = "rcm" if layout.dim == 1 else "nd"
         return options | {
@@ -60,7 +66,7 @@ def direct_options(layout: Layout, matrix: Matrix, solves: float) -> Options | N
         }
     if not has_mumps:
         other = {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
-        return options | other if PETSc.Sys.hasExternalPackage("superlu_dist") else None
+        return options | other if _installed("superlu_dist") else None
     options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
     if layout.dim < 3:
         # In the plane, minimum fill orders ten times faster than nested dissection, for a
@@ -82,7 +88,8 @@ def default_options(layout: Layout, matrix: Matrix, solves: float) -> Options:
     """The fastest solver for that many solves with one matrix."""
     # In 3D a factorisation costs like size², and a multigrid solve like size.
     large = layout.dim == 3 and layout.size > 6e3 * max(solves, 3)
-    multigrid_wins = large and layout.nodal and matrix.may_be_definite
+    few = _suits_hypre(layout, matrix) and layout.size > _HYPRE_FROM and solves <= _HYPRE_SOLVES
+    multigrid_wins = (large or few) and layout.nodal and matrix.may_be_definite
     direct = None if multigrid_wins else direct_options(layout, matrix, solves)
     return direct or iterative_options(matrix.may_be_definite)
 
@@ -118,16 +125,24 @@ def candidates(layout: Layout, matrix: Matrix, solves: float, user: Options) -> 
 
 def _tunings(layout: Layout, matrix: Matrix, user: Options) -> list[Options]:
     """Multigrid that is faster than PETSc's default, unless the user has settings of their own."""
-    scalar = layout.nodal and matrix.mat.getBlockSize() == 1 and matrix.may_be_definite
-    if not scalar or any(name.startswith(("mg_", "pc_mg", "pc_gamg", "pc_hypre")) for name in user):
+    own_settings = any(name.startswith(("mg_", "pc_mg", "pc_gamg", "pc_hypre")) for name in user)
+    if own_settings or not _is_scalar(layout, matrix):
         return []
-    hypre_wins = layout.dim == 2 and PETSc.Sys.hasExternalPackage("hypre")
     by_name = {"gamg": [_SCALAR_GAMG], "hypre": [_SCALAR_HYPRE]}
-    return by_name.get(user.get("pc_type", "hypre" if hypre_wins else "gamg"), [])
+    return by_name.get(user.get("pc_type", "hypre" if _suits_hypre(layout, matrix) else "gamg"), [])
+
+
+def _is_scalar(layout: Layout, matrix: Matrix) -> bool:
+    return layout.nodal and layout.components == 1 and matrix.may_be_definite
+
+
+def _suits_hypre(layout: Layout, matrix: Matrix) -> bool:
+    """In 3D its cheaper set-up does not make up for its dearer cycles."""
+    return layout.dim == 2 and _is_scalar(layout, matrix) and _installed("hypre")
 
 
 def _pivoting_options(layout: Layout, matrix: Matrix) -> Options | None:
-    if direct_options(layout, matrix, 1) is None or not PETSc.Sys.hasExternalPackage("mumps"):
+    if direct_options(layout, matrix, 1) is None or not _installed("mumps"):
         return None
     return {
         "ksp_type": "preonly",

@@ -88,6 +88,8 @@ class Layout(NamedTuple):
     """For each field, a row that is true at its free unknowns."""
     nodal: bool
     """Whether there is one field, of Lagrange elements."""
+    components: int
+    """The unknowns at each of its nodes."""
 
     def field_norms(self, mass: Matrix, x: Array) -> Array:
         """The L2 norm of each field. Collective."""

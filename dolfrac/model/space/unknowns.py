@@ -50,6 +50,7 @@ class Unknowns:
             rigid_modes=self._rigid_modes,
             fields=self._fields,
             nodal=is_nodal(self.V),
+            components=self.block,
         )
 
     def function(self, state: Array) -> fem.Function:
