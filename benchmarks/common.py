@@ -49,6 +49,7 @@ _LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7
 SOLVERS: dict[str, dict[str, Any]] = {
     "gamg": _GAMG,
     "gamg, tuned": _GAMG | _SOR | _TUNED,
+    "gamg, icc": _GAMG | _SOR | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"},
     "gamg, two levels": _GAMG | _SOR | _DIRECT_COARSE,
     "hypre": _GAMG | _HYPRE,
     "icc": _GAMG | {"pc_type": "bjacobi", "sub_pc_type": "icc"},

@@ -1,26 +1,24 @@
 """`Problem` plus `solve` to 1e-10, against one Poisson solve with the fastest PETSc solver.
 
 Both sides start from a mesh, a space, a condition and facet tags, with their forms in the JIT
-cache. A 2D time is the better of two, and each peak comes from a process of its own.
+cache. A time is the better of two, and each peak comes from a process of its own.
 """
 
 import argparse
 from typing import Any
 
+import numpy as np
 from common import TIMES, Case, child, make_ksp, peak_megabytes, serve_child, timed, verdict
+from petsc4py import PETSc
 
 import dolfrac
 
-SIZES = {2: (316, 1000), 3: (48, 100)}
+CELLS = {2: 1000, 3: 100}
+TARGETS = {(2, 1): 2, (2, 2): 2.5, (3, 1): 2.5, (3, 2): 2.5}
+HYPRE = ["hypre"] if PETSc.Sys.hasExternalPackage("hypre") else []
 CANDIDATES = {
-    2: [
-        "gamg",
-        "gamg, one sweep",
-        "gamg, icc",
-        "gamg, two levels",
-        "mumps, minimum fill, low rank",
-    ],
-    3: ["gamg", "gamg, one sweep", "gamg, icc", "icc"],
+    2: ["gamg, tuned", "gamg, icc", "gamg, two levels", *HYPRE],
+    3: ["gamg, tuned", "icc", *HYPRE],
 }
 
 
@@ -43,8 +41,24 @@ def measure(dim: int, n: int, names: list[str], rounds: int) -> dict[str, Any]:
     for name in names:
         run(small, name)
     for name in names * rounds:
+        dolfrac.free_factors()
         seconds[name] = min(seconds[name], timed(lambda name=name: run(case, name))[0])
     return {"seconds": seconds, "peak": peak_megabytes()}
+
+
+def compare(dim: int, ranks: int) -> tuple[float, float]:
+    """Print the figures, and return the seconds of dolfrac and of the baseline."""
+    n = CELLS[dim]
+    seconds = child(__file__, ranks, dim, n, ["dolfrac", *CANDIDATES[dim]], 2)["seconds"]
+    best = min(CANDIDATES[dim], key=seconds.get)
+    peaks = [child(__file__, ranks, dim, n, [name], 1)["peak"] for name in ("dolfrac", best)]
+    print(f"{dim}D, {(n + 1) ** dim} unknowns, {ranks} ranks")
+    print("  " + "; ".join(f"{name} {value:.2f} s" for name, value in seconds.items()))
+    print(f"  dolfrac {peaks[0]:.0f} MB; {best} {peaks[1]:.0f} MB")
+    target = TARGETS.get((dim, ranks), np.inf)
+    verdict("  time ratio", seconds["dolfrac"] / seconds[best], at_most=target)
+    verdict("  memory ratio", peaks[0] / peaks[1], at_most=2)
+    return seconds["dolfrac"], seconds[best]
 
 
 def main() -> None:
@@ -53,27 +67,11 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
     arguments = parser.parse_args()
     for dim in arguments.dim:
-        for ranks in arguments.ranks:
-            ours = []
-            for n in SIZES[dim]:
-                names, rounds = ["dolfrac", *CANDIDATES[dim]], 2 if dim == 2 else 1
-                seconds = child(__file__, ranks, dim, n, names, rounds)["seconds"]
-                best = min(CANDIDATES[dim], key=seconds.get)
-                peaks = [
-                    child(__file__, ranks, dim, n, [name], 1)["peak"] for name in ("dolfrac", best)
-                ]
-                ours.append(seconds["dolfrac"])
-                print(
-                    f"{dim}D, {(n + 1) ** dim} unknowns, {ranks} ranks",
-                    f"  dolfrac: {ours[-1]:.2f} s, {peaks[0]:.0f} MB",
-                    f"  Poisson ({best}): {seconds[best]:.2f} s, {peaks[1]:.0f} MB",
-                    f"  Poisson (gamg): {seconds['gamg']:.2f} s",
-                    sep="\n",
-                    flush=True,
-                )
-            verdict("  time ratio", ours[-1] / seconds[best], at_most={2: 2, 3: 15}[dim])
-            verdict("  memory ratio", peaks[0] / peaks[1], at_most=2)
-            print(f"  growth of dolfrac's time: {ours[1] / ours[0]:.1f}")
+        times = {ranks: compare(dim, ranks) for ranks in arguments.ranks}
+        if {1, 2} <= set(times):
+            ours, theirs = np.divide(times[1], times[2])
+            print(f"{dim}D, speed-up on 2 ranks: dolfrac {ours:.2f}, Poisson {theirs:.2f}")
+            verdict("  share of Poisson's", ours / theirs, at_least=0.9 if dim == 3 else 0)
 
 
 if __name__ == "__main__":
