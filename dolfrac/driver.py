@@ -53,7 +53,7 @@ def solve(
             Dirichlet values that depend on time, is `BDF`, or graded `L1` for a singular source.
         estimate_error: Whether a stepping method runs again to estimate its error: `Adaptive` with
             a tighter tolerance, and the others with half the steps.
-        progress: Whether a long solve shows its progress. That appears on rank 0, on a terminal only.
+        progress: Whether a long solve shows its progress, on rank 0 and on a terminal only.
 
     Raises:
         ValueError: If the input is invalid, or the method does not fit the problem.
