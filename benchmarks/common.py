@@ -29,11 +29,15 @@ _DIRECT_COARSE = {
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
     "mg_coarse_mat_mumps_icntl_7": 2,
 }
-_TUNED = {
-    "pc_gamg_aggressive_square_graph": False,
+_ICC = {
     "pc_gamg_esteig_ksp_max_it": 3,
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "icc",
+}
+_DAMPED = {
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_ksp_chebyshev_esteig": "0,0.4,0,1.1",
+    "mg_levels_ksp_chebyshev_esteig_steps": 5,
 }
 _HYPRE = {
     "pc_type": "hypre",
@@ -48,8 +52,8 @@ _LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7
 # The baselines may use every tuning that dolfrac uses, and some that it does not.
 SOLVERS: dict[str, dict[str, Any]] = {
     "gamg": _GAMG,
-    "gamg, tuned": _GAMG | _SOR | _TUNED,
-    "gamg, icc": _GAMG | _SOR | {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"},
+    "gamg, icc": _GAMG | _ICC | _DAMPED,
+    "gamg, quick set-up": _GAMG | _SOR | _ICC | {"pc_gamg_aggressive_square_graph": False},
     "gamg, two levels": _GAMG | _SOR | _DIRECT_COARSE,
     "hypre": _GAMG | _HYPRE,
     "icc": _GAMG | {"pc_type": "bjacobi", "sub_pc_type": "icc"},

@@ -2,8 +2,8 @@
 
 from common import COMM, Case, make_ksp, timed
 
-PLANE = ["petsc", "mumps", "mumps, minimum fill", "mumps, minimum fill, low rank", "gamg"]
-SPACE = ["mumps", "mumps, low rank", "gamg"]
+PLANE = ["petsc", "mumps", "mumps, minimum fill", "mumps, minimum fill, low rank", "gamg, icc"]
+SPACE = ["mumps", "mumps, low rank", "gamg, icc"]
 CASES = [
     (2, 128, PLANE),
     (2, 512, PLANE),

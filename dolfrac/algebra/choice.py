@@ -9,12 +9,13 @@ from dolfrac.parallel import anywhere
 
 MASS_OPTIONS: Options = {"ksp_type": "cg", "pc_type": "jacobi"}
 
-# For one scalar field this halves GAMG's set-up, and saves a tenth to a half of its iterations.
-# Richardson's method would be cheaper than Chebyshev's, but diverges under strong anisotropy.
+# For one scalar field, one damped sweep of incomplete Cholesky needs fewer and cheaper cycles than
+# PETSc's smoother. Without Chebyshev's damping it would diverge under strong anisotropy.
 _SCALAR_GAMG: Options = {
-    "pc_gamg_aggressive_square_graph": False,
     "pc_gamg_esteig_ksp_max_it": 3,
     "mg_levels_ksp_max_it": 1,
+    "mg_levels_ksp_chebyshev_esteig": "0,0.4,0,1.1",
+    "mg_levels_ksp_chebyshev_esteig_steps": 5,
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "icc",
 }
