@@ -45,7 +45,8 @@ package:
 	$(RUN) dev bash .ci/package
 
 benchmarks:
-	for name in poisson textbook steps curve splitting equations fisher inverse solvers work_precision; do \
+	for name in poisson ranks textbook steps nonlinear sources curve splitting equations fisher \
+		inverse solvers work_precision; do \
 		$(RUN) dev python benchmarks/$$name.py || exit 1; done
 
 # Needs uv.
