@@ -11,7 +11,7 @@ PYTEST = python -m pytest -q -p no:cacheprovider
 
 export OMP_NUM_THREADS = 1
 
-.PHONY: demo demos paper test test-debian lint docs package benchmarks lock
+.PHONY: demo demos paper test test-long test-debian lint docs package benchmarks lock
 
 demo:
 	$(RUN) plot mpiexec -n 2 python demos/square_delta.py
@@ -24,14 +24,16 @@ demos:
 paper:
 	$(RUN) plot python demos/paper.py
 
-test:
-	$(CROWDED) $(RUN) test $(PYTEST)
-	$(CROWDED) $(RUN) test mpiexec -n 2 $(PYTEST)
-	$(CROWDED) $(RUN) test mpiexec -n 3 $(PYTEST)
+test: CASES = not long
+test-long: CASES = long
+test test-long:
+	$(CROWDED) $(RUN) test $(PYTEST) -m "$(CASES)"
+	$(CROWDED) $(RUN) test mpiexec -n 2 $(PYTEST) -m "$(CASES)"
+	$(CROWDED) $(RUN) test mpiexec -n 3 $(PYTEST) -m "$(CASES)"
 
 # Needs root and debootstrap.
 test-debian:
-	bash .ci/debian make test
+	bash .ci/debian make test test-long
 
 lint:
 	$(RUN) dev python -m ruff check .

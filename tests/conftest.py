@@ -14,11 +14,18 @@ import pytest
 COMM = MPI.COMM_WORLD
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     if COMM.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
     if COMM.size > 2:
         items[:] = [item for item in items if not item.get_closest_marker("many") or _drawn(item)]
+    # The quick run has the first case of each test, and on three ranks a third of those.
+    seen = set()
+    for item in items:
+        if item.function in seen or (COMM.size > 2 and not _drawn(item)):
+            item.add_marker("long")
+        seen.add(item.function)
 
 
 def _drawn(item):

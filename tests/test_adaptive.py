@@ -177,6 +177,7 @@ def test_a_loop_may_switch_a_source():
     assert dolfrac.evaluate(stepper.u, [[0.5]])[0] == pytest.approx(exact, rel=1e-6)
 
 
+@pytest.mark.long
 def test_blow_up_raises_with_its_time_and_keeps_the_last_state():
     stepper = Stepper(ordinary(1, lambda u, t: -(u**2), 1), Adaptive(1e-5), 2.0)
     with pytest.raises(dolfrac.ConvergenceError, match=r"t = (0\.9999|1\.0000).*blows up"):

@@ -25,6 +25,7 @@ def has_picture(path):
     return path.read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_the_coarser_columns_of_the_paper(folder):
     rows = paper.main(folder, most_cells=33, most_steps=1000)
     assert len(rows) == 144
@@ -52,6 +53,7 @@ def test_square_delta(folder):
     assert has_picture(folder / "square_delta.png")
 
 
+@pytest.mark.long
 def test_ring(folder):
     for table in (ring.main(folder), ring.study(2, [32, 64, 128, 256], initial=ring.ring())[0]):
         assert table.rates("L2").mean() == pytest.approx(1.5, abs=0.1)
@@ -59,6 +61,7 @@ def test_ring(folder):
     assert has_picture(folder / "ring.png")
 
 
+@pytest.mark.long
 def test_sphere(folder):
     table = sphere.main(folder, (16, 32))
     assert table.rates("L2")[-1] == pytest.approx(1.5, abs=0.2)
@@ -75,6 +78,7 @@ def test_tracer(folder):
     assert has_picture(folder / "tracer.png")
 
 
+@pytest.mark.long
 def test_allen_cahn(folder):
     energies = allen_cahn.main(folder)
     # A thin interface has the energy (2√2/3) ε for each unit of length. The two circles lose the
@@ -86,6 +90,7 @@ def test_allen_cahn(folder):
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_breakthrough(folder):
     results = breakthrough.main(folder, ["boron"])
     classical, fractional, two_region = (results["boron", model] for model in breakthrough.MODELS)
@@ -96,6 +101,7 @@ def test_breakthrough(folder):
     assert has_picture(folder / "breakthrough.png")
 
 
+@pytest.mark.long
 def test_spill(folder):
     found = spill.main(folder)
     np.testing.assert_allclose(found.points, spill.SPILL.points, atol=0.4)  # Half a cell.
@@ -103,22 +109,26 @@ def test_spill(folder):
     assert has_picture(folder / "spill.png")
 
 
+@pytest.mark.long
 def test_initial_state(folder):
     assert initial_state.main(folder) < 0.1
     assert has_picture(folder / "initial_state.png")
 
 
+@pytest.mark.long
 def test_zener(folder):
     assert zener.main(folder) < 1e-10
     assert has_picture(folder / "zener.png")
 
 
+@pytest.mark.long
 def test_pulse(folder):
     for alpha, share in pulse.main(folder).items():
         assert share == pytest.approx(pulse.crossed_share(alpha), rel=1e-5)
     assert has_picture(folder / "pulse.png")
 
 
+@pytest.mark.long
 def test_cahn_hilliard(folder):
     masses, energies = cahn_hilliard.main(folder)
     np.testing.assert_allclose(masses, cahn_hilliard.MEAN, rtol=1e-6)

@@ -61,6 +61,7 @@ def test_errors_and_residuals_are_those_of_the_closed_form():
 
 
 @pytest.mark.serial
+@pytest.mark.long
 def test_the_intervals_cover_the_truth():
     (problem, controls), covered = bar(0.5, 0.5), np.zeros(2)
     for seed in range(200):
@@ -77,6 +78,7 @@ def test_units_do_not_matter_even_from_zero(unit):
     np.testing.assert_allclose(result.values, [0.6, 0.2 * unit], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_bounds_hold_and_an_order_keeps_its_range():
     problem, controls = bar(0.3, 0.1)
     result = fit(problem, controls, SENSORS, TIMES, exact(), bounds=[(None, 0.5), (0.1, None)])

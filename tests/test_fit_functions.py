@@ -98,6 +98,7 @@ def test_bounds_hold_in_any_units():
     np.testing.assert_allclose(*shapes, atol=1e-3)
 
 
+@pytest.mark.long
 def test_an_order_beside_two_functions():
     def both(V, m, f, alpha=0.6):
         return clamped(V, alpha, initial=m, source=f)

@@ -238,6 +238,7 @@ def test_a_control_may_stand_anywhere(case):
     taylor(case(parts), parts.controls)
 
 
+@pytest.mark.long
 def test_a_mixed_system():
     domain = box(n=2)
     p = Parts(mixed(domain, element(domain, degree=2, shape=(2,)), element(domain)))

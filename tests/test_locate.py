@@ -59,6 +59,7 @@ def test_up_to_three_releases_are_placed_to_a_hundredth(seed):
     assert weight < 0.1
 
 
+@pytest.mark.long
 def test_pure_noise_gives_none():
     problem = clamped(space(n=12))
     for seed in range(12 // COMM.size):

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.serial
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.long
 def test_a_thousand_solves_leak_nothing(ranks):
     for growth in json.loads(run(ROOT / "tests" / "leak_check.py", ranks=ranks).stdout):
         assert growth["megabytes"] < 5
