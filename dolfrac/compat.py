@@ -41,3 +41,11 @@ def option_was_used(name: str) -> bool:
 def unlimited_newton_steps() -> dict[str, float]:
     """Options that lift the absolute limit of 1e8 which older line searches put on an update."""
     return {"snes_linesearch_maxstep": 1e300} if PETSc.Sys.getVersion() < (3, 24) else {}
+
+
+def resizable_gradients() -> dict[str, str]:
+    """Conjugate gradients that ignore a trust radius, and whose system may change its size."""
+    if PETSc.Sys.getVersion() < (3, 25):
+        # The flexible kind of PETSc 3.22 keeps vectors of the old size, and crashes.
+        return {"ksp_type": "groppcg"}
+    return {"ksp_type": "fcg", "ksp_fcg_truncation_type": "standard"}

@@ -13,6 +13,7 @@ from dolfrac.algebra import choice
 from dolfrac.algebra.ksp import reason_name
 from dolfrac.algebra.options import options_set
 from dolfrac.checks import Array
+from dolfrac.compat import resizable_gradients
 from dolfrac.errors import ConvergenceError
 from dolfrac.inverse.objective import Objective
 from dolfrac.parallel import largest, reduce
@@ -21,11 +22,9 @@ from dolfrac.scalar.floats import power_of_two
 _PREFIX = "dolfracfit_"
 # The minimum is reached when no more than this share of the objective is left to gain.
 _LEFT = 1e-5
-# Newton's equation is solved by the flexible kind of conjugate gradients. The plain kind obeys a
-# radius of TAO's in the Euclidean norm, which depends on the mesh and collapses after a backtrack.
-_INNER = {
-    "ksp_type": "fcg",
-    "ksp_fcg_truncation_type": "standard",
+# Newton's equation is not solved by the plain kind of conjugate gradients. That obeys a radius of
+# TAO's in the Euclidean norm, which depends on the mesh and collapses after a backtrack.
+_INNER = resizable_gradients() | {
     "ksp_norm_type": "natural",
     "ksp_rtol": 1e-6,
     "ksp_atol": 0,
