@@ -53,6 +53,7 @@ _LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_icntl_36": 1, "mat_mumps_cntl_7
 SOLVERS: dict[str, dict[str, Any]] = {
     "gamg": _GAMG,
     "gamg, icc": _GAMG | _ICC | _DAMPED,
+    "gamg, threshold": _GAMG | _ICC | _DAMPED | {"pc_gamg_threshold": 0.02},
     "gamg, quick set-up": _GAMG | _SOR | _ICC | {"pc_gamg_aggressive_square_graph": False},
     "gamg, two levels": _GAMG | _SOR | _DIRECT_COARSE,
     "hypre": _GAMG | _HYPRE,

@@ -17,7 +17,7 @@ CELLS = {2: 1000, 3: 100}
 TARGETS = {(2, 1): 2, (2, 2): 2.5, (3, 1): 2.5, (3, 2): 2.5}
 HYPRE = ["hypre"] if PETSc.Sys.hasExternalPackage("hypre") else []
 CANDIDATES = {
-    2: ["gamg, quick set-up", "gamg, icc", *HYPRE],
+    2: ["gamg, quick set-up", "gamg, icc", "gamg, threshold", *HYPRE],
     3: ["gamg, quick set-up", "icc", *HYPRE],
 }
 

@@ -2,7 +2,13 @@
 
 from common import COMM, Case, make_ksp, timed
 
-PLANE = ["petsc", "mumps", "mumps, minimum fill", "mumps, minimum fill, low rank", "gamg, icc"]
+PLANE = [
+    "petsc",
+    "mumps",
+    "mumps, minimum fill",
+    "mumps, minimum fill, low rank",
+    "gamg, threshold",
+]
 SPACE = ["mumps", "mumps, low rank", "gamg, icc"]
 CASES = [
     (2, 128, PLANE),

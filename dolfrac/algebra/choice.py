@@ -19,6 +19,8 @@ _SCALAR_GAMG: Options = {
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "icc",
 }
+# In the plane, leaving out weak couplings saves a third of the cycles. In 3D it costs more set-up.
+_PLANAR_GAMG = _SCALAR_GAMG | {"pc_gamg_threshold": 0.02}
 # The set-up of BoomerAMG that was fastest.
 _SCALAR_HYPRE: Options = {
     "pc_type": "hypre",
@@ -27,8 +29,9 @@ _SCALAR_HYPRE: Options = {
     "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_agg_nl": 1,
 }
-# In 2D it beats MUMPS from this many unknowns on, for up to this many solves.
-_HYPRE_FROM, _HYPRE_SOLVES = 9e4, 12
+# In 2D, multigrid beats MUMPS for up to this many solves, and from these sizes on. GAMG does so
+# only on several ranks, where the serial ordering holds MUMPS back.
+_FEW_SOLVES, _HYPRE_FROM, _PARALLEL_GAMG_FROM = 12, 9e4, 9e5
 
 
 def _installed(package: str) -> bool:
@@ -85,13 +88,22 @@ def direct_options(layout: Layout, matrix: Matrix, solves: float) -> Options | N
     return options
 
 
+def _multigrid_wins(layout: Layout, matrix: Matrix, solves: float) -> bool:
+    if layout.dim == 3:
+        # A factorisation costs like size², and a multigrid solve like size.
+        return layout.size > 6e3 * max(solves, 3) and layout.nodal and matrix.may_be_definite
+    if layout.dim == 1 or solves > _FEW_SOLVES or not _is_scalar(layout, matrix):
+        return False
+    if _suits_hypre(layout, matrix):
+        return layout.size > _HYPRE_FROM
+    return layout.size > _PARALLEL_GAMG_FROM and layout.comm.size > 1
+
+
 def default_options(layout: Layout, matrix: Matrix, solves: float) -> Options:
     """The fastest solver for that many solves with one matrix."""
-    # In 3D a factorisation costs like size², and a multigrid solve like size.
-    large = layout.dim == 3 and layout.size > 6e3 * max(solves, 3)
-    few = _suits_hypre(layout, matrix) and layout.size > _HYPRE_FROM and solves <= _HYPRE_SOLVES
-    multigrid_wins = (large or few) and layout.nodal and matrix.may_be_definite
-    direct = None if multigrid_wins else direct_options(layout, matrix, solves)
+    direct = (
+        None if _multigrid_wins(layout, matrix, solves) else direct_options(layout, matrix, solves)
+    )
     return direct or iterative_options(matrix.may_be_definite)
 
 
@@ -129,7 +141,10 @@ def _tunings(layout: Layout, matrix: Matrix, user: Options) -> list[Options]:
     own_settings = any(name.startswith(("mg_", "pc_mg", "pc_gamg", "pc_hypre")) for name in user)
     if own_settings or not _is_scalar(layout, matrix):
         return []
-    by_name = {"gamg": [_SCALAR_GAMG], "hypre": [_SCALAR_HYPRE]}
+    by_name = {
+        "gamg": [_PLANAR_GAMG if layout.dim == 2 else _SCALAR_GAMG],
+        "hypre": [_SCALAR_HYPRE],
+    }
     return by_name.get(user.get("pc_type", "hypre" if _suits_hypre(layout, matrix) else "gamg"), [])
 
 
