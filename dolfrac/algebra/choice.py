@@ -101,9 +101,8 @@ def _multigrid_wins(layout: Layout, matrix: Matrix, solves: float) -> bool:
 
 def default_options(layout: Layout, matrix: Matrix, solves: float) -> Options:
     """The fastest solver for that many solves with one matrix."""
-    direct = (
-        None if _multigrid_wins(layout, matrix, solves) else direct_options(layout, matrix, solves)
-    )
+    multigrid = _multigrid_wins(layout, matrix, solves)
+    direct = None if multigrid else direct_options(layout, matrix, solves)
     return direct or iterative_options(matrix.may_be_definite)
 
 
@@ -141,11 +140,9 @@ def _tunings(layout: Layout, matrix: Matrix, user: Options) -> list[Options]:
     own_settings = any(name.startswith(("mg_", "pc_mg", "pc_gamg", "pc_hypre")) for name in user)
     if own_settings or not _is_scalar(layout, matrix):
         return []
-    by_name = {
-        "gamg": [_PLANAR_GAMG if layout.dim == 2 else _SCALAR_GAMG],
-        "hypre": [_SCALAR_HYPRE],
-    }
-    return by_name.get(user.get("pc_type", "hypre" if _suits_hypre(layout, matrix) else "gamg"), [])
+    kind = user.get("pc_type", "hypre" if _suits_hypre(layout, matrix) else "gamg")
+    gamg = _PLANAR_GAMG if layout.dim == 2 else _SCALAR_GAMG
+    return {"gamg": [gamg], "hypre": [_SCALAR_HYPRE]}.get(kind, [])
 
 
 def _is_scalar(layout: Layout, matrix: Matrix) -> bool:
