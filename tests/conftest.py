@@ -18,14 +18,15 @@ COMM = MPI.COMM_WORLD
 def pytest_collection_modifyitems(config, items):
     if COMM.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("serial")]
-    if COMM.size > 2:
-        items[:] = [item for item in items if not item.get_closest_marker("many") or _drawn(item)]
     # The quick run has the first case of each test, and on three ranks a third of those.
-    seen = set()
+    firsts = {item.function: item for item in reversed(items)}
     for item in items:
-        if item.function in seen or (COMM.size > 2 and not _drawn(item)):
+        if item is not firsts[item.function] or (COMM.size > 2 and not _drawn(item)):
             item.add_marker("long")
-        seen.add(item.function)
+    # Three ranks may share two cores, so they take the first case and a third of the others.
+    if COMM.size > 2:
+        cheap = {item for item in items if _drawn(item) and not item.get_closest_marker("many")}
+        items[:] = [item for item in items if item is firsts[item.function] or item in cheap]
 
 
 def _drawn(item):

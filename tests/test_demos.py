@@ -19,6 +19,8 @@ from support import COMM
 
 import dolfrac
 
+at_most_two_ranks = pytest.mark.skipif(COMM.size > 2, reason="too slow on shared cores")
+
 
 def has_picture(path):
     COMM.barrier()
@@ -26,6 +28,7 @@ def has_picture(path):
 
 
 @pytest.mark.long
+@at_most_two_ranks
 def test_the_coarser_columns_of_the_paper(folder):
     rows = paper.main(folder, most_cells=33, most_steps=1000)
     assert len(rows) == 144
@@ -102,6 +105,7 @@ def test_breakthrough(folder):
 
 
 @pytest.mark.long
+@at_most_two_ranks
 def test_spill(folder):
     found = spill.main(folder)
     np.testing.assert_allclose(found.points, spill.SPILL.points, atol=0.4)  # Half a cell.
@@ -129,6 +133,7 @@ def test_pulse(folder):
 
 
 @pytest.mark.long
+@at_most_two_ranks
 def test_cahn_hilliard(folder):
     masses, energies = cahn_hilliard.main(folder)
     np.testing.assert_allclose(masses, cahn_hilliard.MEAN, rtol=1e-6)
