@@ -157,7 +157,7 @@ def test_rtol_is_met_nearly_always_and_never_missed_by_far():
     assert all(error < 10 or warned for error, _, warned in outcomes)
 
 
-@pytest.mark.parametrize("seed", [2169, 2220])
+@pytest.mark.parametrize("seed", [2157, 2169, 2220])
 def test_slow_sweeps_near_order_one_do_not_hold_the_step_down(seed):
     error, _, _, solution = outcome(seed)
     assert error < 1

@@ -29,6 +29,9 @@ _MOST_SWEEPS, _TIRING_SWEEPS = 80, 11
 # It gives up sooner if this many sweeps have not gained this factor. Near order 1 it is slow but
 # steady for all steps beyond the stiffest time scale, so a shorter step would not help.
 _WATCHED_SWEEPS, _LEAST_GAIN = 12, 10.0
+# An error that is left at this sweep holds both stiff and smooth modes. From order 1 on, a mixing
+# that suits one kind amplifies the other, and Anderson's method stalls.
+_BALANCING_SWEEP = _WATCHED_SWEEPS + 1
 # It has diverged if a correction is this many times the least so far.
 _DIVERGED = 30.0
 # Anderson's method mixes this many earlier sweeps, as far as they are independent to this share.
@@ -144,10 +147,13 @@ class StageSolver:
         assert self._factored is not None
         return np.array([self.linear.solve(self._factored.matrix, row) for row in rows])
 
-    def _mixing(self, weights: Array, x: Array, loads: Array) -> Callable[[Array], Array]:
+    def _mixing(
+        self, weights: Array, x: Array, loads: Array, balanced: bool = False
+    ) -> Callable[[Array], Array]:
         """What turns the solutions x for `loads` into those with `weights` in place of the shifts.
 
-        It is exact if each field of x is an eigenvector, and so wherever no mode is stiff.
+        It is exact if each field of x is an eigenvector, and so wherever no mode is stiff. A
+        `balanced` one is exact for a mode as stiff as it is inert, and suits both extremes alike.
         """
         assert self._factored is not None
         fields, identity = self._system.layout.fields, np.eye(weights.shape[-1])
@@ -163,7 +169,7 @@ class StageSolver:
             if inertia == 0 or not np.isfinite(whole / inertia):
                 matrices.append(identity)
                 continue
-            stiffness = max(whole / inertia - 1, 0)
+            stiffness = 1.0 if balanced else max(whole / inertia - 1, 0)
             own = np.tensordot(np.divide(terms, inertia), weights, axes=1)
             matrices.append((1 + stiffness) * np.linalg.inv(stiffness * identity + own))
         if len(fields) == 1:
@@ -183,8 +189,9 @@ class StageSolver:
             if anywhere(self._comm, not np.isfinite(residuals).all()):
                 raise ConvergenceError("the equation is not finite at Newton's iterate")
             solved = self._precondition(residuals)
-            if mixing is None:
-                mixing = self._mixing(step.weights[:, :-1], solved, residuals)
+            if mixing is None or sweep == _BALANCING_SWEEP:
+                mixing = self._mixing(step.weights[:, :-1], solved, residuals, balanced=sweep > 1)
+                corrections, targets = [], []
             corrections = [*corrections[-_DEPTH:], -mixing(solved)]
             targets = [*targets[-_DEPTH:], x + corrections[-1]]
             x[:] = targets[-1]
@@ -198,6 +205,8 @@ class StageSolver:
             sizes.append(size)
             if not size <= _DIVERGED * min(sizes):
                 break
+            if sweep == _BALANCING_SWEEP:
+                continue  # The new mixing alone can shrink a correction, with the error unchanged.
             if max(size, move if stale else 0) <= 1 and (sweep > 1 or not stale or size == 0):
                 if stale and whole > max(_MOST_GAIN * sizes[0], 1):
                     break
