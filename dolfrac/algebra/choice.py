@@ -9,9 +9,11 @@ from dolfrac.parallel import anywhere
 
 MASS_OPTIONS: Options = {"ksp_type": "cg", "pc_type": "jacobi"}
 
+# With this option the preconditioner gets a matrix of its own, which `Ksp` thins out.
+_THINNED: Options = {"pc_use_amat": False}
 # For one scalar field, one damped sweep of incomplete Cholesky needs fewer and cheaper cycles than
 # PETSc's smoother. Without Chebyshev's damping it would diverge under strong anisotropy.
-_SCALAR_GAMG: Options = {
+_SCALAR_GAMG: Options = _THINNED | {
     "pc_gamg_esteig_ksp_max_it": 3,
     "mg_levels_ksp_max_it": 1,
     "mg_levels_ksp_chebyshev_esteig": "0,0.4,0,1.1",
@@ -22,7 +24,7 @@ _SCALAR_GAMG: Options = {
 # In the plane, leaving out weak couplings saves a third of the cycles. In 3D it costs more set-up.
 _PLANAR_GAMG = _SCALAR_GAMG | {"pc_gamg_threshold": 0.02}
 # The set-up of BoomerAMG that was fastest.
-_SCALAR_HYPRE: Options = {
+_SCALAR_HYPRE: Options = _THINNED | {
     "pc_type": "hypre",
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.algebra.options import OWN_PREFIX, PREFIX, Options, options_set, unused, warn_of_unused
 from dolfrac.algebra.system import Layout
+from dolfrac.algebra.thinning import thinned
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import largest, return_freed_memory
@@ -52,9 +53,12 @@ class Ksp:
         self.matrix, self._options, self._given = matrix, options, given or ()
         self._prefix, self._fresh = OWN_PREFIX if given is None else PREFIX, True
         self._scale = 1.0 if options["pc_type"] in ("jacobi", "none") else _unit_scale(matrix)
-        self._mat = matrix.mat if self._scale == 1 else matrix.scaled(self._scale).mat
+        scaled = matrix if self._scale == 1 else matrix.scaled(self._scale)
+        apart = _takes_thinning(options, self._given)
+        self._mat, self._pc_mat = scaled.mat, (thinned(scaled) if apart else scaled).mat
         if matrix.may_be_definite:
             self._mat.setOption(PETSc.Mat.Option.SPD, True)
+            self._pc_mat.setOption(PETSc.Mat.Option.SPD, True)
         if options["pc_type"] == "gamg" and layout.nodal:
             _attach_rigid_modes(layout, self._mat)
         if "mat_mumps_icntl_35" in options:
@@ -65,7 +69,7 @@ class Ksp:
                 self._options = options | {"mat_mumps_cntl_7": cutoff}
         self.ksp = ksp = PETSc.KSP().create(layout.comm)
         ksp.setOptionsPrefix(self._prefix)
-        ksp.setOperators(self._mat)
+        ksp.setOperators(self._mat, self._pc_mat)
         ksp.setTolerances(rtol=rtol, atol=0.0, divtol=_DIVERGENCE, max_it=10_000)
         try:
             with options_set(self._prefix, self._options):
@@ -151,7 +155,7 @@ class Ksp:
         ksp.setTolerances(max_it=min(most, limit))
         # This is only an attempt, so its failure is no error of the user's solver.
         ksp.setErrorIfNotConverged(False)
-        ksp.setOperators(matrix.mat, self._mat)
+        ksp.setOperators(matrix.mat, self._pc_mat)
         try:
             yield
         finally:
@@ -160,7 +164,7 @@ class Ksp:
                 ksp.setNormType(PETSc.KSP.NormType.NONE)
             ksp.setTolerances(max_it=most)
             ksp.setErrorIfNotConverged(strict)
-            ksp.setOperators(self._mat)
+            ksp.setOperators(self._mat, self._pc_mat)
 
     def _run(self, b: Array, guess: Array | None) -> Array:
         x, comm = self._run_once(b, guess), self.matrix.comm
@@ -183,6 +187,11 @@ class Ksp:
                 "petsc_options"
             ) from cause
         return x
+
+
+def _takes_thinning(options: Options, given: Sequence[str]) -> bool:
+    """Only under CG: PETSc leaves Richardson's iteration to multigrid, with the wrong matrix."""
+    return "pc_use_amat" in options and "pc_use_amat" not in given and options["ksp_type"] == "cg"
 
 
 def _unit_scale(matrix: Matrix) -> float:
