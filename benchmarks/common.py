@@ -95,9 +95,12 @@ class Case:
         initial = dolfrac.FacetDelta(self.tags, 1)
         return dolfrac.Problem(self.V, alpha, bcs=self.bcs, initial=initial)
 
-    def matrix(self, form: ufl.Form) -> Any:
-        """A symmetric matrix as a DOLFINx user assembles it."""
-        matrix = petsc.assemble_matrix(fem.form(form), self.bcs)
+    def matrix(self, form: ufl.Form, zeros: bool = True) -> Any:
+        """A symmetric matrix as a DOLFINx user assembles it, with or without its `zeros`."""
+        compiled = fem.form(form)
+        matrix = petsc.create_matrix(compiled)
+        matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, not zeros)
+        petsc.assemble_matrix(matrix, compiled, self.bcs)
         matrix.assemble()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix

@@ -28,7 +28,8 @@ def run(case: Case, name: str) -> None:
         for t in TIMES:
             solution(t)
         return
-    matrix, b = case.matrix(case.stiffness), case.vector()
+    # dolfrac thins the matrix of its preconditioner, so the baseline may leave out its zeros.
+    matrix, b = case.matrix(case.stiffness, zeros=False), case.vector()
     ksp, x = make_ksp(matrix, name), b.duplicate()
     ksp.solve(b, x)
     for owned in (ksp, matrix, b, x):
