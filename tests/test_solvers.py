@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import ufl
 from petsc4py import PETSc
-from support import COMM, Dense, clamped, delta_problem, gathered, laplacian, rate, relative, space
+from support import Dense, clamped, delta_problem, gathered, laplacian, rate, relative, space
 
 import dolfrac
 from dolfrac import BDF, L1, Krylov, PointDelta, solve
@@ -136,7 +136,8 @@ def test_multigrid_sees_the_components_of_a_node():
         (True, {"size": 10**4}, 12, "cholesky"),
         (True, {"components": 2}, 12, "cholesky"),
         (True, {"dim": 3}, 12, "gamg"),
-        (False, {}, 12, "gamg" if COMM.size > 1 else "cholesky"),
+        (False, {}, 12, "gamg"),
+        (False, {"size": 5 * 10**5}, 12, "cholesky"),
     ],
 )
 def test_multigrid_is_chosen_where_it_wins(monkeypatch, has_hypre, changes, solves, first):

@@ -31,9 +31,9 @@ _SCALAR_HYPRE: Options = _THINNED | {
     "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_agg_nl": 1,
 }
-# In 2D, multigrid beats MUMPS for up to this many solves, and from these sizes on. GAMG does so
-# only on several ranks, where the serial ordering holds MUMPS back.
-_FEW_SOLVES, _HYPRE_FROM, _PARALLEL_GAMG_FROM = 12, 9e4, 9e5
+# In 2D, multigrid beats MUMPS for up to this many solves, and from these sizes on. On one rank GAMG
+# only draws near there, but the factors would take more memory than a whole Poisson solve.
+_FEW_SOLVES, _HYPRE_FROM, _GAMG_FROM = 12, 9e4, 9e5
 
 
 def _installed(package: str) -> bool:
@@ -96,9 +96,7 @@ def _multigrid_wins(layout: Layout, matrix: Matrix, solves: float) -> bool:
         return layout.size > 6e3 * max(solves, 3) and layout.nodal and matrix.may_be_definite
     if layout.dim == 1 or solves > _FEW_SOLVES or not _is_scalar(layout, matrix):
         return False
-    if _suits_hypre(layout, matrix):
-        return layout.size > _HYPRE_FROM
-    return layout.size > _PARALLEL_GAMG_FROM and layout.comm.size > 1
+    return layout.size > (_HYPRE_FROM if _suits_hypre(layout, matrix) else _GAMG_FROM)
 
 
 def default_options(layout: Layout, matrix: Matrix, solves: float) -> Options:
