@@ -14,6 +14,7 @@ import dolfrac
 from dolfrac.verification import l2_error
 
 DIFFUSIVITY, TIMES, CELLS = 0.001, [1.0, 5.0], 128
+STEPS = 200, 1000
 FIXED = {
     "L1, grading 2": lambda n: dolfrac.L1(n, 2),
     "L1, grading 3": lambda n: dolfrac.L1(n, 3),
@@ -70,20 +71,27 @@ def work() -> None:
         verdict("  factorisations", solution.factorisations, at_most=25)
 
 
+def seconds_to(target: float, seconds: np.ndarray, errors: np.ndarray) -> float:
+    """From two runs: the error is a power of the steps, and the time is linear in them."""
+    power_law = np.polyfit(np.log(errors), np.log(STEPS), 1)
+    needed = np.exp(np.polyval(power_law, np.log(target)))
+    return float(np.polyval(np.polyfit(STEPS, seconds, 1), needed))
+
+
 def lead() -> None:
     contest, series = Contest(2, 0.5), {}
+
+    def best_of_two(method: Any) -> tuple[float, float]:
+        return min(contest.run(method)[:2] for _ in range(2))
+
     for name, make in FIXED.items():
-        series[name] = np.log([contest.run(make(n))[:2] for n in (100, 200, 400)])
-        print(name, *(f"{s:.2f} s {e:.1e}" for s, e in np.exp(series[name])), sep=" | ", flush=True)
+        series[name] = np.array([best_of_two(make(n)) for n in STEPS])
+        print(name, *(f"{s:.2f} s {e:.1e}" for s, e in series[name]), sep=" | ", flush=True)
     for target, least in [(1e-4, 1), (1e-8, 20)]:
-        # A line through the last two runs, in logarithms.
-        needed = {
-            name: np.exp(np.polyval(np.polyfit(rows[1:, 1], rows[1:, 0], 1), np.log(target)))
-            for name, rows in series.items()
-        }
+        needed = {name: seconds_to(target, *runs.T) for name, runs in series.items()}
         best = min(needed, key=needed.__getitem__)
-        how = "extrapolated" if np.log(target) < series[best][-1, 1] else "interpolated"
-        seconds, error, _ = contest.run(dolfrac.Adaptive(target))
+        how = "extrapolated" if target < series[best][-1, 1] else "interpolated"
+        seconds, error = best_of_two(dolfrac.Adaptive(target))
         print(f"Adaptive {seconds:.2f} s for {error:.1e}; {best} {needed[best]:.1f} s, {how}")
         verdict(
             f"  times sooner to {target:g}",
