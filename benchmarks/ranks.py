@@ -18,6 +18,11 @@ from petsc4py import PETSc
 import dolfrac
 
 COLLECTIVES = {"Allreduce", "allreduce", "bcast", "allgather", "exscan"}
+REDUCTIONS = "VecDot", "VecMDot", "VecTDot", "VecNorm"
+
+
+def count_events(name: str) -> int:
+    return PETSc.Log.Event(name).getPerfInfo()["count"]
 
 
 def count_collectives() -> list[str]:
@@ -44,11 +49,11 @@ def measure(cells: int) -> dict[str, Any]:
     PETSc.Log.begin()
     calls = count_collectives()
     solution = dolfrac.solve(problem, TIMES)
-    cycles, solving = (PETSc.Log.Event(name).getPerfInfo() for name in ("PCApply", "KSPSolve"))
+    cycles = count_events("PCApply")
     return {
         "solves": solution.solves,
-        "cycles": cycles["count"],
-        "PETSc's reductions a solve": solving["numReductions"] / solution.solves,
+        "cycles": cycles,
+        "PETSc's reductions a solve": sum(map(count_events, REDUCTIONS)) / solution.solves,
         "dolfrac's collective calls a solve": len(calls) / solution.solves,
         "MB on the fullest rank": megabytes(),
         "of which libraries": idle,
