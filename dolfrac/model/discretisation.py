@@ -28,10 +28,10 @@ from dolfrac.model.data.loads import DataTerm, Dependency, LoadBuilder, dependen
 from dolfrac.model.data.projection import Projected, Projector, project, velocity_on_boundary
 from dolfrac.model.data.time_factors import TimeFactor
 from dolfrac.model.equation.derivatives import Derivative, DerivativeTerm
+from dolfrac.model.equation.mass import Mass, MassSelector, mass_multiples
 from dolfrac.model.equation.operators import FormAction, MatrixAssembler, NonlinearForm
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.parsing import ParsedEquation, parse_equation
-from dolfrac.model.equation.storage import Mass, MassSelector, mass_multiples
 from dolfrac.model.equation.structure import is_diagonal, is_sum_of_squares
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached, inputs_of, reader, terminals

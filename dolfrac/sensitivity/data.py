@@ -18,7 +18,7 @@ from dolfrac.model.data.boundary import DirichletData, DirichletTerm
 from dolfrac.model.data.loads import DataTerm, LoadBuilder
 from dolfrac.model.data.projection import Projector, project
 from dolfrac.model.data.time_factors import TimeFactor
-from dolfrac.model.equation.storage import mass_form
+from dolfrac.model.equation.mass import mass_form
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached
 from dolfrac.model.symbolic.expressions import is_python_callable
