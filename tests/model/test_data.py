@@ -248,3 +248,10 @@ def test_a_start_that_is_read_late_is_that_of_its_solve():
     second = dolfrac.solve(problem, 1)
     np.testing.assert_allclose(first(0).x.array, 2, rtol=1e-12)
     np.testing.assert_allclose(second(0).x.array, 5, rtol=1e-12)
+
+
+def test_a_boundary_value_may_have_a_term_that_is_a_plain_number():
+    V = space("interval", 2)
+    x, t = ufl.SpatialCoordinate(V.mesh)[0], fem.Constant(V.mesh, 0.0)
+    problem = dolfrac.Problem(V, 0.5, bcs=[dolfrac.dirichlet(V, 1 + t**3 * x)], time=t)
+    np.testing.assert_allclose(dolfrac.solve(problem, 2).sample([[0], [1]]), [[1, 9]])

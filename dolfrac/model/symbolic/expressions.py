@@ -14,6 +14,7 @@ from dolfrac.checks import Array
 from dolfrac.compat import interpolation_points
 from dolfrac.model.space.fields import Field, fields_of
 from dolfrac.model.symbolic.forms import refresh_ghosts, require_double, require_mesh
+from dolfrac.model.symbolic.numeric import constant_value
 from dolfrac.parallel import collective
 
 
@@ -96,4 +97,7 @@ def _source(name: str, value: Any, V: fem.FunctionSpace, field: Field) -> Any:
         return lambda x: call(name, value, x, tuple(V.value_shape))[field.components]
     if field.path:
         value = field.part_of(value)
+    if not ufl.domain.extract_domains(value):
+        # DOLFINx takes an expression of numbers alone for one on another mesh.
+        value = fem.Constant(V.mesh, np.reshape(constant_value(value), value.ufl_shape))
     return fem.Expression(value, interpolation_points(field.space), comm=V.mesh.comm)
