@@ -40,10 +40,15 @@ def terminals(expression: Any, kind: type) -> list[Any]:
     return sorted(extract_type(expression, kind), key=lambda terminal: terminal.count())
 
 
+def watched(expression: Any, *ignored: Any) -> list[Any]:
+    """The Constants and Functions in a UFL form or expression, except `ignored`."""
+    found = terminals(expression, fem.Constant) + terminals(expression, fem.Function)
+    return [terminal for terminal in found if not any(terminal is i for i in ignored)]
+
+
 def inputs_of(expression: Any, *ignored: Any) -> list[Input]:
-    """Readers for all values that a UFL form or expression depends on, except `ignored`."""
-    watched = terminals(expression, fem.Constant) + terminals(expression, fem.Function)
-    return [reader(terminal) for terminal in watched if not any(terminal is i for i in ignored)]
+    """Readers for the values of those."""
+    return [reader(terminal) for terminal in watched(expression, *ignored)]
 
 
 def reader(value: Any) -> Input:

@@ -11,6 +11,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from dolfrac.model.symbolic.cached import terminals
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.forms import with_fixed_degrees
 
@@ -43,12 +44,21 @@ def space_free(expression: Any) -> bool:
 
 def separate(expression: Any, clock: Clock) -> Terms | None:
     """Pairs (g, e) with expression = Σ g · e, scalar g free of x, and e free of time; or None."""
-    if not clock.appears_in(expression):
+    return separate_from(expression, [] if clock.time is None else [clock.time])
+
+
+def separate_from(expression: Any, constants: list[Any]) -> Terms | None:
+    """The same, where e is free of all these Constants."""
+    if not _holds(expression, constants):
         return [(ONE, expression)]
     try:
-        return _Separator(clock)(expand_derivatives(expression))
+        return _Separator(constants)(expand_derivatives(expression))
     except _InseparableError:
         return None
+
+
+def _holds(expression: Any, constants: list[Any]) -> bool:
+    return any(found is c for found in terminals(expression, fem.Constant) for c in constants)
 
 
 def separate_form(form: ufl.Form, clock: Clock) -> Terms:
@@ -76,16 +86,16 @@ def _zero_like(e: Any) -> Any:
 
 
 class _Separator:
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(self, constants: list[Any]) -> None:
+        self._constants = constants
         self._known: dict[Any, Terms] = {}
         # This takes the place of each g. Were g only left out, a quotient could be left with two
         # integers, which FFCx divides as C does.
-        self._unit = fem.Constant(clock.time.ufl_domain(), 1.0)
+        self._unit = fem.Constant(constants[0].ufl_domain(), 1.0)
 
     def __call__(self, node: Any) -> Terms:
         if node not in self._known:
-            timeless = not self._clock.appears_in(node)
+            timeless = not _holds(node, self._constants)
             self._known[node] = [(ONE, node)] if timeless else _grouped(self._split(node))
             if len(self._known[node]) > _MOST_TERMS:
                 raise _InseparableError
@@ -128,7 +138,7 @@ class _Separator:
         raise _InseparableError
 
     def _conditional(self, condition: Any, true: Any, false: Any) -> Terms:
-        if not self._clock.appears_in(condition):
+        if not _holds(condition, self._constants):
             return [(g, ufl.conditional(condition, e, _zero_like(e))) for g, e in self(true)] + [
                 (g, ufl.conditional(condition, _zero_like(e), e)) for g, e in self(false)
             ]

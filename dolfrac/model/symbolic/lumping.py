@@ -1,0 +1,79 @@
+"""Lumping a form that is nonlinear in u, by quadrature at the vertices."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from dolfrac.checks import Array
+from dolfrac.model.symbolic.cached import Cached, inputs_of
+from dolfrac.model.symbolic.forms import estimated_degree, is_rough, refresh_ghosts
+from dolfrac.model.symbolic.separation import space_free
+
+_AT_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
+
+
+class LumpedForm:
+    """A form in u of degree 1, with fixed quadrature degrees. All calls are collective.
+
+    A coefficient ρ(x) is not read at a vertex, where it may jump, vanish or be infinite. It enters
+    by its mean over the cell, weighted with the vertex's basis function. For ρ(x) θ(u), that gives
+    the row sums of the mass matrix times θ at the nodes.
+    """
+
+    def __init__(self, form: ufl.Form, u: fem.Function) -> None:
+        self._u = u
+        self._space = fem.functionspace(u.function_space.mesh, ("DG", 1))
+        self._means: list[tuple[fem.Function, Cached[Array]]] = []
+        integrals = []
+        for integral in expand_derivatives(form).integrals():
+            integrand = integral.integrand()
+            if integral.integral_type() == "cell":
+                integrand = self._with_means(integrand, integral.metadata(), {})
+            integrals.append(integral.reconstruct(integrand, metadata=_AT_VERTICES))
+        self.form = ufl.Form(integrals)
+
+    def update(self) -> None:
+        """Bring the means up to date with the Constants and Functions."""
+        for function, values in self._means:
+            function.x.array[:] = values()
+
+    def _with_means(self, node: Any, metadata: dict[str, Any], known: dict[Any, Any]) -> Any:
+        if node not in known:
+            if self._is_coefficient(node):
+                # UFL takes a conditional for a constant.
+                varies = estimated_degree(node) or (is_rough(node) and not space_free(node))
+                known[node] = self._mean(node, metadata) if varies else node
+            elif node._ufl_is_terminal_:
+                known[node] = node
+            else:
+                operands = [self._with_means(o, metadata, known) for o in node.ufl_operands]
+                known[node] = node._ufl_expr_reconstruct_(*operands)
+        return known[node]
+
+    def _is_coefficient(self, node: Any) -> bool:
+        if isinstance(node, classes.Condition | classes.MultiIndex | classes.Label):
+            return False
+        leaves = traverse_unique_terminals(node)
+        is_unknown = any(leaf is self._u or isinstance(leaf, ufl.Argument) for leaf in leaves)
+        return not (is_unknown or node.ufl_shape or node.ufl_free_indices)
+
+    def _mean(self, coefficient: Any, metadata: dict[str, Any]) -> fem.Function:
+        test = ufl.TestFunction(self._space)
+        dx = ufl.dx(self._space.mesh, metadata=metadata)
+        weights = fem.assemble_vector(fem.form(test * dx)).array
+        compiled = fem.form(coefficient * test * dx)
+
+        def values() -> Array:
+            refresh_ghosts(coefficient)
+            # Ghost cells have no weight, and are not integrated over.
+            return fem.assemble_vector(compiled).array / np.where(weights > 0, weights, 1)
+
+        function = fem.Function(self._space)
+        comm = self._space.mesh.comm
+        self._means.append((function, Cached(comm, inputs_of(coefficient), values)))
+        return function
