@@ -1,5 +1,8 @@
-"""The discrete system Σ Pⱼ(∂ₜ) Aⱼu + N(u, t) = f: all that a method sees of a problem.
+"""The discrete system, which is all that a method sees of a problem.
 
+    Σ Pⱼ(∂ₜ) Aⱼu + Σ gₖ(t) Pₖ(∂ₜ) Sₖ(u, t) + N(u, t) = f.
+
+Most systems have no *storage* Sₖ. Those that do need time steps.
 A *state* is an array of this rank's owned values: first the free ones, then the Dirichlet ones.
 Loads and residuals have the free entries alone.
 """
@@ -15,7 +18,7 @@ import numpy as np
 
 from dolfrac.algebra.matrix import Matrix, SplitMatrix
 from dolfrac.checks import Array
-from dolfrac.parallel import anywhere, largest, reduce
+from dolfrac.parallel import anywhere, largest, reduce, require_finite
 from dolfrac.scalar.kernels import FrequencyRange, InitialData, Kernel, PowerSum
 from dolfrac.scalar.signals import Signal
 
@@ -35,6 +38,20 @@ class NonlinearTerm(Protocol):
 
     def jacobian(self, state: Array) -> Matrix:
         """N'(u) on the free unknowns."""
+
+
+class StorageTerm(Protocol):
+    """A storage S(u) at one time. Calls are collective."""
+
+    @property
+    def factor(self) -> float:
+        """The g in front of its derivative."""
+
+    def stored(self, state: Array) -> Array:
+        """S(u), with the rows of the Dirichlet unknowns too."""
+
+    def jacobian(self, state: Array, earlier: Array | None = None) -> Matrix:
+        """S'(u) on the free unknowns. An `earlier` iterate lets it take secants where safer."""
 
 
 class RigidAction(Protocol):
@@ -73,6 +90,7 @@ class TimeLevel(NamedTuple):
     operator: SplitMatrix | NonlinearTerm
     load: Array | None
     boundary: Array
+    storages: tuple[StorageTerm, ...]
 
 
 class DofLayout(NamedTuple):
@@ -107,9 +125,11 @@ class System:
 
     layout: DofLayout
     kernels: tuple[Kernel, ...]
-    """The Pⱼ."""
+    """The Pⱼ, and then the Pₖ."""
     matrices: tuple[SplitMatrix, ...]
-    """The Aⱼ at t = 0."""
+    """The Aⱼ at t = 0, and then for each Sₖ a matrix with the structure of its Jacobian."""
+    storages: tuple[StorageTerm, ...]
+    """The Sₖ at t = 0."""
     orders: list[Any]
     """Lists and numbers that tell the orders from others, on any frequency range."""
     frequencies: FrequencyRange | None
@@ -149,6 +169,23 @@ class System:
         """The state u_h(0). Its projection waits until it is read, so that is collective."""
         return self.start()
 
+    def stored_at_start(self, state: Array) -> list[Array]:
+        """Each Sₖ(state, 0). Collective."""
+        amounts = [storage.stored(state) for storage in self.storages]
+        for amount in amounts:
+            require_finite(self.layout.comm, "the expression under Dt at t = 0", amount)
+        return amounts
+
+    @property
+    def linear_terms(self) -> int:
+        """The number of the Aⱼ."""
+        return len(self.kernels) - len(self.storages)
+
+    @property
+    def linear(self) -> bool:
+        """Whether matrices are all there is."""
+        return self.stiffness is not None and not self.storages
+
     @property
     def highest(self) -> float:
         """The highest order."""
@@ -157,9 +194,9 @@ class System:
     @property
     def symmetric(self) -> bool:
         """Whether the system is linear, and all its matrices are symmetric. Collective."""
-        return self.stiffness is not None and all(
-            matrix.free.symmetric for matrix in (self.stiffness, *self.matrices)
-        )
+        if self.stiffness is None or self.storages:
+            return False
+        return all(matrix.free.symmetric for matrix in (self.stiffness, *self.matrices))
 
     @property
     def subdiffusion(self) -> PowerSum | None:

@@ -244,7 +244,7 @@ def _within_orders(discretisation: Discretisation, controls: Controls, bounds: A
     start = controls.vector()
     for derivative in discretisation.derivatives:
         for order, riemann_liouville, _ in derivative.order.summands:
-            most = 1 - _OFF_THE_END if riemann_liouville else 2.0
+            most = 1 - _OFF_THE_END if riemann_liouville else derivative.highest_order
             for place in (member.place for member in controls.members if member.given is order):
                 limits = np.minimum(start[place], _OFF_THE_END), np.maximum(start[place], most)
                 bounds[:, place] = bounds[:, place].clip(*limits)

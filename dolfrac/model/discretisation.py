@@ -32,14 +32,16 @@ from dolfrac.model.equation.mass import Mass, MassSelector, mass_multiples
 from dolfrac.model.equation.operators import FormAction, MatrixAssembler, NonlinearForm
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.parsing import ParsedEquation, parse_equation
-from dolfrac.model.equation.structure import is_diagonal, is_sum_of_squares
+from dolfrac.model.equation.storage import Storage
+from dolfrac.model.equation.structure import is_diagonal, is_pointwise, is_sum_of_squares
 from dolfrac.model.space.unknowns import Unknowns
-from dolfrac.model.symbolic.cached import Cached, inputs_of, reader, terminals
+from dolfrac.model.symbolic.cached import Cached, inputs_of, reader, terminals, watched
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.transfer.transfer import Transfer
 from dolfrac.parallel import anywhere, shared_comm
 from dolfrac.scalar.kernels import FrequencyRange, InitialData, Symbol
 from dolfrac.scalar.signals import Signal
+from dolfrac.scalar.variable_order import OrderNode
 
 
 class ProblemDefinition(NamedTuple):
@@ -73,6 +75,11 @@ class ParameterSnapshot:
         self._readers = [reader(terminal) for terminal in terminals]
         self._clock = clock
         self._values = [read().copy() for read in self._readers]
+
+    def changed(self) -> bool:
+        """Whether any of them has another value now, on this rank."""
+        pairs = zip(self._readers, self._values, strict=True)
+        return any(read().tobytes() != value.tobytes() for read, value in pairs)
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
@@ -124,13 +131,18 @@ class Discretisation:
         self.definition = definition._replace(equation=equation)
         """The problem in UFL alone, without the user's function of (u, v)."""
         operator, u, affine_part = equation.operator
-        derivative_forms = [form for _, form in equation.derivatives]
+        bilinear_forms = [form for _, form in equation.derivatives]
+        structures = [storage.structure for storage in equation.storages]
+        derivative_forms = bilinear_forms + structures
+        self._u = next((storage.u for storage in equation.storages), u)
+        self._storage_parts = [part for s in equation.storages for part in (s.factor, s.form)]
         if definition.projection == "ritz" and (u is not None or not unknowns.layout.nodal):
             raise ValueError(
                 "projection='ritz' needs a linear operator on one Lagrange field; use "
                 "projection='l2'"
             )
-        if definition.mass == "lumped" and not any(map(is_diagonal, derivative_forms)):
+        can_lump = any(map(is_diagonal, bilinear_forms)) or any(map(is_pointwise, structures))
+        if definition.mass == "lumped" and not can_lump:
             raise ValueError("mass='lumped' needs a derivative of the form ρ * Dt(u) * v")
 
         # The right side.
@@ -143,21 +155,29 @@ class Discretisation:
         operator_name = "operator" if definition.alpha else "equation"
         storage_name = "storage" if definition.alpha else "equation"
         self._assembler = MatrixAssembler(unknowns, operator_name, operator, u, derivative_forms)
-        self.derivatives = [
+        self._linear = [
             Derivative(placeholder, form, self._assembler, storage_name, definition.mass)
             for placeholder, form in equation.derivatives
         ]
+        self._storages = [
+            Storage(storage, self._assembler, clock, definition.mass)
+            for storage in equation.storages
+        ]
+        self.derivatives = [*self._linear, *self._storages]
         self._masses = MassSelector(self._assembler, self.derivatives, definition.mass)
         self._stiffness = Cached(unknowns.comm, inputs_of(operator), self._assembler.operator)
         self._nonlinear = None if u is None else NonlinearForm(operator, u, self._assembler, clock)
         self._rigid_action = FormAction(unknowns, operator)
         self._starts: dict[Cached[SplitMatrix], _ProjectedStart] = {}
-        self._order_inputs = [
-            read
-            for derivative in self.derivatives
-            for expression in derivative.order.expressions
-            for read in inputs_of(expression)
-        ]
+        orders = [e for derivative in self.derivatives for e in derivative.order.expressions]
+        frozen = {
+            "an order": [found for order in orders for found in watched(order)],
+            "a coefficient under Dt": equation.under_derivatives,
+            "a factor in front of Dt of a storage": [
+                found for storage in equation.storages for found in storage.in_front
+            ],
+        }
+        self._frozen = {name: list(map(reader, found)) for name, found in frozen.items() if found}
 
         # The dependence on time.
         loads = [term.rest for term in terms]
@@ -165,18 +185,26 @@ class Discretisation:
             V.mesh,
             clock,
             factors=[factor for factor, _ in self.sources] + self.boundary.factors,
-            others=[operator, *derivative_forms, *self.boundary.expressions, *loads],
-            u=u,
+            others=[
+                operator,
+                *bilinear_forms,
+                *self._storage_parts,
+                *self.boundary.expressions,
+                *loads,
+            ],
+            u=self._u,
         )
         self._constant_matrices = not any(map(clock.appears_in, derivative_forms))
         self._constant_operator = (
-            self._constant_matrices and u is None and not clock.appears_in(operator)
+            self._constant_matrices and self._u is None and not clock.appears_in(operator)
         )
         self.reason_for_stepping = self._find_reason_for_stepping(operator_name)
 
     def _find_reason_for_stepping(self, operator_name: str) -> str | None:
         """Why `Krylov` cannot solve the problem, as the end of a message, or None if it can."""
         note = " (a Python callable counts as depending on time, unless it is the second of a pair)"
+        if self._storages:
+            return "the expression under Dt is not linear in u, or depends on time"
         if self._nonlinear is not None:
             return f"the {operator_name} is nonlinear"
         if self.clock.appears_in(self.equation.operator.form):
@@ -208,6 +236,12 @@ class Discretisation:
         return Discretisation(definition)
 
     @functools.cached_property
+    def conserving(self) -> "Discretisation | None":
+        """The same problem with a history of whatever has a coefficient under `Dt`, if any."""
+        equation = self.equation.conserving
+        return equation and Discretisation(self.definition._replace(equation=equation))
+
+    @functools.cached_property
     def dependencies(self) -> list[Dependency]:
         """All that the problem is made of, but for the values of DOLFINx's own conditions."""
         definition = self.definition
@@ -221,6 +255,7 @@ class Discretisation:
             definition.velocity,
             self.boundary.data,
             [derivative.form for derivative in self.derivatives],
+            self._storage_parts,
             [order.expressions for order in orders],
         ]
         symbols = [
@@ -241,7 +276,7 @@ class Discretisation:
             for kind in (fem.Constant, fem.Function)
             for terminal in terminals(value, kind)
         }
-        for ignored in self.clock.time, self.equation.operator.u:
+        for ignored in self.clock.time, self._u:
             found.pop(id(ignored), None)
         transfer = self.definition.transfer
         originals = transfer.followed if transfer else []
@@ -262,7 +297,10 @@ class Discretisation:
             for _, source in self.sources:
                 if not source.moving:
                     source.load()
-            terms = [term for d in self.derivatives for term in d.terms(frequencies)]
+            linear = [term for d in self._linear for term in d.terms(frequencies)]
+            stored = [(s, term) for s in self._storages for term in s.terms(frequencies)]
+            storages = [(storage, term.node) for storage, term in stored]
+            terms = linear + [term for _, term in stored]
             matrices = tuple(term.matrix() for term in terms)
             mass = self._mass()
             stiffness = None if self._nonlinear else self._stiffness()
@@ -282,6 +320,7 @@ class Discretisation:
                 layout=self.unknowns.layout,
                 kernels=tuple(term.kernel for term in terms),
                 matrices=matrices,
+                storages=tuple(storage.at(0.0, node) for storage, node in storages),
                 orders=[entry for d in self.derivatives for entry in d.identity],
                 frequencies=frequencies if interpolated else None,
                 mass=mass.matrix(),
@@ -293,7 +332,7 @@ class Discretisation:
                 initial_load=initial_load,
                 semidefinite=semidefinite,
                 rigid_action=self._rigid_action,
-                at=functools.partial(self._at, terms, self._frozen_values()),
+                at=functools.partial(self._at, linear, storages, self._frozen_values()),
                 separated=functools.partial(self._separated, stiffness),
                 breakpoints=self._breakpoints.for_one_run(),
                 constant_operator=self._constant_operator,
@@ -372,16 +411,14 @@ class Discretisation:
 
     def _frozen_values(self) -> dict[str, list[bytes]]:
         """What a history depends on, and so must not change during a run, by its name."""
-        inputs = {
-            "an order": self._order_inputs,
-            "a coefficient under Dt": self.equation.under_derivatives,
-        }
-        return {
-            name: [read().tobytes() for read in reads] for name, reads in inputs.items() if reads
-        }
+        return {name: [read().tobytes() for read in reads] for name, reads in self._frozen.items()}
 
     def _at(
-        self, terms: list[DerivativeTerm], frozen: dict[str, list[bytes]], t: float
+        self,
+        terms: list[DerivativeTerm],
+        storages: list[tuple[Storage, OrderNode | None]],
+        frozen: dict[str, list[bytes]],
+        t: float,
     ) -> TimeLevel:
         for name, values in self._frozen_values().items() if frozen else ():
             if anywhere(self.unknowns.comm, values != frozen[name]):
@@ -397,6 +434,7 @@ class Discretisation:
             operator=self._nonlinear.at(t) if self._nonlinear else self._stiffness(),
             load=sum(loads[1:], loads[0]) if loads else None,
             boundary=self.boundary.at(t),
+            storages=tuple([storage.at(t, node) for storage, node in storages]),
         )
 
     def _separated(

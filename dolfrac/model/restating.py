@@ -8,6 +8,7 @@ from dolfrac.model.discretisation import ProblemDefinition
 from dolfrac.model.equation.dt import Placeholder
 from dolfrac.model.equation.orders import Order, Summand
 from dolfrac.model.equation.parsing import Operator, ParsedEquation
+from dolfrac.model.equation.storage_forms import StorageForm
 from dolfrac.model.space.fields import degree_of
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.forms import with_fixed_degrees
@@ -69,21 +70,35 @@ def _order(transfer: Transfer, order: Order) -> Order:
 
 def _equation(transfer: Transfer, equation: ParsedEquation) -> ParsedEquation:
     form, old_u, load = equation.operator
-    u = None
-    if old_u is not None:
-        u = fem.Function(transfer.new)
-        transfer.identify(old_u, u)
-        if degree_of(transfer.new) > degree_of(transfer.old):
-            # UFL's own estimate for a power of u would grow several times faster than it needs to.
-            form = with_fixed_degrees(form)
-    derivatives = [
-        (
-            Placeholder(
-                _order(transfer, order), ufl.Coefficient(transfer.new), transfer.data(weight)
-            ),
-            transfer.data(derivative_form),
-        )
-        for (order, _, weight), derivative_form in equation.derivatives
-    ]
-    operator = Operator(transfer.data(form), u, transfer.data(load))
-    return ParsedEquation(derivatives, operator, equation.under_derivatives)
+    if old_u is not None and degree_of(transfer.new) > degree_of(transfer.old):
+        # UFL's own estimate for a power of u would grow several times faster than it needs to.
+        form = with_fixed_degrees(form)
+    # The operator and all storages have one u.
+    if (storages := equation.storages) or old_u is not None:
+        transfer.identify(storages[0].u if storages else old_u, fem.Function(transfer.new))
+    return equation._replace(
+        derivatives=[
+            (_placeholder(transfer, placeholder), transfer.data(derivative_form))
+            for placeholder, derivative_form in equation.derivatives
+        ],
+        storages=[
+            StorageForm(
+                placeholder=_placeholder(transfer, storage.placeholder),
+                factor=transfer.data(storage.factor),
+                form=transfer.data(storage.form),
+                u=transfer.data(storage.u),
+                structure=transfer.data(storage.structure),
+                in_front=storage.in_front,
+            )
+            for storage in storages
+        ],
+        operator=Operator(transfer.data(form), transfer.data(old_u), transfer.data(load)),
+        conserving=equation.conserving and _equation(transfer, equation.conserving),
+    )
+
+
+def _placeholder(transfer: Transfer, placeholder: Placeholder) -> Placeholder:
+    order, _, weight = placeholder
+    return Placeholder(
+        _order(transfer, order), ufl.Coefficient(transfer.new), transfer.data(weight)
+    )

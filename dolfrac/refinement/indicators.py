@@ -10,6 +10,7 @@ Acta Numerica 10 (2001).
 """
 
 import functools
+from typing import cast
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from dolfrac.errors import ConvergenceError
 from dolfrac.geometry.cells import owned_cells
 from dolfrac.integration import Integrated
 from dolfrac.model.equation.operators import NonlinearOperator
+from dolfrac.model.equation.storage import StorageAtTime
 from dolfrac.refinement.comparison import Comparison
 from dolfrac.refinement.embedding import shared_among_cells
 
@@ -42,11 +44,15 @@ class _Stationary:
         [self.state] = result.trajectory.observe(np.array([last]))
         with self._clock.restored():
             self._now = system.at(last)
+            storages = cast(tuple[StorageAtTime, ...], self._now.storages)
+            self._slopes = [storage.linearised(self.state) for storage in storages]
 
     def _derivatives(self, t: float) -> list[tuple[float, SplitMatrix]]:
         z = np.array([1 / (t or self._last)], dtype=complex)
         symbols = [float(P.symbol(z)[0].real) for P in self._kernels]
-        return list(zip(symbols, self._now.matrices, strict=True))
+        factors = [1.0] * len(self._now.matrices) + [term.factor for term in self._now.storages]
+        matrices = [*self._now.matrices, *self._slopes]
+        return list(zip(np.multiply(symbols, factors).tolist(), matrices, strict=True))
 
     def stored(self, state: Array) -> Array:
         """The derivatives alone, times a state."""

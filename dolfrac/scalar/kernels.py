@@ -12,6 +12,9 @@ from dolfrac import checks
 from dolfrac.checks import Array, brief
 from dolfrac.scalar.contour import BromwichContour, error_weights, halved
 
+ABOVE_ONE = 1 + 1e-9
+"""The first order above 1 that a symbol is taken to have beyond rounding."""
+
 
 class InitialData(IntEnum):
     """How many terms of its Taylor series at t = 0 are taken from u, before P(∂ₜ) acts."""

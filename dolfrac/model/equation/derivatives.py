@@ -42,6 +42,8 @@ class DerivativeTerm(NamedTuple):
 class Derivative:
     """One order on one bilinear form. It gives one or more terms. All calls are collective."""
 
+    highest_order = 2.0
+
     def __init__(
         self,
         placeholder: Placeholder,

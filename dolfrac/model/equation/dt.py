@@ -1,4 +1,4 @@
-"""`Dt`, which puts a placeholder in place of u while an equation is being written."""
+"""`Dt`, which leaves a placeholder in the form while an equation is being written."""
 
 import contextlib
 from collections.abc import Iterator
@@ -9,13 +9,17 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
 
 from dolfrac.checks import brief
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.structure import is_affine, vanishes_with
-from dolfrac.model.symbolic.cached import Input, inputs_of
+from dolfrac.model.symbolic.cached import inputs_of
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.forms import estimated_degree, require_mesh
+
+# UFL drops the derivatives of a coefficient beyond its degree. No form takes this many.
+_STAND_IN_DEGREE = 4
 
 
 class Placeholder(NamedTuple):
@@ -27,6 +31,17 @@ class Placeholder(NamedTuple):
     """If the order varies in space, the factor that will single out each fixed order."""
 
 
+class Operand(NamedTuple):
+    """An expression under `Dt` that may need a history of its own."""
+
+    expression: Any
+    placeholder: Placeholder
+    stand_in: ufl.Coefficient
+    """What the form holds for its derivative."""
+    linear: bool
+    """Whether it is linear in u and free of time."""
+
+
 class Recorder:
     """The derivatives that an equation in `u` takes."""
 
@@ -34,57 +49,75 @@ class Recorder:
         self._u = u
         self._clock = clock
         self.placeholders: list[Placeholder] = []
-        self.inputs: list[Input] = []
-        """Readers of the Constants and Functions that stand under `Dt`, beside u."""
+        self.operands: list[Operand] = []
+
+    @property
+    def unknowns(self) -> list[ufl.Coefficient]:
+        """U, and all that stands for a derivative."""
+        rates = [placeholder.rate for placeholder in self.placeholders]
+        return [self._u, *rates, *(operand.stand_in for operand in self.operands)]
 
     def derivative(self, expression: Any, order: Order) -> Any:
-        """The expression with a placeholder for u."""
-        self._require_linear(expression)
-        self.inputs += inputs_of(expression, self._u)
+        """What stands for the derivative of an expression."""
+        self._require_valid(expression)
+        if free := tuple(map(ufl.Index, expression.ufl_free_indices)):
+            own = ufl.indices(len(expression.ufl_shape))
+            whole = ufl.as_tensor(expression[own] if own else expression, own + free)
+            return self.derivative(whole, order)[(*[slice(None)] * len(own), *free)]
         known = (found for found in self.placeholders if _same(found.order, order))
         placeholder = next(known, None) or self._new(order)
-        rate = ufl.replace(expression, {self._u: placeholder.rate})
+        linear = self._is_linear(expression)
+        if not linear:
+            fault = "depends on time" if self._clock.appears_in(expression) else "is not linear in u"
+            raise ValueError(f"the expression under Dt {fault}, which no method takes yet")
+        if linear and not inputs_of(expression, self._u):
+            rate = ufl.replace(expression, {self._u: placeholder.rate})
+        else:
+            rate = self._coefficient(_STAND_IN_DEGREE, expression.ufl_shape)
+            self.operands.append(Operand(expression, placeholder, rate, linear))
         return rate if placeholder.weight is None else placeholder.weight * rate
+
+    def _coefficient(self, degree: int, shape: tuple[int, ...] = ()) -> ufl.Coefficient:
+        mesh = self._u.function_space.mesh
+        element = basix.ufl.element("DG", mesh.basix_cell(), degree, shape=shape or None)
+        return ufl.Coefficient(ufl.FunctionSpace(mesh.ufl_domain(), element))
 
     def _new(self, order: Order) -> Placeholder:
         V = self._u.function_space
         weight = None
         for expression in order.expressions:
             require_mesh(V.mesh, order.name, expression)
-            unknowns = {self._u, *(placeholder.rate for placeholder in self.placeholders)}
-            if self._clock.appears_in(expression) or unknowns & {*extract_coefficients(expression)}:
+            holds_unknown = {*self.unknowns} & {*extract_coefficients(expression)}
+            if self._clock.appears_in(expression) or holds_unknown:
                 raise ValueError(
                     f"{order.name} must depend on neither time nor u; for Scarpi's order that "
                     "changes in time, see Symbol"
                 )
         if order.varies:
             # It has the degree that UFL would give to z^α(x), which sets the quadrature.
-            degree = estimated_degree(ufl.exp(order.expressions[0]))
-            element = basix.ufl.element("DG", V.mesh.basix_cell(), degree)
-            weight = ufl.Coefficient(ufl.FunctionSpace(V.mesh.ufl_domain(), element))
+            weight = self._coefficient(estimated_degree(ufl.exp(order.expressions[0])))
         self.placeholders.append(Placeholder(order, ufl.Coefficient(V), weight))
         return self.placeholders[-1]
 
-    def _require_linear(self, expression: Any) -> None:
+    def _require_valid(self, expression: Any) -> None:
         if not isinstance(expression, ufl.core.expr.Expr):
             raise TypeError(f"Dt takes a UFL expression in u, got {brief(expression)}")
         coefficients = extract_coefficients(expression)
-        if any(placeholder.rate in coefficients for placeholder in self.placeholders):
+        if {*self.unknowns[1:]} & {*coefficients}:
             raise ValueError("Dt cannot act on Dt; add the orders, or give the inner one a field")
         if self._u not in coefficients:
             raise ValueError("the expression under Dt does not hold the u of equation(u, v)")
-        if self._clock.appears_in(expression):
-            raise ValueError(
-                "the expression under Dt depends on time; put the factor outside Dt, or give the "
-                "expression a field of its own in a mixed space"
-            )
-        if expression is not self._u and not (
-            is_affine(expression, self._u, [self._u]) and vanishes_with(expression, self._u)
-        ):
-            raise ValueError(
-                "the expression under Dt is not linear in u; give it a field of its own in a mixed "
-                "space, or leave out a constant part"
-            )
+        if extract_type(expression, ufl.Argument) and not self._is_linear(expression):
+            raise ValueError("the expression under Dt holds the test function; put that outside")
+        require_mesh(self._u.function_space.mesh, "the expression under Dt", expression)
+
+    def _is_linear(self, expression: Any) -> bool:
+        u = self._u
+        return expression is u or (
+            not self._clock.appears_in(expression)
+            and is_affine(expression, u, [u])
+            and vanishes_with(expression, u)
+        )
 
 
 def _same(a: Order, b: Order) -> bool:
@@ -123,13 +156,17 @@ def Dt(expression: Any, order: Any = 1) -> Any:
     """A time derivative, for use inside the `equation` of a `Problem`. Not collective.
 
     Args:
-        expression: Linear in u and free of time, such as u, a component or a gradient.
+        expression: Any expression of u, x and time, such as u, a gradient or `u + u**0.7`. Unless
+            it is linear in u and free of time, it is a *storage*: it starts from its value at u(0),
+            its integral is conserved, and its order is at most 1. In a storage, a fractional power
+            of a negative number b counts as -|b|ⁿ.
         order: A number or `fem.Constant` in (0, 2] for the Caputo derivative; a `Function` or UFL
             expression of x for an order that varies in space; `RiemannLiouville(order)`;
             `Symbol(P)`; or `{order: weight}` for a sum, with positive weights.
 
     Returns:
         A UFL expression of the same shape. The equation must be linear in it, with a factor that
-        may depend on x and on time but not on u.
+        may depend on x and on time but not on u. In front of a storage, the factor must be a sum
+        of terms g(t) · h(x).
     """
     return derivative(expression, Order.parse("the order of Dt", order))

@@ -1,5 +1,6 @@
-"""The user's equation, or its short form, taken apart into Σ Pⱼ(∂ₜ) Aⱼu + N(u, t) = f."""
+"""The user's equation, or its short form, taken apart into the terms of a `System`."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +11,12 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from dolfrac.checks import brief
-from dolfrac.model.equation.dt import Placeholder, Recorder, derivative, recording
+from dolfrac.model.equation.dt import Operand, Placeholder, Recorder, derivative, recording
 from dolfrac.model.equation.orders import Order
+from dolfrac.model.equation.storage_forms import StorageForm, storage_forms
 from dolfrac.model.equation.structure import is_affine, vanishes_with
 from dolfrac.model.space.fields import fields_of, flat_components
-from dolfrac.model.symbolic.cached import Input
+from dolfrac.model.symbolic.cached import watched
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.expressions import as_expression
 from dolfrac.model.symbolic.forms import (
@@ -40,9 +42,12 @@ class ParsedEquation(NamedTuple):
 
     derivatives: list[tuple[Placeholder, ufl.Form]]
     """Each order, with the bilinear form on which it acts."""
+    storages: list[StorageForm]
     operator: Operator
-    under_derivatives: list[Input]
-    """Readers of the coefficients that the user wrote under `Dt`."""
+    under_derivatives: list[Any]
+    """The Constants and Functions that the user wrote under `Dt`, in the bilinear forms."""
+    conserving: "ParsedEquation | None" = None
+    """The same equation with those terms as storages, so that these may change, if it can be."""
 
 
 class _Unknown(fem.Function):
@@ -70,15 +75,44 @@ def parse_equation(
     recorder = Recorder(u, clock)
     with recording(recorder):
         residual = checked_residual(V, "equation(u, v)", equation, u, ufl.TestFunction(V))
-    placeholders = [p for p in recorder.placeholders if p.rate in residual.coefficients()]
-    if not placeholders:
+    if not {*recorder.unknowns[1:]} & {*residual.coefficients()}:
         raise ValueError("equation(u, v) has no time derivative; write one with dolfrac.Dt")
-    unknowns = [u, *(placeholder.rate for placeholder in placeholders)]
+    linear = [operand for operand in recorder.operands if operand.linear]
     with collective(V.mesh.comm):
-        derivatives = [(p, _coefficient_of(p.rate, residual, unknowns)) for p in placeholders]
-        operator = _operator(_without(residual, unknowns[1:]), u)
+        parsed = _parsed(residual, recorder, linear, clock)
+        if parsed.under_derivatives:
+            with contextlib.suppress(ValueError):
+                parsed = parsed._replace(conserving=_parsed(residual, recorder, [], clock))
+    return parsed
+
+
+def _parsed(
+    residual: ufl.Form, recorder: Recorder, as_matrices: list[Operand], clock: Clock
+) -> ParsedEquation:
+    """All other operands of `Dt` become storages."""
+    u, *rates = unknowns = recorder.unknowns
+    linear = {o.stand_in: ufl.replace(o.expression, {u: o.placeholder.rate}) for o in as_matrices}
+    if linear:
+        residual = ufl.replace(residual, linear)
+    present = residual.coefficients()
+    derivatives = [
+        (placeholder, _coefficient_of(placeholder.rate, residual, unknowns))
+        for placeholder in recorder.placeholders
+        if placeholder.rate in present
+    ]
+    storages = []
+    for placeholder in recorder.placeholders:
+        operands = [
+            o for o in recorder.operands if o.placeholder is placeholder and o.stand_in in present
+        ]
+        if operands:
+            terms = [_terms_with(operand.stand_in, residual, unknowns) for operand in operands]
+            storages += storage_forms(sum(terms[1:], terms[0]), operands, u, clock)
     return ParsedEquation(
-        [(p, form) for p, form in derivatives if not form.empty()], operator, recorder.inputs
+        derivatives=[(placeholder, form) for placeholder, form in derivatives if not form.empty()],
+        storages=storages,
+        operator=_operator(_without(residual, rates), u),
+        under_derivatives=[found for o in as_matrices for found in watched(o.expression, u)],
     )
 
 
@@ -95,13 +129,25 @@ def checked_residual(
     return residual
 
 
-def _coefficient_of(rate: ufl.Coefficient, residual: ufl.Form, unknowns: list[Any]) -> ufl.Form:
+def _linear_integrals(rate: ufl.Coefficient, residual: ufl.Form, unknowns: list[Any]) -> ufl.Form:
+    """The integrals that hold a derivative, if they are linear in it."""
     part = _integrals_with(rate, residual)
     if not is_affine(part, rate, unknowns):
         raise ValueError(
             "the equation must be linear in each Dt, with a factor that does not depend on u; "
-            "give the derivative a field of its own in a mixed space, as in w - Dt(u) = 0"
+            "put the whole storage under Dt, or give the derivative a field of its own in a mixed "
+            "space, as in w - Dt(u) = 0"
         )
+    return part
+
+
+def _terms_with(rate: ufl.Coefficient, residual: ufl.Form, unknowns: list[Any]) -> ufl.Form:
+    part = _linear_integrals(rate, residual, unknowns)
+    return expand_derivatives(ufl.derivative(part, rate, rate))
+
+
+def _coefficient_of(rate: ufl.Coefficient, residual: ufl.Form, unknowns: list[Any]) -> ufl.Form:
+    part = _linear_integrals(rate, residual, unknowns)
     try:
         part = _integrals_with(rate, _without(part, [w for w in unknowns if w is not rate]))
     except (ValueError, ArithmeticError):

@@ -57,9 +57,15 @@ def density_of(form: ufl.Form) -> Any:
     return first if all(other == first for other in others) else None
 
 
+def is_pointwise(form: ufl.Form) -> bool:
+    """Whether a form has no derivative and no jump of u or v."""
+    has_jumps = any("interior" in integral.integral_type() for integral in form.integrals())
+    return not (has_jumps or _derivatives(form))
+
+
 def is_diagonal(form: ufl.Form) -> bool:
-    """Whether a form is Σᵢ ρᵢ uᵢ vᵢ, with no derivative and no jump of u or v."""
-    if _derivatives(form) or any("interior" in i.integral_type() for i in form.integrals()):
+    """Whether a form is Σᵢ ρᵢ uᵢ vᵢ."""
+    if not is_pointwise(form):
         return False
     units = _units(form)
     return all(

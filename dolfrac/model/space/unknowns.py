@@ -77,6 +77,10 @@ class Unknowns:
 
     def assemble_vector(self, form: ufl.Form, compiled: fem.Form) -> Array:
         """The free entries of a linear form."""
+        return self.assemble_all(form, compiled)[self.free]
+
+    def assemble_all(self, form: ufl.Form, compiled: fem.Form) -> Array:
+        """Its entries in DOLFINx's order, in an array that the next call overwrites."""
         vector, entries = self._scratch
         entries.fill(0.0)
         if self.comm.size > 1:
@@ -84,7 +88,7 @@ class Unknowns:
         fem.assemble_vector(entries, compiled)
         if self.comm.size > 1:
             vector.scatter_reverse(la.InsertMode.add)
-        return entries[self.free]
+        return entries
 
     @cached_property
     def _scratch(self) -> tuple[Any, Array]:

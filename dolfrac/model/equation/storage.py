@@ -1,0 +1,117 @@
+"""The compiled terms g(t) · P(∂ₜ) S(u, t) of an equation."""
+
+from typing import NamedTuple
+
+import ufl
+from dolfinx import fem
+
+from dolfrac.algebra.matrix import Matrix, SplitMatrix
+from dolfrac.checks import Array
+from dolfrac.model.equation.derivatives import Derivative, DerivativeTerm
+from dolfrac.model.equation.operators import MatrixAssembler
+from dolfrac.model.equation.storage_forms import StorageForm
+from dolfrac.model.equation.structure import has_mass, is_diagonal, is_pointwise
+from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.forms import compile_form
+from dolfrac.model.symbolic.lumping import LumpedForm
+from dolfrac.model.symbolic.numeric import evaluate_tree, scalar_tree
+from dolfrac.model.symbolic.powers import with_products
+from dolfrac.model.symbolic.roots import iteration_jacobian, with_odd_powers
+from dolfrac.scalar.kernels import ABOVE_ONE, FrequencyRange
+from dolfrac.scalar.variable_order import OrderNode
+
+_NAME = "the expression under Dt"
+
+
+class Storage(Derivative):
+    """Its `form` and matrices are those of the structure of S. All calls are collective."""
+
+    highest_order = 1.0
+
+    def __init__(
+        self, given: StorageForm, matrices: MatrixAssembler, clock: Clock, kind: str
+    ) -> None:
+        structure = given.structure
+        # Unlike row sums, quadrature at the vertices can lump fields that are coupled.
+        is_coupled = matrices.can_lump_all and is_pointwise(structure) > is_diagonal(structure)
+        super().__init__(
+            given.placeholder, structure, matrices, "equation", "consistent" if is_coupled else kind
+        )
+        self._unknowns = matrices.unknowns
+        self._clock = clock
+        self._factor = scalar_tree(given.factor)
+        form = given.form
+        if self.varying is not None:
+            form = ufl.replace(form, {self.weight: self.varying.weight})
+        self._lumped = None
+        if kind == "lumped" and has_mass(structure):
+            self._lumped = LumpedForm(form, given.u)
+            form = self._lumped.form
+        earlier = fem.Function(given.u.function_space)
+        self._values = given.u.x.array
+        self._earlier_values = earlier.x.array
+        self._stored = with_products(with_odd_powers(form, given.u))
+        self._compiled = compile_form(_NAME, self._stored)
+        jacobian = with_products(iteration_jacobian(form, given.u, earlier))
+        if jacobian.empty():
+            raise ValueError(
+                f"{_NAME} has no slope, so it does not determine u; smooth its jump, for example "
+                "with tanh"
+            )
+        self._jacobian = matrices.assembler(_NAME, jacobian, "consistent")
+
+    def terms(self, frequencies: FrequencyRange | None) -> list[DerivativeTerm]:
+        """The terms for the present value of the order, if that is at most 1."""
+        terms = super().terms(frequencies)
+        if (highest := max([term.kernel.highest for term in terms], default=0)) > ABOVE_ONE:
+            raise ValueError(
+                "Dt takes no order above 1 for an expression that is nonlinear in u or changes in "
+                f"time, got {highest:.3g}; give the expression a field of its own in a mixed space"
+            )
+        return terms
+
+    def at(self, t: float, node: OrderNode | None) -> "StorageAtTime":
+        """The term of one node of the order, at a time."""
+        self._clock.set(t)
+        return StorageAtTime(self, t, node, float(evaluate_tree(self._factor)))
+
+    def stored(self, term: "StorageAtTime", state: Array) -> Array:
+        """S(u, t), in the order of a state."""
+        self._move_to(term, state)
+        return self._unknowns.assemble_all(self._stored, self._compiled)[self._unknowns.order]
+
+    def linearised(self, term: "StorageAtTime", state: Array, earlier: Array) -> SplitMatrix:
+        """S'(u, t)."""
+        self._move_to(term, state)
+        self._earlier_values[self._unknowns.order] = earlier
+        return self._jacobian()
+
+    def _move_to(self, term: "StorageAtTime", state: Array) -> None:
+        self._clock.set(term.t)
+        if self.varying is not None and term.node is not None:
+            self.varying.select(term.node)
+        if self._lumped is not None:
+            self._lumped.update()
+        # Assembly brings the ghosts up to date.
+        self._values[self._unknowns.order] = state
+
+
+class StorageAtTime(NamedTuple):
+    """The `StorageTerm` of a `Storage`. Collective."""
+
+    storage: Storage
+    t: float
+    node: OrderNode | None
+    factor: float
+
+    def stored(self, state: Array) -> Array:
+        """S(u), with the rows of the Dirichlet unknowns too."""
+        return self.storage.stored(self, state)
+
+    def jacobian(self, state: Array, earlier: Array | None = None) -> Matrix:
+        """S'(u) on the free unknowns."""
+        return self.storage.linearised(self, state, state if earlier is None else earlier).free
+
+    def linearised(self, state: Array) -> SplitMatrix:
+        """S'(u) with its Dirichlet columns."""
+        return self.storage.linearised(self, state, state)

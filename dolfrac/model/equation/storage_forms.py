@@ -1,0 +1,93 @@
+"""The terms of an equation in which `Dt` acts on a storage, as g(t) · P(∂ₜ) S(u, t).
+
+S is the assembled form, and has a history of its own. So a factor in front of `Dt` that changes
+must be taken out of the integral.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+
+from dolfrac.model.equation.dt import Operand, Placeholder
+from dolfrac.model.symbolic.cached import terminals, watched
+from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.forms import default_degree
+from dolfrac.model.symbolic.numeric import scalar_tree
+from dolfrac.model.symbolic.separation import separate, separate_from
+
+
+class StorageForm(NamedTuple):
+    """One such term."""
+
+    placeholder: Placeholder
+    factor: Any
+    """g, in Constants and time."""
+    form: ufl.Form
+    """S, as a form in `u` with fixed quadrature degrees."""
+    u: fem.Function
+    structure: ufl.Form
+    """S' with all slopes set to 1. It shows what S couples, even where the true slope is zero."""
+    in_front: list[Any]
+    """The Constants and Functions in front of `Dt` that S holds, and that must not change."""
+
+
+def storage_forms(
+    form: ufl.Form, operands: list[Operand], u: fem.Function, clock: Clock
+) -> list[StorageForm]:
+    """The terms of a form that is linear in the stand-ins of operands of one order."""
+    by_factor: dict[Any, list[ufl.Integral]] = {}
+    for integral in form.integrals():
+        integrand = integral.integrand()
+        terms = separate_from(integrand, terminals(integrand, fem.Constant))
+        terms = separate(integrand, clock) if terms is None else terms
+        if terms is None:
+            raise ValueError(
+                "the factor in front of Dt of a storage must be a sum of terms g(t) · h(x); divide "
+                "the equation by it, or give the storage a field of its own in a mixed space"
+            )
+        for factor, rest in terms:
+            by_factor.setdefault(factor, []).append(integral.reconstruct(rest))
+
+    placeholder = operands[0].placeholder
+    expressions = {operand.stand_in: operand.expression for operand in operands}
+    slopes = {o.stand_in: _with_unit_slopes(o.expression, u) for o in operands}
+    storages = []
+    for factor, integrals in by_factor.items():
+        outside = ufl.Form(integrals)
+        degree = default_degree(ufl.replace(outside, expressions))
+        fixed = _with_default_degree(outside, degree)
+        # The range of an order that varies is sampled where `structure` is integrated.
+        structure = ufl.replace(fixed if placeholder.order.varies else outside, slopes)
+        stored = ufl.replace(fixed, expressions)
+        storages.append(StorageForm(placeholder, factor, stored, u, structure, watched(outside)))
+    return storages
+
+
+def _with_default_degree(form: ufl.Form, degree: int) -> ufl.Form:
+    default = {"quadrature_degree": degree}
+    return ufl.Form([i.reconstruct(metadata=default | i.metadata()) for i in form.integrals()])
+
+
+def _with_unit_slopes(expression: Any, u: fem.Function) -> Any:
+    """For each component, the sum of the parts of u that it reads, as a trial function."""
+    sums = np.empty(expression.ufl_shape, dtype=object)
+    for place in np.ndindex(expression.ufl_shape):
+        tree = scalar_tree(expression[place] if place else expression)
+        sums[place] = sum(_parts_of(u, tree, {}), ufl.zero())
+    return ufl.replace(ufl.as_tensor(sums.tolist()), {u: ufl.TrialFunction(u.function_space)})
+
+
+def _parts_of(u: fem.Function, node: Any, known: dict[Any, list[Any]]) -> list[Any]:
+    """The components of u and of its gradients in a scalar tree."""
+    if node not in known:
+        if node._ufl_is_terminal_ or isinstance(node, classes.Indexed):
+            parts = [node] if u in terminals(node, fem.Function) else []
+        else:
+            parts = [part for o in node.ufl_operands for part in _parts_of(u, o, known)]
+        if isinstance(node, classes.Restricted):
+            parts = [part(node.side()) for part in parts]
+        known[node] = list(dict.fromkeys(parts))
+    return known[node]
