@@ -115,11 +115,17 @@ class Run(Protocol):
     def state_at(self, t: float) -> Array:
         """U at a time in the last step."""
 
+    def storage_rate_at(self, t: float) -> Array:
+        """Σ gₖ Pₖ(∂ₜ)Sₖ likewise, in the order of a state, if the run has taken that step."""
+
     def repetition(self) -> Self | None:
         """After the last step, a new run that is to replace this one because of its error."""
 
     def take_over(self, shorter: Self) -> None:
-        """Go on from where a run with an earlier end stands."""
+        """Go on from where a run with no later end stands.
+
+        It may have had matrices in the place of this one's storages, if those are linear.
+        """
 
 
 class SteppingMethod(Method):

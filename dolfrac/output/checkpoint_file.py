@@ -141,7 +141,7 @@ class FileOrder:
         return scramble(self._keys + 1) / 2**63 - 1
 
 
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 _MAGIC = b"DOLFRAC\n"
 # Magic, version, length of the header, CRC-32 of the header, checksum of the vectors.
 _PREAMBLE = struct.Struct("<8sIIIQ")

@@ -12,9 +12,13 @@ from dolfrac.methods.stepping.adaptive.local_error import Forecast
 from dolfrac.methods.stepping.adaptive.run import AdaptiveRun, AdaptiveState
 from dolfrac.methods.stepping.adaptive.stages import Linearisation
 from dolfrac.methods.stepping.fixed.history import CompressedHistory, FullHistory, History
-from dolfrac.methods.stepping.fixed.run import FixedStepRun, FixedStepState
+from dolfrac.methods.stepping.fixed.run import FixedStepRun, FixedStepState, StorageState
 from dolfrac.scalar.schemes.bdf import BDFScheme
-from dolfrac.scalar.schemes.scheme import Grid
+from dolfrac.scalar.schemes.scheme import Grid, Scheme
+
+# The versions of the file format that brought these.
+_WITH_COMPANION = 2
+_WITH_STORAGES = 3
 
 
 class SavedState(NamedTuple):
@@ -57,7 +61,8 @@ def stored_grid(entry: dict[str, Any]) -> Grid:
 def saved(run: Any) -> SavedState:
     """The present state."""
     if isinstance(run, AdaptiveRun):
-        return _save_adaptive(run.system.initial, run.current, run.stages.linearisation)
+        starts = [run.system.initial, *run.stored_at_start]
+        return _save_adaptive(starts, run.current, run.stages.linearisation)
     return _save_fixed(run.current, run.t)
 
 
@@ -71,9 +76,7 @@ def _save_fixed(current: FixedStepState, t: float) -> SavedState:
         "step": current.history.step,
         "recent": len(current.recent),
         "early": len(current.early),
-        "rates": current.history.rates.tolist(),
-        "amplitudes": current.history.amplitudes.ravel().tolist(),
-    }
+    } | _exponentials(current.history)
     vectors = [
         current.start,
         current.carried,
@@ -81,7 +84,16 @@ def _save_fixed(current: FixedStepState, t: float) -> SavedState:
         *current.early,
         *current.history.used,
     ]
-    return SavedState(header, vectors, t)
+    if not current.storages:
+        return SavedState(header, vectors, t)
+    header["storages"] = [_exponentials(storage.history) for storage in current.storages]
+    for storage in current.storages:
+        vectors += [storage.start, storage.value, *storage.history.used]
+    return SavedState(header, vectors, t, _WITH_STORAGES)
+
+
+def _exponentials(history: History) -> dict[str, Any]:
+    return {"rates": history.rates.tolist(), "amplitudes": history.amplitudes.ravel().tolist()}
 
 
 def _restore_fixed(run: FixedStepRun, header: dict[str, Any]) -> PendingRestore:
@@ -89,18 +101,27 @@ def _restore_fixed(run: FixedStepRun, header: dict[str, Any]) -> PendingRestore:
     size = len(run.state)
     grid = stored_grid(header["grid"])
     whole = grid.steps == run.steps
-    scheme = run.scheme if whole else dataclasses.replace(run.scheme, grid=grid)
-    history: History
-    if isinstance(run.current.history, FullHistory):
-        history = FullHistory(scheme, comm, size)
-    else:
-        shape = len(scheme.kernels), len(header["rates"])
-        # A shorter run only hands its rows over, and may have had other kernels.
-        amplitudes = np.reshape(header["amplitudes"], shape) if whole else np.zeros(shape)
-        history = CompressedHistory(scheme, comm, size, (np.array(header["rates"]), amplitudes))
-    history.seek(header["step"])
+
+    def empty_history(scheme: Scheme, entry: dict[str, Any]) -> History:
+        scheme = scheme if whole else dataclasses.replace(scheme, grid=grid)
+        history: History
+        if isinstance(run.current.history, FullHistory):
+            history = FullHistory(scheme, comm, size)
+        else:
+            shape = len(scheme.kernels), len(entry["rates"])
+            # A shorter run only hands its rows over, and may have had other kernels.
+            amplitudes = np.reshape(entry["amplitudes"], shape) if whole else np.zeros(shape)
+            history = CompressedHistory(scheme, comm, size, (np.array(entry["rates"]), amplitudes))
+        history.seek(header["step"])
+        return history
+
+    history = empty_history(run.scheme, header)
     recent, early = ([np.empty(size) for _ in range(header[name])] for name in ("recent", "early"))
-    current = FixedStepState(history, np.empty(size), recent, np.empty(size), early)
+    storages = [
+        StorageState(empty_history(scheme, entry), np.empty(size), np.empty(size))
+        for scheme, entry in zip(run.storage_schemes, header.get("storages", []), strict=True)
+    ]
+    current = FixedStepState(history, np.empty(size), recent, np.empty(size), early, storages)
 
     def commit() -> None:
         run.current = current if whole else run.lengthened(current)
@@ -109,8 +130,10 @@ def _restore_fixed(run: FixedStepRun, header: dict[str, Any]) -> PendingRestore:
 
 
 def _save_adaptive(
-    start: Array, current: AdaptiveState, linearisation: Linearisation | None
+    starts: list[Array], current: AdaptiveState, linearisation: Linearisation | None
 ) -> SavedState:
+    """`starts` are u and each storage at t = 0."""
+    start, *stored_at_start = starts
     # These keys are part of the file format, whatever the classes call their fields.
     forecast = current.forecast
     header = {
@@ -133,7 +156,8 @@ def _save_adaptive(
         vectors += [history.value, *history.rows]
     if linearisation:
         vectors.append(linearisation.state)
-    return SavedState(header, vectors, current.t, version=2)
+    version = _WITH_STORAGES if stored_at_start else _WITH_COMPANION
+    return SavedState(header, vectors + stored_at_start, current.t, version)
 
 
 def _entry(history: CollocationHistory) -> dict[str, Any]:
@@ -173,8 +197,10 @@ def _restore_adaptive(run: AdaptiveRun, header: dict[str, Any]) -> PendingRestor
         factors["time"], np.array(factors["shifts"]), np.empty(size)
     )
 
+    starts = [np.empty(size) for _ in range(1 + len(run.system.storages))]
+
     def commit() -> None:
         companion = current.companion or run.companion.copy_of(current.histories)
-        run.resume(current._replace(companion=companion), linearisation)
+        run.resume(current._replace(companion=companion), linearisation, starts[1:])
 
-    return PendingRestore(_save_adaptive(np.empty(size), current, linearisation), commit)
+    return PendingRestore(_save_adaptive(starts, current, linearisation), commit)

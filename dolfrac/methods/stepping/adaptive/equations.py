@@ -5,10 +5,12 @@ values at the stages tᵢ = t + cᵢh less u(t). The system must hold at each st
 
     Σⱼ Aⱼ (Wⱼ Δ + history)ᵢ + N(u(t) + Δᵢ, tᵢ) = f(tᵢ),
 
-where Wⱼ holds the derivative Pⱼ(∂ₜ) of the polynomial alone.
+where Wⱼ holds the derivative Pⱼ(∂ₜ) of the polynomial alone. A storage S is a polynomial too,
+through the values S(u(t) + Δᵢ, tᵢ). It has a history of its own, and adds g (W ΔS + history)ᵢ.
 """
 
 import copy
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +20,13 @@ from dolfrac.checks import Array
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory, HistoryUpdate
 from dolfrac.parallel import anywhere, largest, reduce
 from dolfrac.scalar.floats import ROUNDOFF
-from dolfrac.scalar.kernels import InitialData, Kernel
+from dolfrac.scalar.kernels import ABOVE_ONE, InitialData, Kernel
 from dolfrac.scalar.schemes.collocation import CollocationDerivatives, Radau
 
-# The first order that a symbol is taken to have beyond rounding.
-_ABOVE_ONE = 1 + 1e-9
 # Breakpoints are known to a few floats. Data are read this fraction of the time away from them.
 _MARGIN = 32 * ROUNDOFF
+# Within that margin, a storage that is smooth in time changes by less than this fraction.
+_JUMP = 1e-12
 
 
 class SmoothInterval(NamedTuple):
@@ -61,27 +63,38 @@ class CollocationScheme:
         self.system = system
         self.radau = Radau(degree, probed)
         on_velocity = np.array(
-            [P.highest > _ABOVE_ONE or P.start == InitialData.VELOCITY for P in system.kernels]
+            [P.highest > ABOVE_ONE or P.start == InitialData.VELOCITY for P in system.kernels]
         )
-        self.groups = [np.flatnonzero(~on_velocity)]
-        """The numbers of the kernels that act on u, and of any that act on its velocity."""
+        linear = system.linear_terms
+        self.groups = [np.flatnonzero(~on_velocity[:linear])]
+        """The numbers of the kernels that act on u, on its velocity if any, and on each storage."""
         self.starts = [_start(system)]
         """The value of each of those variables at t = 0."""
-        if on_velocity.any():
+        self.waves = bool(on_velocity.any())
+        """Whether the velocity is a variable."""
+        if self.waves:
             self.groups.append(np.flatnonzero(on_velocity))
             self.starts.append(0 * system.initial if system.velocity is None else system.velocity)
+        self.groups += [np.array([k]) for k in range(linear, len(system.kernels))]
+        has_caputo = any(P.start != InitialData.NOTHING for P in system.kernels)
+        self.starts += [has_caputo * S for S in system.stored_at_start(self.starts[0])]
         self.derivatives = [
             CollocationDerivatives(
-                self.radau, [system.kernels[j] for j in group], on_velocity=bool(number)
+                self.radau, [system.kernels[j] for j in group], bool(on_velocity[group].any())
             )
-            for number, group in enumerate(self.groups)
+            for group in self.groups
         ]
         self.at_points = self.radau.values(self.radau.points)
-        self.constrained = anywhere(system.layout.comm, system.algebraic.any())
-        """Whether some unknowns have no derivative."""
+
         self.may_switch = system.reason_for_stepping is not None
         """Whether the equation can jump or kink at other times than the breakpoints."""
         columns = np.array([A.free.used_columns for A in system.matrices])
+        self.under_storage = columns[linear:].any(axis=0) & ~columns[:linear].any(axis=0)
+        """True at the free unknowns that only storages read. Those are continuous, and u is not."""
+        self.constrained = anywhere(
+            system.layout.comm, (system.algebraic | self.under_storage).any()
+        )
+        """Whether some unknowns have no derivative of their own, and so can jump."""
         self.has_velocity = columns[on_velocity].any(axis=0)
         """True at the free unknowns on which an order above 1 acts."""
         counts = columns @ system.layout.fields.T
@@ -115,9 +128,12 @@ def _start(system: System) -> Array:
         else:
             under_caputo |= matrix.free.used_columns
     unused = under_riemann_liouville & ~under_caputo
-    if system.stiffness is not None:
+    if system.linear:
         unused |= system.algebraic
     start = system.initial.copy()
+    if system.storages and not anywhere(system.layout.comm, under_caputo.any()):
+        # The polynomials are those of the storages, which may have no value at u = 0.
+        return start
     start[:free][unused] = 0
     if all(kernel.start == InitialData.NOTHING for kernel in system.kernels):
         start[free:] = 0
@@ -150,7 +166,11 @@ class StageEquations:
         self._degree = radau.degree
         self.start = histories[0].value
         self.free = system.mass.free.rows
-        self.velocity = histories[1].value if len(histories) > 1 else 0.0
+        self.velocity = histories[1].value if formula.waves else 0.0
+        self._linear = system.linear_terms
+        self.stored_at_start = [history.value for history in histories[1 + formula.waves :]]
+        """The value of each storage."""
+        self._last_stored: tuple[Array, Array] | None = None
         self.times = interval.inside(t + length * radau.points)
         self.levels = [system.at(float(time)) for time in self.times]
         values = np.array([now.boundary for now in self.levels])
@@ -169,33 +189,70 @@ class StageEquations:
             self._updates.append(HistoryUpdate(histories[number], derivatives, radau, t, length))
             local = derivatives.local(length)
             known = self._updates[-1].known
-            if number:
+            on_velocity = formula.waves and number == 1
+            if on_velocity:
                 known -= local.sum(axis=2)[..., None] * histories[number].value
                 local = local @ self._slopes[: radau.degree]
             for i, j in enumerate(group):
-                if _sees_jump(system, system.kernels[j], on_velocity=bool(number)):
+                if _sees_jump(system, system.kernels[j], on_velocity):
                     memory = derivatives.memory(i, t + length * radau.points)
                     known[i] += np.outer(memory, formula.starts[number])
             self._weights[group] = local
             self._known[group] = known
         self.weights = self._weights[:, : radau.degree]
         """The Wⱼ."""
-        moves = self.boundary.any() or self._known[..., self.free :].any()
+        moves = self.boundary.any() or self._known[: self._linear, :, self.free :].any()
         self._lifted = anywhere(system.layout.comm, moves)
 
-    def with_algebraic_start(self, values: Array) -> "StageEquations":
+    @functools.cached_property
+    def shifts(self) -> Array:
+        """For each kernel, the geometric mean of the eigenvalues of its weights."""
+        signs = np.where(np.trace(self.weights, axis1=1, axis2=2) < 0, -1, 1)
+        return signs * np.exp(np.linalg.slogdet(self.weights)[1] / self._degree)
+
+    def with_algebraic_start(self, values: Array, jump: Array) -> "StageEquations":
         """The same equations, where unknowns without a derivative start from other values.
 
-        Their stages do not depend on the start, but their polynomial between the stages does.
+        Those under a storage start from their own plus a jump. The stages of both kinds do not
+        depend on the start, but their polynomial between the stages does.
         """
         step = copy.copy(self)
         step.start = self.start.copy()
-        np.copyto(step.start[: self.free], values, where=self.formula.system.algebraic)
+        free = step.start[: self.free]
+        np.copyto(free, values[: self.free], where=self.formula.system.algebraic)
+        free += jump[: self.free] * self.formula.under_storage
+        step._last_stored = None
         return step
+
+    def stored(self, increments: Array) -> Array:
+        """The increments of the storages, by storage and stage."""
+        if self._last_stored is None or anywhere(
+            self.formula.system.layout.comm, (self._last_stored[0] != increments).any()
+        ):
+            changes = np.empty((len(self.stored_at_start), *increments.shape))
+            for i, increment in enumerate(increments):
+                for k, term in enumerate(self.levels[i].storages):
+                    changes[k, i] = term.stored(self.start + increment) - self.stored_at_start[k]
+            self._last_stored = increments.copy(), changes
+        return self._last_stored[1]
+
+    def _rates(self, increments: Array, points: slice) -> Array:
+        """Each derivative, by kernel and point."""
+        weights = self._weights[:, points]
+        rates = weights[: self._linear] @ increments
+        if self.stored_at_start:
+            rates = np.concatenate([rates, weights[self._linear :] @ self.stored(increments)])
+        return rates + self._known[:, points]
+
+    def storage_rates(self, increments: Array) -> Array:
+        """Σ gₖ Pₖ(∂ₜ)Sₖ, with a row for each stage."""
+        factors = [[term.factor for term in now.storages] for now in self.levels[: self._degree]]
+        rates = self._rates(increments, slice(self._degree))[self._linear :]
+        return np.einsum("ik,kin->in", factors, rates)
 
     def residuals(self, increments: Array) -> Array:
         """The left side less the right, with a row for each stage."""
-        rates = self.weights @ increments + self._known[:, : self._degree]
+        rates = self._rates(increments, slice(self._degree))
         return np.array(
             [
                 self._residual(self.levels[i], self.start + increment, rates[:, i])
@@ -211,10 +268,34 @@ class StageEquations:
 
     def defect(self, increments: Array) -> Array:
         """The residual at the probe, with the true Dirichlet values there."""
+        rates = self._rates(increments, slice(-1, None))[:, 0]
+        return self._residual(self.levels[-1], self._at_probe(increments), rates)
+
+    def defect_of_storages(self, increments: Array) -> Array:
+        """How far each S(u) is from its polynomial at the probe, times its g and its shift."""
+        state = self._at_probe(increments)
+        polynomials = self.stored_at_start + self.formula.at_points[-1] @ self.stored(increments)
+        shifts = self.shifts[self._linear :]
+        parts = zip(self.levels[-1].storages, shifts, polynomials, strict=True)
+        misfits = [term.factor * shift * (term.stored(state) - p) for term, shift, p in parts]
+        return np.sum(misfits, axis=0)[: self.free]
+
+    def _at_probe(self, increments: Array) -> Array:
         state = self.start + self.formula.at_points[-1] @ increments
         state[self.free :] = self._probed_boundary
-        rates = self._weights[:, -1] @ increments + self._known[:, -1]
-        return self._residual(self.levels[-1], state, rates)
+        return state
+
+    def storage_jumps(self) -> bool:
+        """Whether a storage has changed at the start, with u as it was. Then u must jump."""
+        if not self.stored_at_start or not self.t:
+            return False
+        comm = self.formula.system.layout.comm
+        now = self.formula.system.at(float(self._interval.inside(np.array(self.t))))
+        changes = [
+            largest(comm, term.stored(self.start) - before) > _JUMP * largest(comm, before)
+            for term, before in zip(now.storages, self.stored_at_start, strict=True)
+        ]
+        return any(changes)
 
     def defect_at_start(self, increments: Array, singular: bool) -> Array:
         """How far N(u) - f at the start is from what the points suggest.
@@ -245,8 +326,10 @@ class StageEquations:
 
     def _residual(self, now: TimeLevel, state: Array, rates: Array) -> Array:
         residual = _without_derivatives(now, state)
-        for matrix, rate in zip(now.matrices, rates, strict=True):
+        for matrix, rate in zip(now.matrices, rates, strict=False):
             residual += matrix @ rate if self._lifted else matrix.free @ rate[: self.free]
+        for term, rate in zip(now.storages, rates[self._linear :], strict=True):
+            residual += term.factor * rate[: self.free]
         return residual
 
     def slip(self, increments: Array) -> Array:
@@ -259,8 +342,10 @@ class StageEquations:
     def completed(self, increments: Array) -> list[CollocationHistory]:
         """The histories after the step."""
         changes = [increments]
-        if len(self._updates) > 1:
+        if self.formula.waves:
             changes.append(self._slopes[: self._degree] @ increments - self.velocity)
+        if self.stored_at_start:
+            changes.extend(self.stored(increments))
         parts = zip(self._updates, changes, self.formula.starts, strict=True)
         first, *others = (update.completed(change, start) for update, change, start in parts)
         return [first._replace(value=self.start + increments[-1]), *others]

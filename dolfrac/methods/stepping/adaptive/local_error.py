@@ -119,11 +119,13 @@ class LocalError:
         defects = [step.defect(increments)]
         if step.formula.may_switch:
             defects.append(step.defect_at_start(increments, singular))
+        if step.stored_at_start:
+            defects.append(step.defect_of_storages(increments))
         responses = np.array([self._solver.response(step, defect) for defect in defects])
         errors = self._norms(responses).max(axis=0)
         allowed = tolerance * self.sizes(increments, singular)
         present = root_mean_square(self._norms(step.start + increments)) + self._norms.floor
-        if len(step.formula.groups) > 1:
+        if step.formula.waves:
             # An error grows for no longer than a period of its own mode, as under a penalty.
             per_period = np.sqrt(np.clip(self._solver.stiffness(step, responses[0]), 0, 1))
             allowed = np.fmax(allowed, tolerance * present * per_period * (self._growth > 1))

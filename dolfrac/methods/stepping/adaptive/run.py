@@ -9,8 +9,10 @@ import contextlib
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import BarycentricInterpolator
 
 from dolfrac.algebra.options import Options
+from dolfrac.algebra.storage_newton import STORAGE_ADVICE
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, warn
@@ -27,6 +29,7 @@ from dolfrac.methods.stepping.adaptive.norms import FieldNorms, root_mean_square
 from dolfrac.methods.stepping.adaptive.stages import Linearisation, NoSolutionError, StageSolver
 from dolfrac.methods.stepping.adaptive.stalls import StallDetector, reason_for_vanishing
 from dolfrac.methods.stepping.adaptive.step_length import StepLength
+from dolfrac.methods.stepping.adaptive.storage_stages import StorageStageSolver
 from dolfrac.methods.stepping.adaptive.tolerance import Tolerance
 
 # Where any time may be read, errors count from this fraction of the end after a singularity on.
@@ -54,7 +57,7 @@ class AdaptiveState(NamedTuple):
     step: int
     t: float
     histories: list[CollocationHistory]
-    """Of u, and perhaps of its velocity."""
+    """Of u, perhaps of its velocity, and of each storage."""
     companion: list[CollocationHistory]
     """The same for the companion solution."""
     proposal: float
@@ -67,6 +70,8 @@ class _SolvedStep(NamedTuple):
     equations: StageEquations
     increments: Array
     error: LocalError
+    jump: Array | float = 0.0
+    """By how much its start differs from the end of the last step."""
 
 
 class AdaptiveRun:
@@ -89,11 +94,13 @@ class AdaptiveRun:
         self.formula = CollocationScheme(system, self.degree)
         self._norms = FieldNorms(system, tolerance.atol / tolerance.rtol)
         self.companion = Companion(self.formula, self._norms)
-        self.stages = StageSolver(system, options)
+        self.stages = (StorageStageSolver if system.storages else StageSolver)(system, options)
         self.solver = self.stages.linear
         self._stalls = StallDetector(self._norms, end, tolerance.of_step(0))
         self._reducible_error = 0.0
         """The part of `error_estimate` that is not rounding."""
+        self._storage_rates = np.empty(0)
+        """Σ gₖ Pₖ(∂ₜ)Sₖ at the stages of the last step."""
         histories = [
             CollocationHistory.at_start(value, self.formula.radau) for value in self.formula.starts
         ]
@@ -143,14 +150,41 @@ class AdaptiveRun:
         return self.current.error_estimate
 
     def take_over(self, shorter: "AdaptiveRun") -> None:
-        """Go on from where a run with an earlier end stands."""
-        self.resume(shorter.current, shorter.stages.linearisation)
+        """Go on from where a run with no later end stands."""
+        current = shorter.current
+        if len(current.histories) == len(self.formula.starts):
+            self.resume(current, shorter.stages.linearisation, shorter.stored_at_start)
+            return
 
-    def resume(self, current: AdaptiveState, linearisation: Linearisation | None) -> None:
+        def with_storages(histories: list[CollocationHistory]) -> list[CollocationHistory]:
+            """A linear storage has the history of u, times its matrix."""
+            u = histories[0]
+            return histories[: 1 + self.formula.waves] + [
+                u._replace(value=S.stored(u.value), rows=np.array([*map(S.stored, u.rows)]))
+                for S in self.system.storages
+            ]
+
+        histories, companion = map(with_storages, (current.histories, current.companion))
+        converted = current._replace(histories=histories, companion=companion)
+        self.resume(converted, None, self.stored_at_start)
+
+    @property
+    def stored_at_start(self) -> list[Array]:
+        """What each storage held at t = 0."""
+        return self.formula.starts[1 + self.formula.waves :]
+
+    def resume(
+        self,
+        current: AdaptiveState,
+        linearisation: Linearisation | None,
+        stored_at_start: list[Array],
+    ) -> None:
         """Go on from a state. The kernels of a varying order can have been others."""
         fits = linearisation is not None and len(linearisation.shifts) == len(self.system.kernels)
         self.current = current
         self.stages.linearisation = linearisation if fits else None
+        for formula in self.formula, self.companion.formula:
+            formula.starts[1 + formula.waves :] = stored_at_start
 
     def state_at(self, t: float) -> Array:
         """U at a time in the last step."""
@@ -158,6 +192,11 @@ class AdaptiveRun:
         if t >= self.t or not self.step:
             return self.state
         return history.at(self.formula.radau, np.array([1 - (self.t - t) / history.length]))[0]
+
+    def storage_rate_at(self, t: float) -> Array:
+        """Σ gₖ Pₖ(∂ₜ)Sₖ at a time in the last step."""
+        place = max(1 - (self.t - t) / self.current.histories[0].length, 0)
+        return BarycentricInterpolator(self.formula.radau.stages, self._storage_rates)(place)
 
     def repetition(self) -> "AdaptiveRun | None":
         """A tighter run, if this one has missed rtol and that may help."""
@@ -176,8 +215,13 @@ class AdaptiveRun:
         """Take one step."""
         if self._times is not None:
             self._stalls.check_pace(self.step, self.t)
-        with np.errstate(all="ignore"):
-            after = self._accepted_step()
+        try:
+            with np.errstate(all="ignore"):
+                after = self._accepted_step()
+        except ConvergenceError as error:
+            if not self.system.storages:
+                raise
+            raise ConvergenceError(f"{error}. {STORAGE_ADVICE}") from error
         if (
             self._times is None
             and after.error_estimate > self._tolerance.rtol >= self.error_estimate
@@ -206,7 +250,8 @@ class AdaptiveRun:
                 solved = self._solved(
                     state, length, interval, _ITERATION_FRACTION * allowed, failure is not None
                 )
-                if self.formula.constrained and (control.singular or self._follows_singularity):
+                may_jump = control.singular or self._follows_singularity
+                if self.formula.constrained and (may_jump or solved.equations.storage_jumps()):
                     solved = self._with_smooth_constraints(solved)
                 excess = solved.error.excess(solved.increments, allowed, control.singular)
                 if control.accepts(length, excess):
@@ -225,6 +270,8 @@ class AdaptiveRun:
                 ) from failure
             length = control.after_rejection(length, excess)
 
+        if self.system.storages:
+            self._storage_rates = solved.equations.storage_rates(solved.increments)
         estimate = after.error_estimate
         if excess > 1:
             self._stalls.count_failure(t, self.state, failure)
@@ -272,7 +319,7 @@ class AdaptiveRun:
         for fraction in _FORECAST_FRACTIONS:
             length = fraction * longest
             with contextlib.suppress(NoSolutionError):
-                step, increments, _ = self._solved(
+                step, increments, *_ = self._solved(
                     state, length, interval, _FORECAST_TOLERANCE, after_failure=fraction < 1
                 )
                 t = interval.reached(state.t, length)
@@ -291,7 +338,9 @@ class AdaptiveRun:
         step = StageEquations(self.formula, state.histories, state.t, length, interval)
         guess = _guess(step, state.histories[0], interval)
         starts_constraints = self.formula.constrained and not state.step
-        if self.system.stiffness is None and (after_failure or starts_constraints):
+        # With storages, the solver of the stages turns to Newton's method by itself.
+        needs_guess = self.system.stiffness is None and not self.system.storages
+        if needs_guess and (after_failure or starts_constraints):
             guess[:, : step.free] = self.stages.damped_newton(step, self._norms)
         error = LocalError(step, self.stages, self._norms, state.forecast, self.end)
         increments = self.stages.solve(step, guess, error.iteration_weights(tolerance))
@@ -303,23 +352,23 @@ class AdaptiveRun:
 
     def _with_smooth_constraints(self, solved: _SolvedStep) -> _SolvedStep:
         """Let the unknowns without a derivative jump, to where their stages point back at."""
-        old, increments, error = solved
-        start = old.start + self.formula.radau.stages_to_start @ increments
-        step = old.with_algebraic_start(start[: old.free])
-        moved = increments + (old.start - step.start)
-        return _SolvedStep(step, moved, error.restarted(step, increments))
+        old, increments, error, _ = solved
+        extrapolated = self.formula.radau.stages_to_start @ increments
+        step = old.with_algebraic_start(old.start + extrapolated, extrapolated)
+        jump = step.start - old.start
+        return _SolvedStep(step, increments - jump, error.restarted(step, increments), jump)
 
     def _completed(
         self, solved: _SolvedStep, interval: SmoothInterval, forecast: Forecast, allowed: float
     ) -> AdaptiveState:
         """The state after a step, which the companion takes too."""
-        step, increments, error = solved
+        step, increments, error, jump = solved
         histories = step.completed(increments)
         other = StageEquations(
             self.companion.formula, self.current.companion, step.t, step.length, interval
         )
         if self.formula.constrained:
-            other = other.with_algebraic_start(step.start[: step.free])
+            other = other.with_algebraic_start(step.start, jump + 0 * step.start)
         guess = self.companion.increments(increments)
         guess[:, other.free :] = other.boundary
         weights = error.iteration_weights(_ITERATION_FRACTION * allowed)

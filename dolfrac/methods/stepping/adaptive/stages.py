@@ -20,6 +20,7 @@ from dolfrac.algebra.linear import LinearSolver
 from dolfrac.algebra.matrix import Matrix, SplitMatrix
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.scaling import block_sizes
+from dolfrac.algebra.storage_newton import storage_jacobian
 from dolfrac.algebra.system import System, TimeLevel
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
@@ -72,7 +73,8 @@ class NoSolutionError(ConvergenceError):
 
 
 @contextlib.contextmanager
-def _as_failure_of_the_step() -> Iterator[None]:
+def as_failure_of_the_step() -> Iterator[None]:
+    """Raise any failure of a solver in the block as one that a shorter step may mend."""
     try:
         yield
     except ConvergenceError as error:
@@ -112,11 +114,11 @@ class StageSolver:
         self.linearisation: Linearisation | None = None
         """The matrix that the next step starts from, unless it is to make a new one."""
 
-    @_as_failure_of_the_step()
+    @as_failure_of_the_step()
     def solve(self, step: StageEquations, guess: Array, error_weights: ErrorWeights) -> Array:
         """The increments of a step."""
-        shifts = _shifts(step)
-        middle = len(guess) // 2
+        shifts = step.shifts
+
         if self.linearisation is not None and self._suits(self._factor(self.linearisation), shifts):
             try:
                 return self._iterate(step, guess, error_weights, stale=self._varies(step))
@@ -124,15 +126,21 @@ class StageSolver:
                 # New factors of the same matrix would not help.
                 if not self._varies(step) and np.allclose(shifts, self.linearisation.shifts):
                     raise
-        self.linearisation = Linearisation(
-            float(step.times[middle]), shifts, step.start + guess[middle]
-        )
         try:
-            self._factor(self.linearisation, step.levels[middle])
+            self._linearise(step, guess)
             return self._iterate(step, guess, error_weights, stale=False)
         except BaseException:
             self.linearisation = None
             raise
+
+    def _linearise(self, step: StageEquations, increments: Array) -> None:
+        """Take the matrix at the middle stage."""
+        middle = len(increments) // 2
+        state = step.start + increments[middle]
+        linearisation = Linearisation(float(step.times[middle]), step.shifts, state)
+        self.linearisation = None
+        self._factor(linearisation, step.levels[middle])
+        self.linearisation = linearisation
 
     def solve_nearby(
         self, step: StageEquations, guess: Array, error_weights: ErrorWeights
@@ -143,10 +151,10 @@ class StageSolver:
         self.linearisation = None
         return self.solve(step, guess, error_weights)
 
-    @_as_failure_of_the_step()
+    @as_failure_of_the_step()
     def damped_newton(self, step: StageEquations, norms: FieldNorms) -> Array:
         """About the change of the free unknowns in a step, found from far away."""
-        shifts = _shifts(step)
+        shifts = step.shifts
         stage = len(step.boundary) // 2
         start = step.start[: step.free]
 
@@ -177,13 +185,13 @@ class StageSolver:
             and now.operator.free is old.operator
         )
 
-    @_as_failure_of_the_step()
+    @as_failure_of_the_step()
     def response(self, step: StageEquations, load: Array) -> Array:
         """About (N' + Σ shift · A)⁻¹ load, for the shifts of a step."""
         if anywhere(self._comm, not np.isfinite(load).all()):
             raise NoSolutionError("the equation is not finite")
         x = self._precondition(load[None])
-        shifts = _shifts(step)[:, None, None]
+        shifts = step.shifts[:, None, None]
         return self._stage_coupling(shifts, x, load[None])(x)[0]
 
     def rounding(self, step: StageEquations, state: Array) -> Array:
@@ -191,6 +199,11 @@ class StageSolver:
         assert self._factored is not None
         signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], (2, step.free))
         terms = self._factored.operator @ (signs[0] * state[: step.free])
+        shifts = step.shifts[self._system.linear_terms :]
+        for shift, storage, amount in zip(
+            shifts, step.levels[-1].storages, step.stored_at_start, strict=True
+        ):
+            terms = np.abs(terms) + np.abs(shift * storage.factor * amount[: step.free])
         return self.response(step, ROUNDOFF * signs[1] * terms)
 
     def _factor(self, linearisation: Linearisation, now: TimeLevel | None = None) -> _Factored:
@@ -198,6 +211,8 @@ class StageSolver:
             now = now or self._system.at(linearisation.time)
             operator = operator_jacobian(now.operator, linearisation.state)
             terms = [blocks.free for blocks in now.matrices]
+            for storage in now.storages:
+                terms.append(storage_jacobian(storage, linearisation.state).scaled(storage.factor))
             matrix = operator.plus(list(zip(linearisation.shifts.tolist(), terms, strict=True)))
             # Steps span so many decades that the scales of the fields must follow them.
             self.linear.reset_scaling()
@@ -241,7 +256,7 @@ class StageSolver:
         """For each field of x, the ratio of its stiffness to its mass term in a step, or NaN."""
         assert self._factored is not None
         kappas, shares = self._rayleigh_quotients(x, self._factored.matrix @ x)
-        return kappas / (shares @ _shifts(step))
+        return kappas / (shares @ step.shifts)
 
     def _rayleigh_quotients(self, x: Array, load: Array) -> tuple[Array, Array]:
         """For each field of the solution x for a load, κ, and the share of each Aⱼ in its mass."""
@@ -348,10 +363,3 @@ def _displaced_fields(system: System) -> Array:
         return np.empty(0, dtype=int)
     sizes = sum(block_sizes(system.layout, matrix.free) for matrix in system.matrices)
     return np.flatnonzero(np.diagonal(sizes) == 0)
-
-
-def _shifts(step: StageEquations) -> Array:
-    """For each kernel, the geometric mean of the eigenvalues of its weights."""
-    weights = step.weights
-    signs = np.where(np.trace(weights, axis1=1, axis2=2) < 0, -1, 1)
-    return signs * np.exp(np.linalg.slogdet(weights)[1] / weights.shape[2])

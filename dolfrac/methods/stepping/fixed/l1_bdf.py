@@ -209,7 +209,7 @@ class BDF(FixedStepMethod):
         limit = _ALWAYS_STABLE_UP_TO.get(self.order, np.inf)
         if system.highest > 2 * limit:
             self._warn("waves", 2 * limit)
-        elif system.highest > limit and system.stiffness is not None and not system.symmetric:
+        elif system.highest > limit and system.linear and not system.symmetric:
             self._warn("strong advection", limit)
         return BDFScheme(system.kernels, self.grid_up_to(end), int(self.order))
 

@@ -2,7 +2,9 @@
 
 Each kernel has a discrete derivative Dₙu = w[n, n] uₙ - (terms of earlier steps), so step n solves
 
-    Σⱼ Aⱼ Dₙ⁽ʲ⁾u + N(uₙ, tₙ) = fₙ.
+    Σⱼ Aⱼ Dₙ⁽ʲ⁾u + Σₖ gₖ Dₙ⁽ᵏ⁾Sₖ + N(uₙ, tₙ) = fₙ.
+
+Each storage Sₖ has a history of its own, of the vectors Sₖ(uₙ, tₙ).
 """
 
 import dataclasses
@@ -13,8 +15,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfrac.algebra.chord import MassTerms
 from dolfrac.algebra.matrix import SplitMatrix
 from dolfrac.algebra.options import Options
+from dolfrac.algebra.storage_newton import StorageEquation
 from dolfrac.algebra.system import System, TimeLevel
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
@@ -22,13 +26,25 @@ from dolfrac.methods.stepping.fixed.history import History, MonomialDerivatives
 from dolfrac.methods.stepping.fixed.step_solver import StepSolver
 from dolfrac.parallel import anywhere, largest, require_finite
 from dolfrac.scalar.floats import is_finite
-from dolfrac.scalar.kernels import InitialData
+from dolfrac.scalar.kernels import InitialData, Kernel, PowerSum
 from dolfrac.scalar.schemes.scheme import Scheme
 
 # The data are read at these fractions of the first step, to find their limit at 0.
 _NEAR_ZERO = (1e-100, 1e-50)
 # They have one if they change by less than this fraction between those.
 _SETTLED = 0.01
+# If all derivatives act on storages, the history of u has this kernel, which has no memory.
+_MEMORYLESS = PowerSum(((1.0, 1.0),))
+
+NewHistory = Callable[[Scheme, MPI.Intracomm, int], History]
+
+
+class StorageState(NamedTuple):
+    """What the next steps need of a storage."""
+
+    history: History
+    start: Array
+    value: Array
 
 
 class FixedStepState(NamedTuple):
@@ -43,10 +59,40 @@ class FixedStepState(NamedTuple):
     """uₙ as the history knows it: during the first steps, with corrected Dirichlet values."""
     early: list[Array]
     """The data at t₀, t₁, …, for as long as the starting corrections need them."""
+    storages: list[StorageState]
 
 
-def _at_start(history: History, start: Array, early: list[Array]) -> FixedStepState:
-    return FixedStepState(history, start, recent=[start], carried=start, early=early)
+class _Derivatives:
+    """The discrete derivatives of one variable, which is u or a storage. Not collective."""
+
+    def __init__(
+        self, scheme: Scheme, new_history: NewHistory, velocity: Array | None = None
+    ) -> None:
+        self.scheme = scheme
+        self._velocity = velocity
+        self._monomials = None
+        if velocity is not None or any(P.start == InitialData.NOTHING for P in scheme.kernels):
+            self._monomials = MonomialDerivatives(
+                scheme, lambda: new_history(scheme, MPI.COMM_SELF, 2)
+            )
+
+    def next_step(
+        self, history: History, start: Array, value: Array
+    ) -> tuple[list[float], list[Array]]:
+        """For each kernel, the two parts of Dₙy = shift · yₙ - known, after yₙ₋₁ = `value`."""
+        shifts, knowns = history.next_step()
+        for shift, known in zip(shifts, knowns, strict=True):
+            np.subtract(shift * value, known, out=known)
+        if self._monomials is not None:
+            monomials = self._monomials.derivatives(history.step + 1)
+            for P, known, (of_one, of_t) in zip(
+                self.scheme.kernels, knowns, monomials, strict=True
+            ):
+                if P.start == InitialData.NOTHING:
+                    known -= of_one * start
+                elif P.start == InitialData.VELOCITY and self._velocity is not None:
+                    known += of_t * self._velocity
+        return shifts, knowns
 
 
 class FixedStepRun:
@@ -55,30 +101,43 @@ class FixedStepRun:
     error_estimate = None
 
     def __init__(
-        self,
-        system: System,
-        scheme: Scheme,
-        new_history: Callable[[Scheme, MPI.Intracomm, int], History],
-        options: Options,
+        self, system: System, scheme: Scheme, new_history: NewHistory, options: Options
     ) -> None:
-        history = new_history(scheme, system.layout.comm, len(system.initial))
+        def with_kernels(*kernels: Kernel) -> Scheme:
+            return dataclasses.replace(scheme, kernels=kernels or (_MEMORYLESS,))
+
         self.system = system
-        self.scheme = scheme
+        self.scheme = with_kernels(*scheme.kernels[: system.linear_terms])
+        """That of u."""
+        self.storage_schemes = [with_kernels(P) for P in scheme.kernels[system.linear_terms :]]
         self.steps = scheme.grid.steps
         self.end = scheme.grid.end
         self._new_history = new_history
         self._free = system.mass.free.rows
+        self._of_u = _Derivatives(self.scheme, new_history, system.velocity)
+        self._of_storages = [_Derivatives(own, new_history) for own in self.storage_schemes]
         self._step_solver = StepSolver(system, scheme.grid, options)
         self.solver = self._step_solver.linear
-        self._monomials = None
-        riemann_liouville = any(P.start == InitialData.NOTHING for P in scheme.kernels)
-        if riemann_liouville or system.velocity is not None:
-            self._monomials = MonomialDerivatives(
-                scheme, lambda: new_history(scheme, MPI.COMM_SELF, 2)
-            )
         self._algebraic = anywhere(system.layout.comm, system.algebraic.any())
-        early = [data_at_start(system, scheme.grid.shortest_step(0))] if scheme.corrections else []
-        self.current = _at_start(history, system.initial, early)
+        self._storage_rates: list[Array] = []
+        """Σ gₖ DₙSₖ in the last few steps."""
+        self.current = self._at_start(system, scheme.grid.shortest_step(0))
+
+    def _at_start(self, system: System, tau: float) -> FixedStepState:
+        start = system.initial
+        history = self._empty_history(self.scheme)
+        amounts = zip(self.storage_schemes, system.stored_at_start(start), strict=True)
+        return FixedStepState(
+            history,
+            start,
+            recent=[start],
+            carried=start,
+            early=[data_at_start(system, tau)] if self.scheme.corrections else [],
+            storages=[StorageState(self._empty_history(own), S, S) for own, S in amounts],
+        )
+
+    def _empty_history(self, scheme: Scheme) -> History:
+        return self._new_history(scheme, self.system.layout.comm, len(self.system.initial))
 
     @property
     def step(self) -> int:
@@ -103,20 +162,44 @@ class FixedStepRun:
     @property
     def history_vectors(self) -> int:
         """How many vectors the history holds."""
-        return len(self.current.history.rows)
+        of_storages = sum(len(storage.history.rows) for storage in self.current.storages)
+        return len(self.current.history.rows) + of_storages
 
     def repetition(self) -> None:
         """There is none, since fixed steps have no tolerance."""
 
     def take_over(self, shorter: "FixedStepRun") -> None:
-        """Go on from where a run with fewer of the same steps stands."""
-        self.current = self.lengthened(shorter.current)
+        """Go on from where a run with no more of the same steps stands."""
+        current = shorter.current
+        if len(current.storages) < len(self.storage_schemes):
+            current = self._with_storages(current)
+        self.current = self.lengthened(current)
+
+    def _with_storages(self, current: FixedStepState) -> FixedStepState:
+        """A linear storage has the history of u, times its matrix."""
+        storages = []
+        for scheme, term in zip(self.storage_schemes, self.system.storages, strict=True):
+            history = self._empty_history(scheme)
+            history.take_over(current.history)
+            for row in history.used:
+                row[:] = term.stored(row)
+            start, value = map(term.stored, (current.start, current.carried))
+            storages.append(StorageState(history, start, value))
+        return current._replace(storages=storages)
 
     def lengthened(self, current: FixedStepState) -> FixedStepState:
-        """The state of such a run, with a history that lasts for this one."""
-        history = self._new_history(self.scheme, self.system.layout.comm, len(current.start))
-        history.take_over(current.history)
-        return current._replace(history=history)
+        """The state of such a run, with histories that last for this one."""
+
+        def longer(scheme: Scheme, shorter: History) -> History:
+            history = self._empty_history(scheme)
+            history.take_over(shorter)
+            return history
+
+        storages = [
+            storage._replace(history=longer(scheme, storage.history))
+            for scheme, storage in zip(self.storage_schemes, current.storages, strict=True)
+        ]
+        return current._replace(history=longer(self.scheme, current.history), storages=storages)
 
     def advance(self) -> None:
         """Take one step."""
@@ -138,8 +221,16 @@ class FixedStepRun:
             correction = np.dot(corrections[n - 1], early[: len(corrections[n - 1])])
             load = correction[:free] if load is None else load + correction[:free]
             boundary = boundary + correction[free:]
-        u = self._next_state(current, now, load, boundary)
+        u, of_storages = self._next_state(current, now, load, boundary)
+        amounts = [term.stored(u) for term in now.storages]
         current.history.push(u, current.carried)
+        for storage, amount in zip(current.storages, amounts, strict=True):
+            storage.history.push(amount, storage.value)
+        if amounts:
+            parts = zip(now.storages, of_storages, amounts, strict=True)
+            rates = [term.factor * (shift * S - known) for term, (shift, known), S in parts]
+            earlier = self._storage_rates[-self.scheme.degree :]
+            self._storage_rates = [*earlier, np.sum(rates, axis=0)]
         # The user sees the true Dirichlet values, and not the corrected ones.
         shown = u if boundary is now.boundary else np.concatenate([u[:free], now.boundary])
         self.current = FixedStepState(
@@ -148,6 +239,7 @@ class FixedStepRun:
             recent=[*current.recent[-self.scheme.degree :], shown],
             carried=u,
             early=early if n < len(corrections) else [],
+            storages=[s._replace(value=S) for s, S in zip(current.storages, amounts, strict=True)],
         )
 
     def _consistent(self, t: float) -> FixedStepState:
@@ -161,20 +253,54 @@ class FixedStepRun:
             return current
         now = system.at(t)
         start = current.start.copy()
-        trial = self._next_state(current, now, now.load, now.boundary)
+        trial, _ = self._next_state(current, now, now.load, now.boundary)
         np.copyto(start[: self._free], trial[: self._free], where=system.algebraic)
         early = [data_at_start(dataclasses.replace(system, start=lambda: start), t)]
-        return _at_start(current.history, start, early)
+        return current._replace(start=start, recent=[start], carried=start, early=early)
 
     def _next_state(
         self, current: FixedStepState, now: TimeLevel, load: Array | None, boundary: Array
-    ) -> Array:
+    ) -> tuple[Array, list[tuple[float, Array]]]:
+        """Uₙ, and for each storage the two parts of its derivative."""
         free = self._free
         comm = self.system.layout.comm
-        shifts, knowns = self._derivatives(current)
+        mass_terms, b, lifted = self._linear_terms(current, now, boundary)
+        if load is not None:
+            b += load
+        of_storages = []
+        for derivatives, storage, term in zip(
+            self._of_storages, current.storages, now.storages, strict=True
+        ):
+            [shift], [known] = derivatives.next_step(*storage)
+            of_storages.append((shift, known))
+            b += term.factor * known[:free]
+        previous = current.carried[:free]
+        if of_storages:
+            terms = [(shift, S) for (shift, _), S in zip(of_storages, now.storages, strict=True)]
+            equation = StorageEquation(now.operator, mass_terms, terms, b, boundary)
+            solved = self._step_solver.solve_with_storage(self.step + 1, equation, previous)
+        else:
+            if lifted and isinstance(now.operator, SplitMatrix):
+                b -= now.operator.fixed @ boundary
+            solved = self._step_solver.solve(
+                self.step + 1, now.operator, mass_terms, b, previous, boundary
+            )
+        u = np.concatenate([solved, boundary])
+        if anywhere(comm, not is_finite(u)):
+            raise ConvergenceError("the solution has grown beyond the floats")
+        return u, of_storages
+
+    def _linear_terms(
+        self, current: FixedStepState, now: TimeLevel, boundary: Array
+    ) -> tuple[MassTerms, Array, bool]:
+        """Σ Aⱼ Dₙu as mass terms less a load, and whether Dirichlet values may have a part."""
+        free = self._free
+        if not now.matrices:
+            return [], np.zeros(free), True
+        shifts, knowns = self._of_u.next_step(current.history, current.start, current.carried)
         # With zero Dirichlet values throughout, the products with their columns are saved.
         nonzero = [np.count_nonzero(known[free:]) for known in knowns]
-        lifted = anywhere(comm, any(nonzero) or np.count_nonzero(boundary))
+        lifted = anywhere(self.system.layout.comm, any(nonzero) or np.count_nonzero(boundary))
         if lifted:
             for shift, known in zip(shifts, knowns, strict=True):
                 known[free:] -= shift * boundary
@@ -184,38 +310,18 @@ class FixedStepRun:
         ]
         for other in others:
             b += other
-        if load is not None:
-            b += load
-        if lifted and isinstance(now.operator, SplitMatrix):
-            b -= now.operator.fixed @ boundary
         mass_terms = [(c, matrix.free) for c, matrix in zip(shifts, now.matrices, strict=True)]
-        solved = self._step_solver.solve(
-            self.step + 1, now.operator, mass_terms, b, current.carried[:free], boundary
-        )
-        u = np.concatenate([solved, boundary])
-        if anywhere(comm, not is_finite(u)):
-            raise ConvergenceError("the solution has grown beyond the floats")
-        return u
-
-    def _derivatives(self, current: FixedStepState) -> tuple[list[float], list[Array]]:
-        """For each kernel, the two parts of Dₙu = shift · uₙ - known."""
-        shifts, knowns = current.history.next_step()
-        for shift, known in zip(shifts, knowns, strict=True):
-            np.subtract(shift * current.carried, known, out=known)
-        if self._monomials is not None:
-            monomials = self._monomials.derivatives(self.step + 1)
-            for P, known, (of_one, of_t) in zip(
-                self.scheme.kernels, knowns, monomials, strict=True
-            ):
-                if P.start == InitialData.NOTHING:
-                    known -= of_one * current.start
-                elif P.start == InitialData.VELOCITY and self.system.velocity is not None:
-                    known += of_t * self.system.velocity
-        return shifts, knowns
+        return mass_terms, b, lifted
 
     def state_at(self, t: float) -> Array:
         """U at a time in the last step, by interpolation through the last few steps."""
-        recent = self.current.recent
+        return self._interpolated(self.current.recent, t)
+
+    def storage_rate_at(self, t: float) -> Array:
+        """Σ gₖ Pₖ(∂ₜ)Sₖ, likewise."""
+        return self._interpolated(self._storage_rates, t)
+
+    def _interpolated(self, recent: list[Array], t: float) -> Array:
         nodes = self.scheme.grid.time(np.arange(self.step + 1 - len(recent), self.step + 1))
         weights = [
             np.prod((t - np.delete(nodes, i)) / (node - np.delete(nodes, i)))

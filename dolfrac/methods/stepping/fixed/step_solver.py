@@ -6,6 +6,7 @@
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from dolfrac.algebra.matrix import Matrix, SplitMatrix
 from dolfrac.algebra.newton import newton
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.reuse import ReusingSolver
+from dolfrac.algebra.storage_newton import Accuracy, StorageEquation, StorageNewton
 from dolfrac.algebra.system import NonlinearTerm, System
 from dolfrac.checks import Array
 from dolfrac.scalar.schemes.scheme import Grid
@@ -22,6 +24,8 @@ from dolfrac.scalar.schemes.scheme import Grid
 _LINEAR_RTOL = 1e-14
 # Newton's next iteration corrects the error of a solve, so half of the digits will do.
 _NEWTON_LINEAR_RTOL = 1e-7
+# A storage is conserved to a few roundings in each step.
+_STORAGE_ACCURACY = Accuracy(residual=1e-14, update=1e-9)
 # How many solves one factorisation serves while the matrix keeps changing.
 _SOLVES_WHILE_CHANGING = 300
 
@@ -50,7 +54,7 @@ class StepSolver:
 
     def __init__(self, system: System, grid: Grid, options: Options) -> None:
         one_matrix = grid.uniform and system.constant_operator
-        rtol = _NEWTON_LINEAR_RTOL if system.stiffness is None else _LINEAR_RTOL
+        rtol = _LINEAR_RTOL if system.linear else _NEWTON_LINEAR_RTOL
         self.linear = ReusingSolver(
             system.layout,
             options,
@@ -59,6 +63,8 @@ class StepSolver:
             lasting=one_matrix,
         )
         self._options = options
+        self._mass = system.mass.free
+        self._storage_newton = StorageNewton(self.linear, _STORAGE_ACCURACY)
         self._newton_asked_for = any(name.startswith("snes_") for name in options)
         # A multiple of the mass matrix in each step's matrix keeps that regular.
         self._regular = system.mass_multiples is not None
@@ -117,12 +123,42 @@ class StepSolver:
         self._matrix = self._matrix or jacobian(previous)
         return self.linear.solve(self._matrix, b, guess)
 
+    def solve_with_storage(self, step: int, equation: StorageEquation, previous: Array) -> Array:
+        """The same for an equation with a storage."""
+        if not self._regular:
+            self.linear.require_regular(equation.jacobian(previous))
+            self._regular = True
+        guess = self._predict(step, previous)
+        if self._newton_asked_for:
+            # All terms are in the operator, but SNES takes the layout of its vectors from these.
+            no_mass_terms = [(0.0, self._mass)]
+            whole, start = _WholeEquation(equation), equation.state(previous)
+            return newton(whole, no_mass_terms, 0 * previous, start, self.linear, self._options)
+        step_equation = StepEquation(equation.residual, equation.b)
+        x = self.linear.solve_near(step_equation, equation.jacobian, guess)
+        # Old factors hide the residual wherever the slope of the storage has since fallen.
+        if x is not None and self._storage_newton.is_root(equation, x):
+            return x
+        return self._storage_newton.solve(equation, previous if x is None else x, previous)
+
     def _predict(self, step: int, previous: Array) -> Array:
         """A guess of the free values. After a step that needed none, it starts afresh."""
         if self._predictor is None or self._predicted_step != step - 1:
             self._predictor = Predictor(len(previous))
         self._predicted_step = step
         return self._predictor.after(previous)
+
+
+class _WholeEquation(NamedTuple):
+    """An equation with a storage, as a `NonlinearTerm`."""
+
+    equation: StorageEquation
+
+    def residual(self, state: Array) -> Array:
+        return self.equation.residual(state[: len(self.equation.b)])
+
+    def jacobian(self, state: Array) -> Matrix:
+        return self.equation.jacobian(state[: len(self.equation.b)])
 
 
 class Predictor:
