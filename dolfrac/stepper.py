@@ -10,7 +10,8 @@ from dolfinx import fem
 from dolfrac import checks
 from dolfrac.algebra.options import parse_options
 from dolfrac.checks import brief
-from dolfrac.methods.base import SteppingMethod
+from dolfrac.methods.base import Run, SteppingMethod
+from dolfrac.model.discretisation import AssembledSystem, Discretisation, ParameterSnapshot
 from dolfrac.model.problem import Problem, definition_of, discretisation_of
 from dolfrac.output import checkpoint
 from dolfrac.parallel import anywhere, collective, one_blas_thread, require_same
@@ -22,8 +23,9 @@ class Stepper:
 
     Each step reads the problem's Constants and Functions as they are then, so a loop may change
     sources, coefficients and boundary values as it goes. Python callables are called again for each
-    step. The mesh, the orders and any coefficient under `Dt` must stay as they are. The problem's
-    `time` follows `t`. A call that raises leaves the stepper where it was.
+    step. If a coefficient under `Dt` changes, what is stored is conserved. The mesh and the orders
+    must stay as they are. The problem's `time` follows `t`. A call that raises leaves the stepper
+    where it was.
 
     Iterating takes the remaining steps, and yields `t` after each.
 
@@ -53,7 +55,7 @@ class Stepper:
             end = None if end is None else checks.real_number("end", end)
             options = parse_options(petsc_options)
         require_same(comm, "method and end", repr((method, end)), getattr(method, "grid", 0) or 0)
-        self._problem = problem
+
         self._clock = definition.clock
         self._method = method
         self._options = options
@@ -61,9 +63,45 @@ class Stepper:
             system = discretisation_of(problem).assemble(method.frequencies_up_to(end))
             self._unknowns = system.discretisation.unknowns
             self._run = method.start(system, end, options)
+        self._discretisation = system.discretisation
+        under_derivatives = system.discretisation.equation.under_derivatives
+        self._coefficients = ParameterSnapshot(under_derivatives, self._clock)
+        """The values under `Dt` to which the history of u belongs."""
         self._clock.set(0.0)
         self._coordinates = problem.V.mesh.geometry.x
         self._first_coordinates = self._coordinates.tobytes()
+
+    def _new_run(self, discretisation: Discretisation, method: SteppingMethod, end: float) -> Run:
+        """A run from the same initial data."""
+        before = self._run.system
+        system = discretisation.assemble(method.frequencies_up_to(end))
+        system = dataclasses.replace(system, start=before.start, velocity=before.velocity)
+        return method.start(system, end, self._options)
+
+    def _go_on_with(self, run: Run) -> None:
+        if run is not self._run:
+            self._run.solver.release()
+        self._run = run
+
+    @property
+    def _current_discretisation(self) -> Discretisation:
+        system = self._run.system
+        assert isinstance(system, AssembledSystem)
+        return system.discretisation
+
+    def _follow_coefficients(self) -> None:
+        """Once a coefficient under `Dt` changes, keep the history of its product with u."""
+        original = self._discretisation
+        if (
+            original.equation.conserving
+            and self._current_discretisation is original
+            and anywhere(self._unknowns.comm, self._coefficients.changed())
+        ):
+            with self._coefficients.applied():
+                assert original.conserving is not None
+                run = self._new_run(original.conserving, self._method, self._run.end)
+                run.take_over(self._run)
+            self._go_on_with(run)
 
     @property
     def step(self) -> int:
@@ -111,6 +149,7 @@ class Stepper:
         self._clock.new_solve()
         try:
             with one_blas_thread():
+                self._follow_coefficients()
                 self._run.advance()
         finally:
             self._clock.set(self.t)
@@ -133,16 +172,20 @@ class Stepper:
         require_same(comm, "end", end)
         self._require_same_mesh()
         with one_blas_thread(), self._clock.restored():
-            system = run.system
-            if system.frequencies is not None:
-                # This refuses an order that has changed.
-                system.at(run.end)
-                wider = discretisation_of(self._problem).assemble(method.frequencies_up_to(end))
-                system = dataclasses.replace(wider, start=system.start, velocity=system.velocity)
-            longer = method.start(system, end, self._options)
+            if run.system.frequencies is None:
+                longer = method.start(run.system, end, self._options)
+            elif run.system.storages:
+                raise ValueError(
+                    "the history of a storage whose order varies smoothly holds up to one end "
+                    "alone; start a stepper with the last end that you need"
+                )
+            else:
+                with self._coefficients.applied():
+                    # This refuses an order that has changed.
+                    run.system.at(run.end)
+                    longer = self._new_run(self._discretisation, method, end)
             longer.take_over(run)
-        run.solver.release()
-        self._run = longer
+        self._go_on_with(longer)
         self._method = method
 
     def _require_same_mesh(self) -> None:
@@ -182,5 +225,16 @@ class Stepper:
         """
         self._require_same_mesh()
         with self._clock.restored():
-            checkpoint.load(path, self._unknowns, self._run)
+            self._go_on_with(checkpoint.load(path, self._unknowns, self._run_with))
         self._clock.set(self.t)
+
+    def _run_with(self, storages: int) -> Run:
+        """The run for a checkpoint, before which a coefficient under `Dt` may have changed."""
+        original = self._discretisation
+        present = len(self._run.system.storages)
+        if storages == present or not original.equation.conserving:
+            return self._run
+        discretisation = original.conserving if storages > present else original
+        assert discretisation is not None
+        with self._coefficients.applied():
+            return self._new_run(discretisation, self._method, self._run.end)

@@ -7,6 +7,7 @@ import contextlib
 import itertools
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from dolfrac.algebra.matrix import SplitMatrix
 from dolfrac.checks import Array
 from dolfrac.errors import warn
 from dolfrac.methods.base import Run
+from dolfrac.model.discretisation import AssembledSystem
+from dolfrac.model.equation.storage import StorageAtTime
 from dolfrac.model.space.fields import fields_of, is_nodal
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.output import checkpoint_file, saved_runs
@@ -37,6 +40,7 @@ _MISMATCH = {
     "depend on and which change with the number of ranks",
     "dirichlet": "other Dirichlet unknowns",
     "alpha": "another order alpha",
+    "stored": "other storages under Dt",
     "method": "another method",
     "grid": "another time grid",
 }
@@ -45,7 +49,10 @@ _MISMATCH = {
 def _identity(unknowns: Unknowns, order: FileOrder, run: Run) -> dict[str, Any]:
     """What must agree between the stepper that saves and the one that loads."""
     mesh = unknowns.V.mesh
-    orders = run.system.orders
+    system = run.system
+    orders = system.orders
+    # The kernels of an order that varies smoothly depend on the end of the run.
+    stored = [P.identity() for P in system.kernels[system.linear_terms :]]
     return {
         "mesh": {
             "cell": mesh.topology.cell_name(),
@@ -56,6 +63,7 @@ def _identity(unknowns: Unknowns, order: FileOrder, run: Run) -> dict[str, Any]:
         "orientation": order.orientation_hash(),
         "dirichlet": order.dirichlet_hash(),
         "alpha": orders[0] if len(orders) == 1 else {"terms": orders},
+        **({"stored": stored} if stored else {}),
     } | saved_runs.method_and_grid(run)
 
 
@@ -83,7 +91,7 @@ def _agree(name: str, stored: Any, present: Any) -> bool:
             return np.allclose(stored["table"], present["table"], rtol=_SAME_PLACE, atol=0)
         if saved_runs.stored_grid(stored).is_start_of(saved_runs.stored_grid(present)):
             return True
-    return _same_numbers(stored, present) if name == "alpha" else stored == present
+    return _same_numbers(stored, present) if name in ("alpha", "stored") else stored == present
 
 
 def _same_numbers(stored: Any, present: Any) -> bool:
@@ -129,17 +137,21 @@ def save(path: str | os.PathLike[str], unknowns: Unknowns, run: Run) -> None:
     )
 
 
-def load(path: str | os.PathLike[str], unknowns: Unknowns, run: Run) -> None:
-    """Replace the state of a run, once all of the file has proved sound. Collective."""
+def load(path: str | os.PathLike[str], unknowns: Unknowns, run_with: Callable[[int], Run]) -> Run:
+    """Replace the state of a run, once all of the file has proved sound. Collective.
+
+    `run_with` gives the run for a file with that many storages.
+    """
     comm = unknowns.comm
     require_same(comm, "path", os.fspath(path))
     reader = checkpoint_file.Reader(Path(path), comm)
     order = FileOrder(unknowns)
     header = reader.header
+    run = run_with(len(header.get("stored", [])))
     present = comm.bcast(_identity(unknowns, order, run))
     for name, fault in _MISMATCH.items():
-        if not _agree(name, header.get(name), present[name]):
-            difference = _difference(header.get(name), present[name])
+        if not _agree(name, header.get(name), present.get(name)):
+            difference = _difference(header.get(name), present.get(name))
             raise ValueError(f"{path} was saved with {fault}: {difference}")
 
     state, commit = saved_runs.restoring(run, header)
@@ -151,6 +163,7 @@ def load(path: str | os.PathLike[str], unknowns: Unknowns, run: Run) -> None:
             "before load"
         )
     commit()
+    return run
 
 
 # Sums over other ranks, on another machine, agree to this fraction of their terms.
@@ -187,18 +200,23 @@ def fingerprints(order: FileOrder, run: Run, state: SavedState) -> dict[str, Any
     """
     system = run.system
     u = state.vectors[1]
-    versions: dict[str, list[Any]] = {"mass": [system.matrices], "operator": []}
+    assert isinstance(system, AssembledSystem)
+    with system.parameters.applied():
+        of_storages = [_moments(order, storage, u) for storage in system.storages]
+    versions: dict[str, list[Any]] = {"mass": [], "operator": []}
     if system.stiffness is not None:
         versions["operator"].append((system.stiffness,))
     # Data that cannot be evaluated just now must not stand in the way of saving.
     with contextlib.suppress(ValueError):
         now = system.at(state.t or run.end / (run.steps or 1))
-        versions["mass"].append(now.matrices)
+        versions["mass"].append([*now.matrices, *now.storages])
         versions["operator"].append((now.operator,))
     moments = {
         name: [[_moments(order, A, u) for A in terms] for terms in found]
         for name, found in versions.items()
     }
+    of_matrices = [_moments(order, A, u) for A in system.matrices[: system.linear_terms]]
+    moments["mass"].insert(0, of_matrices + of_storages)
     if system.frequencies is not None:
         # The terms of a varying order depend on the end of the run, and their sum does not.
         z = np.array([1 / (state.t or run.end)])
@@ -234,8 +252,9 @@ def _moments(order: FileOrder, operator: Any, state: Array) -> _Moments:
         smooth = operator @ np.ones(len(noise))
         size = np.abs(rough).sum()
     else:
-        rough = operator.residual(state * (1 + _NEAR_STATE * noise))
-        smooth = operator.residual(state)
+        evaluate = operator.stored if isinstance(operator, StorageAtTime) else operator.residual
+        rough = evaluate(state * (1 + _NEAR_STATE * noise))
+        smooth = evaluate(state)
         size = np.abs(rough).sum() / _NEAR_STATE
     weights = noise[: len(rough)]
     return _Moments(*reduce(order.comm, [size, weights @ rough, weights @ smooth, smooth.sum()]))

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 import dolfrac
-from dolfrac import BDF, L1, Dt, Stepper, solve
+from dolfrac import BDF, L1, Stepper, solve
 
 from support.problems import Mode, delta_problem, space
 from support.references import Dense, gathered, ml, rate, relative
@@ -141,26 +141,6 @@ def test_a_failed_step_can_be_retried():
         strength.value = 1
         stepper.advance()
     assert relative(stepper.u, solve(problem, 1, BDF(4, 40))(1)) < 1e-12
-
-
-@pytest.mark.parallel
-def test_a_loop_may_change_a_factor_of_dt_but_none_under_it():
-    V = space("interval", 4)
-    outside, porosity = fem.Constant(V.mesh, 1.0), fem.Function(V)
-    porosity.x.array[:] = 1
-
-    def equation(u, v):
-        return (outside * Dt(porosity * u) - 1) * v * ufl.dx
-
-    stepper = Stepper(dolfrac.Problem(V, equation=equation, bcs=[]), L1(3), 3)
-    stepper.advance()
-    outside.value = 2
-    stepper.advance()
-    if V.mesh.comm.rank == 0:
-        porosity.x.array[:] = 2
-    with pytest.raises(ValueError, match="a coefficient under Dt has changed"):
-        stepper.advance()
-    np.testing.assert_allclose(stepper.u.x.array, 1.5, rtol=1e-12)
 
 
 def test_only_requested_times_are_stored():
