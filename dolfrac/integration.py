@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,39 +15,12 @@ from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.methods.stepping.adaptive.method import Adaptive
 from dolfrac.methods.stepping.fixed.l1_bdf import BDF, L1, l1_applies
 from dolfrac.methods.stepping.fixed.run import SingularDataError, data_at_start
+from dolfrac.methods.stepping.snapshots import Snapshots
 from dolfrac.model.discretisation import AssembledSystem, Discretisation
 from dolfrac.parallel import require_memory
 from dolfrac.progress import counting_solves, progress_bar
-from dolfrac.scalar.schemes.scheme import SAME_STEP
 
 _BAR_OF_TIME = "{l_bar}{bar}| t = {n:.3g}/{total:.3g} [{elapsed}]"
-
-
-@dataclass
-class Snapshots:
-    """The `Trajectory` of a stepping method: `states[i]` belongs to `times[i]`."""
-
-    times: Array
-    states: list[Array]
-    solves: int = 0
-    factorisations: int = 0
-    error_estimate: float | None = None
-
-    def observe(self, times: Array, probe: Any = None) -> Array:
-        """A row for each time: the state, or `probe @ state`."""
-        after = np.searchsorted(self.times, times).clip(max=len(self.times) - 1)
-        before = (after - 1).clip(min=0)
-        nearest = np.where(times - self.times[before] <= self.times[after] - times, before, after)
-        missing = np.flatnonzero(np.abs(self.times[nearest] - times) > SAME_STEP * times)
-        if len(missing):
-            raise ValueError(
-                f"t = {times[missing[0]]:.15g} was not stored, and the nearest time that was is "
-                f"{self.times[nearest[missing[0]]]:.15g}: a stepping method keeps only t = 0 and "
-                "the times given to solve; add it to times"
-            )
-        return np.array(
-            [self.states[i] if probe is None else probe @ self.states[i] for i in nearest]
-        )
 
 
 def march(
@@ -59,12 +31,14 @@ def march(
     if times[-1] == 0:
         return result
     comm = system.layout.comm
-    size = 8.0 * len(times) * len(system.initial)
+    size = 8.0 * len(times) * len(system.initial) * (2 if system.storages else 1)
     require_memory(comm, size, f"storing {len(times)} times", "ask for fewer, or use a Stepper")
     run: Run | None = method.start(system, float(times[-1]), options, result.times[1:])
     while run is not None:
         del result.states[1:]
-        result.states += _states(run, result.times[1:], type(method).__name__, progress)
+        states, result.storage_rates = _run(run, result.times[1:], type(method).__name__, progress)
+        result.states += states
+        states.clear()
         result.solves += run.solver.solves
         result.factorisations += run.solver.factorisations
         result.error_estimate = run.error_estimate
@@ -72,20 +46,26 @@ def march(
     return result
 
 
-def _states(run: Run, times: Array, name: str, progress: bool) -> list[Array]:
+def _run(run: Run, times: Array, name: str, progress: bool) -> tuple[list[Array], list[Array]]:
+    """The states at the times, and the rates of any storages at 0 and at the times."""
     style: Any = {"unit": "step"} if run.steps else {"bar_format": _BAR_OF_TIME}
     bar = progress_bar(run.system.layout.comm, name, progress, total=run.steps or run.end, **style)
     states = []
+    rates = []
     try:
         for t in times:
             while run.step != run.steps and run.t * (1 + SAME_TIME) < t:
                 run.advance()
                 bar.update(1 if "unit" in style else run.t - bar.n)
+                if run.system.storages and run.step == 1:
+                    rates.append(run.storage_rate_at(0.0))
             states.append(run.state_at(t))
+            if run.system.storages:
+                rates.append(run.storage_rate_at(t))
     finally:
         bar.close()
         run.solver.release()
-    return states
+    return states, rates
 
 
 def step_error(system: System, fine: Snapshots, coarse: Snapshots, floor: float = 0) -> float:

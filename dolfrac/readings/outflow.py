@@ -28,6 +28,7 @@ from dolfrac.methods.stepfree.adjoint.temporal_factors import separated_terms
 from dolfrac.methods.stepfree.expansion import Expansion
 from dolfrac.methods.stepfree.galerkin.rational_krylov import GalerkinExpansion
 from dolfrac.methods.stepfree.lanczos.shift_invert import LanczosExpansion, lanczos_applies
+from dolfrac.methods.stepping.snapshots import Snapshots
 from dolfrac.model.data.loads import LoadBuilder
 from dolfrac.model.data.measures import FacetDelta, Facets, tagged_facets
 from dolfrac.model.data.projection import mass_solve
@@ -125,9 +126,20 @@ class OutflowMeter:
             if isinstance(trajectory, GalerkinExpansion) and anywhere(unknowns.comm, test.any()):
                 rows = self._storage_rows(whole.at(float(times.max())), test)
                 values -= self._stored(system, trajectory, rows, times)
+            if system.storages and anywhere(unknowns.comm, test.any()):
+                values -= self._of_storages(trajectory, test, times)
             if system.discretisation.definition.transfer:
                 values -= self._lost_at_start(system, whole, trajectory, times)
         return values
+
+    def _of_storages(self, trajectory: Trajectory, test: Array, times: Array) -> Array:
+        """The test function times Σ gₖ Pₖ(∂ₜ)Sₖ."""
+        assert isinstance(trajectory, Snapshots)
+        if not trajectory.storage_rates:
+            raise ValueError(f"{self._name} of this equation needs a solve to a time after 0")
+        weights = test[self._unknowns.order]
+        rates = [weights @ trajectory.storage_rates[i] for i in trajectory.places(times)]
+        return reduce(self._unknowns.comm, rates)
 
     def _lost_at_start(
         self, system: AssembledSystem, whole: AssembledSystem, trajectory: Trajectory, times: Array
@@ -140,7 +152,7 @@ class OutflowMeter:
         unknowns = self._unknowns
         comm = unknowns.comm
         test = self._part.dirichlet_fractions
-        pairs = list(zip(system.kernels, whole.matrices, strict=True))
+        pairs = list(zip(system.kernels, whole.matrices, strict=True))[: system.linear_terms]
         if system.other_orders:
             assert isinstance(trajectory, Expansion)
             pairs = [(kernel, whole.mass) for kernel in trajectory.ivp.system.kernels]
@@ -205,7 +217,8 @@ class OutflowMeter:
     def _require_no_storage(self, system: AssembledSystem, now: TimeLevel, test: Array) -> None:
         comm = self._unknowns.comm
         free = len(self._unknowns.free)
-        rows = zip(system.kernels, now.matrices, self._storage_rows(now, test), strict=True)
+        kernels = system.kernels[: system.linear_terms]
+        rows = zip(kernels, now.matrices, self._storage_rows(now, test), strict=True)
         for kernel, A, row in rows:
             size = largest(comm, A.free.diagonal * test)
             held = kernel.start == InitialData.NOTHING and anywhere(

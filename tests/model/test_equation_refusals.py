@@ -29,19 +29,23 @@ def x_of(u):
 
 
 CASES = {
-    "under Dt is not linear": [
-        with_term(lambda u, t: Dt(u**2, 0.5)),
-        with_term(lambda u, t: Dt(u + 1)),
-        with_term(lambda u, t: Dt(abs(u))),
-        with_term(lambda u, t: Dt(ufl.conditional(u > 0, u, 0))),
+    "no order above 1": [
+        with_term(lambda u, t: Dt(u**2, 1.5)),
+        with_term(lambda u, t: Dt(t * u, {0.5: 1, 2: 1})),
     ],
-    "under Dt depends on time": [with_term(lambda u, t: Dt(t * u))],
+    "has no slope": [with_term(lambda u, t: Dt(ufl.conditional(u > 0, 1, 0)))],
+    "sum of terms g": [with_term(lambda u, t: ufl.exp(t * x_of(u)) * Dt(u**2))],
     "does not hold the u": [with_term(lambda u, t: Dt(fem.Function(u.function_space)))],
     "Dt takes a UFL expression": [with_term(lambda u, t: Dt(3))],
-    "cannot act on Dt": [with_term(lambda u, t: Dt(Dt(u, 0.5), 0.5))],
+    "cannot act on Dt": [
+        with_term(lambda u, t: Dt(Dt(u, 0.5), 0.5)),
+        with_term(lambda u, t: Dt(u + Dt(u**2))),
+    ],
     "linear in each Dt": [
         with_term(lambda u, t: u * Dt(u)),
         with_term(lambda u, t: Dt(u) ** 2),
+        with_term(lambda u, t: u * Dt(u**2)),
+        with_term(lambda u, t: Dt(u) * Dt(u**2)),
         with_term(lambda u, t: Dt(u) * Dt(u, 0.5)),
         with_term(lambda u, t: ufl.conditional(Dt(u) > 0, 1, 2)),
         with_term(lambda u, t: ufl.conditional(u > 0, 1, 2) * Dt(u)),

@@ -36,8 +36,9 @@ def test_a_vector_may_have_a_component_without_u():
     V = space("interval", 2, shape=(2,))
     found = at_one(V, lambda u, v: inner(Dt(u) - ufl.as_vector([u[1], 3]), v) * dx)
     np.testing.assert_allclose(found, [1.5, 3], rtol=1e-10)
-    with pytest.raises(ValueError, match="under Dt is not linear"):
-        at_one(V, lambda u, v: inner(Dt(ufl.as_vector([u[0], 3])) + u, v) * dx)
+    source = ufl.as_vector([1, 2])
+    found = at_one(V, lambda u, v: inner(Dt(ufl.as_vector([u[0], 3])) + u, v) * dx, source=source)
+    np.testing.assert_allclose(found, [1 - math.exp(-1), 2], rtol=1e-6)
 
 
 def test_inner_and_dot_are_the_same_under_dt():

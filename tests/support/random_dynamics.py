@@ -24,9 +24,10 @@ from support.references import ml
 class Draw:
     """Times are up to 1."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, families=None):
+        families = families or FAMILIES
         self.rng = np.random.default_rng(seed)
-        self.family = FAMILIES[seed % len(FAMILIES)]
+        self.family = families[seed % len(families)]
         self.rtol = self.decades(-8, -3)
         self.times = np.sort(np.append(10 ** self.rng.uniform(-2, 0, self.rng.integers(3)), 1))
         self.problem, self.exact = self.family(self)

@@ -67,9 +67,6 @@ class Recorder:
         known = (found for found in self.placeholders if _same(found.order, order))
         placeholder = next(known, None) or self._new(order)
         linear = self._is_linear(expression)
-        if not linear:
-            fault = "depends on time" if self._clock.appears_in(expression) else "is not linear in u"
-            raise ValueError(f"the expression under Dt {fault}, which no method takes yet")
         if linear and not inputs_of(expression, self._u):
             rate = ufl.replace(expression, {self._u: placeholder.rate})
         else:

@@ -1,6 +1,7 @@
 """Adaptive on seeded random equations that are hard on an error estimate.
 
 With tests/ on PYTHONPATH, `python test_random_dynamics.py FIRST LAST` runs any range of seeds.
+A third argument `storage` takes the equations with a storage.
 """
 
 import sys
@@ -13,7 +14,7 @@ import pytest
 
 from dolfrac import Adaptive, ConvergenceError, solve
 
-from support import COMM
+from support import COMM, random_storage
 from support.random_dynamics import FAMILIES, Draw
 
 
@@ -52,9 +53,18 @@ def test_rtol_is_met(seed):
     assert error < 3 and estimate <= 1 and not warned
 
 
+@pytest.mark.parametrize("seed", range(2 * len(random_storage.FAMILIES)))
+@pytest.mark.slow_unless(seed=4)
+@pytest.mark.parallel_if(seed=3)
+def test_rtol_is_met_with_a_storage(seed):
+    error, estimate, warned = outcome(Draw(seed, random_storage.FAMILIES))
+    assert error < 3 and estimate <= 1 and not warned
+
+
 if __name__ == "__main__":
-    for seed in range(*map(int, sys.argv[1:])):
-        draw, started = Draw(seed), time.perf_counter()
+    families = random_storage.FAMILIES if "storage" in sys.argv else FAMILIES
+    for seed in range(*map(int, sys.argv[1:3])):
+        draw, started = Draw(seed, families), time.perf_counter()
         try:
             text = "error {:.2g} estimate {:.2g} warned {}".format(*outcome(draw))
         except ConvergenceError as refusal:
