@@ -70,34 +70,48 @@ class ResidualSearch:
         quadrature = self._quadrature
         panels = [quadrature.panels[i] for i in self._panels]
         z = quadrature.contour.rule(panels)[0][:, _SAMPLED_NODES].ravel()
-        y = np.nan_to_num(projected.solve(z, with_errors=False).y, posinf=0.0, neginf=0.0)
-        importance = self._importance[self._panels].reshape(y.shape[:2])
-        loads, residuals = projected.residuals(z, y)
-
-        # The residual of each field counts beside the terms of its own equation.
-        term_sizes = projected.block_sizes(np.append(z, shift)) @ self._field_sizes
-        term_sizes += (importance[..., None] * np.abs(loads).max(axis=-1)).max(axis=(0, 1))
-        term_sizes = np.where(term_sizes > 0, term_sizes, np.inf)
-        at_nodes, at_shift = term_sizes[:-1], term_sizes[-1]
-        # Where T(z) is larger than T(shift), a residual stands for a smaller error.
-        importance = importance / np.nanmax(at_nodes / at_shift, axis=1, initial=1.0)[:, None]
-        rows = importance[..., None, None] * residuals / at_shift[:, None]
-        rows = rows.reshape(importance.size, -1)
-        mixture = _leading_combination(rows).reshape(importance.shape)
-
-        by_panel = (np.abs(rows) ** 2).reshape(len(panels), -1).sum(axis=1)
+        importance = self._importance[self._panels].reshape(len(z), -1)
+        direction, squares = leading_residual(projected, z, importance, self._field_sizes, shift)
+        by_panel = squares.reshape(len(panels), -1).sum(axis=1)
         self._panels = self._panels[np.argsort(-by_panel)[:_FOLLOWED_PANELS]]
+        return direction
 
-        by_node = (np.abs(mixture) ** 2).sum(axis=1)
-        mixture = mixture * importance
-        coefficients = projected.transform.coefficients(z)
-        factors = projected.transform.factors(z, coefficients)
-        return SearchDirection(
-            of_loads=np.einsum("ks,ksl->l", mixture, factors).real,
-            of_matrices=np.einsum("ks,kj,ksm->jm", mixture, coefficients, y, optimize=True).real,
-            rate=float(np.exp(by_node @ np.log(np.abs(z)))) if by_node.any() else shift,
-            residual=float(np.sqrt(by_panel.sum())),
-        )
+
+def leading_residual(
+    projected: ProjectedSystem, z: Array, importance: Array, field_sizes: Array, shift: complex
+) -> tuple[SearchDirection, Array]:
+    """The leading combination of the residuals at some nodes, and their weighted squares.
+
+    `importance` has their weights, by node and signal.
+    """
+    y = np.nan_to_num(projected.solve(z, with_errors=False).y, posinf=0.0, neginf=0.0)
+    loads, residuals = projected.residuals(z, y)
+
+    # The residual of each field counts beside the terms of its own equation.
+    term_sizes = projected.block_sizes(np.append(z, shift)) @ field_sizes
+    term_sizes += (importance[..., None] * np.abs(loads).max(axis=-1)).max(axis=(0, 1))
+    term_sizes = np.where(term_sizes > 0, term_sizes, np.inf)
+    at_nodes, at_shift = term_sizes[:-1], term_sizes[-1]
+    # Where T(z) is larger than T(shift), a residual stands for a smaller error.
+    importance = importance / np.nanmax(at_nodes / at_shift, axis=1, initial=1.0)[:, None]
+    rows = importance[..., None, None] * residuals / at_shift[:, None]
+    rows = rows.reshape(importance.size, -1)
+    mixture = _leading_combination(rows).reshape(importance.shape)
+    squares = (np.abs(rows) ** 2).reshape(len(z), -1).sum(axis=1)
+
+    by_node = (np.abs(mixture) ** 2).sum(axis=1)
+    mixture = mixture * importance
+    coefficients = projected.transform.coefficients(z)
+    factors = projected.transform.factors(z, coefficients)
+    with np.errstate(divide="ignore"):
+        rate = np.exp(by_node @ np.log(np.abs(z))) if by_node.any() else abs(shift)
+    direction = SearchDirection(
+        of_loads=np.einsum("ks,ksl->l", mixture, factors).real,
+        of_matrices=np.einsum("ks,kj,ksm->jm", mixture, coefficients, y, optimize=True).real,
+        rate=float(rate),
+        residual=float(np.sqrt(squares.sum())),
+    )
+    return direction, squares
 
 
 def _leading_combination(rows: Array) -> Array:
