@@ -24,7 +24,7 @@ _MARGIN = 0.7
 _BATCH = 1024
 # The rounding of M and K belongs to the error in space. It draws a warning from this size on,
 # where it can rival that of the mesh.
-_GROSS = 1e-2
+GROSS_ROUNDING = 1e-2
 # With no positive time to go by, sources are read up to this one.
 _INSTANT = 1e-30
 
@@ -146,14 +146,14 @@ class Expansion(ABC):
         return [block.vectors[:size] for block, size in sizes.items()]
 
     def _record(self, errors: Array, assembly: Array) -> None:
-        gross = assembly[assembly > max(_GROSS, self._rtol)]
+        gross = assembly[assembly > max(GROSS_ROUNDING, self._rtol)]
         self.error_estimate = float(np.max([self.error_estimate, *errors, *gross]))
 
     def _warn(self, times: Array, error: float, assembly: float) -> None:
         """The text depends on the request alone, so that Python shows it once in a loop."""
         first, last = times.min(), times.max()
         when = f"at t = {last:g}" if first == last else f"at some t from {first:g} to {last:g}"
-        if assembly > max(_GROSS, self._rtol):
+        if assembly > max(GROSS_ROUNDING, self._rtol):
             warn(
                 f"{when} the solution depends on the rounding of the assembled matrices, whose "
                 "entries are far larger than what moves it then; see error_estimate, and lower the "

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfrac.algebra.complex_shift import real_equivalent
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.algebra.system import Forcing, System
 from dolfrac.checks import Array
@@ -67,6 +68,14 @@ class LaplaceSystem:
     def matrix(self, z: float) -> Matrix:
         """T(z) = Σ cⱼ(z) Aⱼ for a real z."""
         return self.matrices[0].plus(self._terms(z))
+
+    def complex_matrix(self, z: complex) -> Matrix:
+        """The real equivalent of T(z)."""
+        stiffness, *others = self.matrices
+        symbols = self.coefficients(np.array(z))[1:]
+        real = stiffness.plus(list(zip(symbols.real.tolist(), others, strict=True)))
+        terms = list(zip(symbols.imag.tolist(), others, strict=True))
+        return real_equivalent(real, stiffness.scaled(0.0).plus(terms))
 
     def derivatives(self, z: float) -> Matrix:
         """T(z) - K."""

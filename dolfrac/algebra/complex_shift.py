@@ -1,0 +1,28 @@
+"""Solving (A + iB) x = b with real PETSc, as the system [[A, -B], [B, A]] of twice the size."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfrac.algebra.matrix import Matrix
+from dolfrac.algebra.system import DofLayout
+
+
+def doubled_layout(layout: DofLayout) -> DofLayout:
+    """That of a vector which holds, on each rank, the real and then the imaginary parts."""
+    fields = np.tile(layout.fields, 2)
+    return DofLayout(
+        comm=layout.comm,
+        size=2 * layout.size,
+        dim=layout.dim,
+        rigid_modes=lambda: np.empty((0, fields.shape[1])),
+        fields=fields,
+        nodal=False,
+        components=1,
+    )
+
+
+def real_equivalent(real: Matrix, imaginary: Matrix) -> Matrix:
+    """The matrix for that layout. Collective."""
+    blocks = [[real, imaginary.scaled(-1.0)], [imaginary, real]]
+    nest = PETSc.Mat().createNest([[A.mat for A in row] for row in blocks], comm=real.comm)
+    return Matrix(real.comm, nest.convert("aij"))
