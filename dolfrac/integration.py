@@ -11,6 +11,7 @@ from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import warn
 from dolfrac.methods.base import SAME_TIME, Method, Run, SpectralMethod, SteppingMethod, Trajectory
+from dolfrac.methods.stepfree.galerkin.spectrum import Spectrum, frequency_range
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.methods.stepping.adaptive.method import Adaptive
 from dolfrac.methods.stepping.fixed.l1_bdf import BDF, L1, l1_applies
@@ -87,7 +88,7 @@ def step_error(system: System, fine: Snapshots, coarse: Snapshots, floor: float 
 
 
 class Integrated(NamedTuple):
-    """A discrete problem that has been solved in time."""
+    """A discrete problem that has been solved in time, or at some frequencies."""
 
     system: AssembledSystem
     trajectory: Trajectory
@@ -169,3 +170,25 @@ def _default_method(system: System, steps: int | None, end: float) -> Method:
     # Orders above 2 need a constant operator to pay off, and a real spectrum to be surely stable.
     simple = system.constant_operator and system.highest <= 1 and system.symmetric
     return BDF(4 if simple else 2, steps)
+
+
+def respond(
+    discretisation: Discretisation,
+    frequencies: Array,
+    method: Krylov,
+    options: Options,
+    *,
+    progress: bool = False,
+) -> Integrated:
+    """Find the periodic states at sorted frequencies. Collective."""
+    if reason := discretisation.reason_against_frequencies:
+        raise ValueError(
+            "a frequency response needs a linear equation with constant coefficients, and data "
+            f"that are the amplitudes of e^(iωt), but {reason}"
+        )
+    started = time.perf_counter()
+    system = discretisation.assemble(frequency_range(frequencies))
+    seconds = time.perf_counter() - started
+    with counting_solves(system.layout.comm, "Spectrum", progress), discretisation.clock.restored():
+        spectrum = Spectrum(system, frequencies, float(method.rtol), options)
+    return Integrated(system, spectrum, method, spectrum.error_estimate, seconds)

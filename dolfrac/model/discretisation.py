@@ -217,6 +217,15 @@ class Discretisation:
             return "the source is not a sum of terms g(t) × load" + note
         return None
 
+    @property
+    def reason_against_frequencies(self) -> str | None:
+        """Why the problem has no frequency response, likewise."""
+        if self.reason_for_stepping:
+            return self.reason_for_stepping
+        if self.boundary.depends_on_time:
+            return "the Dirichlet values depend on time"
+        return "the source depends on time" if any(g.varies for g, _ in self.sources) else None
+
     @functools.cached_property
     def all_unknowns(self) -> Unknowns:
         """The numbering without Dirichlet conditions, which is DOLFINx's own."""

@@ -27,6 +27,7 @@ from dolfrac.methods.stepfree.adjoint.responses import temporal_values
 from dolfrac.methods.stepfree.adjoint.temporal_factors import separated_terms
 from dolfrac.methods.stepfree.expansion import Expansion
 from dolfrac.methods.stepfree.galerkin.rational_krylov import GalerkinExpansion
+from dolfrac.methods.stepfree.galerkin.spectrum import Spectrum
 from dolfrac.methods.stepfree.lanczos.shift_invert import LanczosExpansion, lanczos_applies
 from dolfrac.methods.stepping.snapshots import Snapshots
 from dolfrac.model.data.loads import LoadBuilder
@@ -105,7 +106,9 @@ class OutflowMeter:
         ]
 
     def read(self, system: AssembledSystem, trajectory: Trajectory, times: Array) -> Array:
-        """The outflow at some times."""
+        """The outflow at some times, or at some frequencies of a `Spectrum`."""
+        if isinstance(trajectory, Spectrum):
+            return self._periodic(system, trajectory, times)
         unknowns = self._unknowns
         values = np.empty(len(times))
         if isinstance(trajectory, LanczosExpansion) and not lanczos_applies(trajectory.ivp.system):
@@ -130,6 +133,25 @@ class OutflowMeter:
                 values -= self._of_storages(trajectory, test, times)
             if system.discretisation.definition.transfer:
                 values -= self._lost_at_start(system, whole, trajectory, times)
+        return values
+
+    def _periodic(self, system: AssembledSystem, spectrum: Spectrum, frequencies: Array) -> Array:
+        """The complex amplitude of the outflow at some frequencies."""
+        test = self._part.dirichlet_fractions
+        values = np.empty(len(frequencies), dtype=complex)
+        with system.parameters.applied():
+            now = self._whole.assemble(system.requested_frequencies).at(0.0)
+            rows = np.array(self._storage_rows(now, test))
+            of_data = self._at(0.0, now, np.zeros(len(test)), test)
+            for start in range(0, len(frequencies), _BATCH):
+                batch = frequencies[start : start + _BATCH]
+                for row, state in enumerate(spectrum.observe(batch), start):
+                    real, imaginary = (
+                        self._at(0.0, now, x, test) for x in (state.real, state.imag)
+                    )
+                    symbols = [P.symbol(1j * frequencies[[row]])[0] for P in system.kernels]
+                    stored = reduce(self._unknowns.comm, rows @ state)
+                    values[row] = real + 1j * (imaginary - of_data) - symbols @ stored
         return values
 
     def _of_storages(self, trajectory: Trajectory, test: Array, times: Array) -> Array:

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from dolfrac.checks import Array
 from dolfrac.integration import Integrated
+from dolfrac.methods.stepfree.galerkin.spectrum import Spectrum
 from dolfrac.model.data.loads import is_sum
 from dolfrac.model.data.measures import Measure
 from dolfrac.model.discretisation import Discretisation
@@ -28,6 +29,10 @@ _MOST_DUALS = 4
 # A reading below this fraction of the field is rounding, as on a wall that is held at zero.
 _ZERO_READING = 1e-14
 
+LEAST_AMPLITUDE = 1e-3
+"""A spectrum is read on a logarithmic scale, so errors count against each amplitude, down to this
+fraction of the largest. Below it lie antiresonances, and signals that have died out on the way."""
+
 
 class Functional(NamedTuple):
     """A relative error as a linear functional on the finest space: the data of a dual problem."""
@@ -36,6 +41,8 @@ class Functional(NamedTuple):
     boundary: Array
     times: Array
     """Those at which it counts."""
+    dual_time: float
+    """The one at which its dual problem is posed."""
 
 
 class Comparison(ABC):
@@ -53,6 +60,8 @@ class Comparison(ABC):
     def __init__(self, results: Sequence[Integrated], times: Array) -> None:
         self.results = results
         self.times = times
+        self.periodic = isinstance(results[0].trajectory, Spectrum)
+        """Whether the results are spectra, whose `times` are frequencies."""
         spaces = [result.system.discretisation for result in results]
         self.finest = spaces[-1]
         self.embeddings = [Embedding(*pair) for pair in itertools.pairwise(spaces)]
@@ -74,7 +83,7 @@ class Comparison(ABC):
         """Where that is, for a message. Not collective."""
         norms = self.norms(np.ones(1))
         row, column = np.unravel_index(norms.argmax(), norms.shape)
-        return f"{self._name(int(row))} at t = {self.times[column]:g}"
+        return f"{self._name(int(row))} at {'ω' if self.periodic else 't'} = {self.times[column]:g}"
 
     def states(self, times: Array) -> Iterator[Array]:
         """For each time, a row for each result with its state on the finest space."""
@@ -140,7 +149,10 @@ class FieldComparison(Comparison):
                 self._squares(states[-1]) @ self._fields
             )
             yield Functional(
-                load[: len(unknowns.free)], np.zeros(len(unknowns.fixed)), np.array([t])
+                load[: len(unknowns.free)],
+                np.zeros(len(unknowns.fixed)),
+                np.array([t]),
+                self.times[-1],
             )
 
     def _name(self, row: int) -> str:
@@ -163,15 +175,21 @@ class SensorComparison(Comparison):
             ]
         )
         self._matrix = self._sensors.matrix()
-        [*_, self._last_state] = results[-1].trajectory.observe(times[-1:])
+        # The slowest state is the one that reaches furthest.
+        [slowest] = results[-1].trajectory.observe(times[:1] if self.periodic else times[-1:])
+        self._last_state = np.abs(slowest) if self.periodic else slowest
         sizes = np.abs(readings[-1]).max(axis=0)
         if not self._sensors.given:
             by_point = sizes.reshape(self._sensors.shape[0], -1)
             for field in fields_of(self.finest.unknowns.V):
                 by_point[:, field.components] = by_point[:, field.components].max(1, keepdims=True)
-        self._weights = 1 / np.where(sizes > self._rounding(), sizes, np.inf)
+        sizes = np.where(sizes > self._rounding(), sizes, np.inf) * np.ones((len(times), 1))
+        if self.periodic:
+            sizes = np.maximum(np.abs(readings[-1]), LEAST_AMPLITUDE * sizes)
+        self._weights = 1 / sizes
+        """By time and reading."""
         differences = np.diff(readings, axis=0) * self._weights
-        self.products = np.einsum("ktq,ltq->qtkl", differences, differences)
+        self.products = np.einsum("ktq,ltq->qtkl", differences, differences.conj()).real
 
     def _rounding(self) -> Array:
         comm = self.finest.unknowns.comm
@@ -180,12 +198,20 @@ class SensorComparison(Comparison):
         return _ZERO_READING * reduce(comm, abs(self._matrix) @ sizes) + np.finfo(float).tiny
 
     def functionals(self) -> Iterator[Functional]:
-        """Sums of readings. Their random signs and sizes keep a symmetry from hiding anything."""
+        """Sums of readings. Each frequency has its own, and all times share theirs."""
+        marking = self._marking_times()
+        for times in marking[:, None] if self.periodic else [marking]:
+            dual_time = times[0] if self.periodic else self.times[-1]
+            for load, boundary in self._sums(self._weights[np.searchsorted(self.times, dual_time)]):
+                yield Functional(load, boundary, times, dual_time)
+
+    def _sums(self, weights: Array) -> Iterator[tuple[Array, Array]]:
+        """Their random signs and sizes keep a symmetry from hiding anything."""
         unknowns = self.finest.unknowns
-        count = len(self._weights)
+        count = len(weights)
         groups = min(count, _MOST_DUALS)
         rng = np.random.default_rng(0)
-        weights = self._weights * rng.choice([-1, 1], count) * rng.uniform(1, 1.5, count)
+        weights = weights * rng.choice([-1, 1], count) * rng.uniform(1, 1.5, count)
         for group in range(groups):
             chosen = np.where(np.arange(count) % groups == group, weights, 0.0)
             load = (self._matrix.T @ chosen)[: len(unknowns.free)]
@@ -195,7 +221,7 @@ class SensorComparison(Comparison):
                     on_free, on_fixed = meter.sensitivity(self._last_state)
                     load = load + on_free
                     boundary += weights[row] * on_fixed
-            yield Functional(load, boundary, self._marking_times())
+            yield load, boundary
 
     def _name(self, row: int) -> str:
         return self._sensors.names[row]

@@ -33,6 +33,8 @@ class Embedding:
         """The same function as a fine state."""
         if self._fine is self._coarse:
             return state
+        if np.iscomplexobj(state):
+            return self(state.real) + 1j * self(state.imag)
         self._coarse.fill(self._low, state)
         if self._moved:
             self._moved.update()

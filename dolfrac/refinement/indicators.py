@@ -10,6 +10,7 @@ Acta Numerica 10 (2001).
 """
 
 import functools
+import itertools
 from typing import cast
 
 import numpy as np
@@ -23,7 +24,7 @@ from dolfrac.geometry.cells import owned_cells
 from dolfrac.integration import Integrated
 from dolfrac.model.equation.operators import NonlinearOperator
 from dolfrac.model.equation.storage import StorageAtTime
-from dolfrac.refinement.comparison import Comparison
+from dolfrac.refinement.comparison import Comparison, Functional
 from dolfrac.refinement.embedding import shared_among_cells
 
 # The dual solutions only weigh residuals, so a few digits beyond the contributions are enough.
@@ -34,21 +35,26 @@ _ROUNDING = 1e-13
 
 
 class _Stationary:
-    """The system at the last time, with P(1/t) for each derivative. Calls are collective."""
+    """The system at one time, with P(1/t) for each derivative. Calls are collective.
 
-    def __init__(self, result: Integrated, last: float) -> None:
+    If it is `periodic`, times are frequencies and P(ω) takes that place.
+    """
+
+    def __init__(self, result: Integrated, last: float, periodic: bool) -> None:
         system = result.system
         self._kernels = system.kernels
-        self._last = last or 1.0
+        self._periodic = periodic
+        self._last = last if periodic else last or 1.0
         self._clock = system.discretisation.clock
-        [self.state] = result.trajectory.observe(np.array([last]))
+        [state] = result.trajectory.observe(np.array([last]))
+        self.state = state.real + state.imag
         with self._clock.restored():
             self._now = system.at(last)
             storages = cast(tuple[StorageAtTime, ...], self._now.storages)
             self._slopes = [storage.linearised(self.state) for storage in storages]
 
     def _derivatives(self, t: float) -> list[tuple[float, SplitMatrix]]:
-        z = np.array([1 / (t or self._last)], dtype=complex)
+        z = np.array([t if self._periodic else 1 / (t or self._last)], dtype=complex)
         symbols = [float(P.symbol(z)[0].real) for P in self._kernels]
         factors = [1.0] * len(self._now.matrices) + [term.factor for term in self._now.storages]
         matrices = [*self._now.matrices, *self._slopes]
@@ -88,7 +94,9 @@ class _Stationary:
         return T if T.symmetric else T.transposed()
 
     def product(self, t: float, state: Array) -> Array:
-        """T times a state, with the symbols for any time."""
+        """T times a state, with the symbols for any time. A complex one gives the magnitudes."""
+        if np.iscomplexobj(state):
+            return np.hypot(*(self.product(t, x.copy()) for x in (state.real, state.imag)))
         return np.sum([c * (A @ state) for c, A in self._terms(t)], axis=0)
 
     def lift(self, boundary: Array) -> Array:
@@ -103,18 +111,36 @@ class _Stationary:
 
 def contributions(comparison: Comparison, options: Options) -> Array:
     """For each owned cell of the coarser of two results, or zeros if unknown. Collective."""
+    coarse, fine = comparison.results[0].system.discretisation.unknowns, comparison.finest.unknowns
+    nothing = np.zeros(owned_cells(coarse.V.mesh))
+    if not comparison.embeddings[0].on_one_mesh:
+        return nothing
+    groups = itertools.groupby(comparison.functionals(), lambda functional: functional.dual_time)
+    try:
+        parts = [_of_unknowns(comparison, list(functionals), options) for _, functionals in groups]
+    except ConvergenceError:
+        # An unstable equation can make T singular.
+        return nothing
+    on_fine, on_coarse = (np.max(each, axis=0) for each in zip(*parts, strict=True))
+    shares = shared_among_cells(fine, on_fine) + shared_among_cells(coarse, on_coarse)
+    return np.hstack(shares).sum(axis=1)
+
+
+def _of_unknowns(
+    comparison: Comparison, functionals: list[Functional], options: Options
+) -> tuple[Array, Array]:
+    """The contributions of the fine and of the coarse unknowns, for functionals with one T."""
     low, high = comparison.results
     [embedding] = comparison.embeddings
     coarse, fine = low.system.discretisation.unknowns, comparison.finest.unknowns
-    nothing = np.zeros(owned_cells(coarse.V.mesh))
-    if not embedding.on_one_mesh:
-        return nothing
     free = len(fine.free)
-    below, T = (_Stationary(result, float(comparison.times[-1])) for result in (low, high))
-    functionals = list(comparison.functionals())
+    at = float(functionals[0].dual_time)
+    below, T = (_Stationary(result, at, comparison.periodic) for result in (low, high))
 
     # The residuals of the fine space, with the errors of its Dirichlet values after them.
-    of_start = T.stored(high.system.initial - embedding(low.system.initial))
+    of_start = np.zeros(free)
+    if not comparison.periodic:
+        of_start = T.stored(high.system.initial - embedding(low.system.initial))
     times = np.unique(np.concatenate([functional.times for functional in functionals]))
     residuals = {}
     for t, d in zip(times, (b - a for a, b in comparison.states(times)), strict=True):
@@ -134,17 +160,13 @@ def contributions(comparison: Comparison, options: Options) -> Array:
     matrix = T.transposed()
     on_fine, on_coarse = np.zeros(len(fine.order)), np.zeros(len(coarse.order))
     try:
-        for load, boundary, own_times in functionals:
+        for load, boundary, own_times, _ in functionals:
             dual = np.append(solver.solve(matrix, load - T.lift(boundary)), boundary)
             interpolant = embedding.interpolant(dual)
             remainder = (dual - embedding(interpolant))[:free]
             weights = np.abs(np.append(remainder, T.flux(dual[:free])))
             on_fine = np.max([on_fine, *(weights * residuals[t] for t in own_times)], axis=0)
             on_coarse = np.maximum(on_coarse, np.abs(interpolant) * quadrature)
-    except ConvergenceError:
-        # An unstable equation can make T singular.
-        return nothing
     finally:
         solver.release()
-    shares = shared_among_cells(fine, on_fine) + shared_among_cells(coarse, on_coarse)
-    return np.hstack(shares).sum(axis=1)
+    return on_fine, on_coarse

@@ -8,16 +8,15 @@ from typing import NamedTuple
 from dolfrac.errors import ConvergenceError, warn
 from dolfrac.geometry.splitting import is_divisible
 from dolfrac.integration import Integrated
-from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.model.discretisation import Discretisation, ProblemDefinition
 from dolfrac.model.space.fields import degree_of
 from dolfrac.parallel import reduce
 from dolfrac.progress import progress_bar
-from dolfrac.refinement.comparison import compare, times_with_values
+from dolfrac.refinement.comparison import compare
 from dolfrac.refinement.marking import CellRates
 from dolfrac.refinement.refine import Refine
 from dolfrac.refinement.rounds import RoundEstimate, estimated
-from dolfrac.refinement.singularities import dirac_points, require_finite_readings
+from dolfrac.refinement.singularities import dirac_points
 from dolfrac.refinement.spaces import memory_fraction, unknowns_of
 from dolfrac.refinement.strategy import Strategy
 from dolfrac.refinement.time_error import TimeSolver
@@ -69,10 +68,7 @@ class Refinement:
         self._solver = solver
         self._progress = progress
         self._comm = original.unknowns.comm
-        self._times = times_with_values(original, solver.times)
-        require_finite_readings(
-            original.assemble(Krylov().frequencies(solver.times)), refine.sensors
-        )
+        self._times = solver.checked_times(original, refine.sensors)
         self._diracs = dirac_points(original, refine.sensors)
         self._strategy = Strategy(original.definition, refine)
         self._spaces = self._strategy.first()

@@ -55,13 +55,18 @@ def require_finite_readings(system: AssembledSystem, sensors: Any) -> None:
     """Refuse a point sensor on a point source in 2D or 3D, or on a curve in 3D. Collective."""
     discretisation = system.discretisation
     definition = discretisation.definition
-    mesh = definition.V.mesh
-    points = sensor_points(discretisation, sensors)
     # Only the heat equation smooths out an initial δ.
     smooths = all(
         isinstance(P, PowerSum) and P.terms[0][0] == P.highest == 1 for P in system.kernels
     )
     data = [definition.source, definition.velocity, None if smooths else definition.initial]
+    require_off_deltas(discretisation, data, sensors)
+
+
+def require_off_deltas(discretisation: Discretisation, data: list[Any], sensors: Any) -> None:
+    """The same for the measures in some data alone. Collective."""
+    mesh = discretisation.definition.V.mesh
+    points = sensor_points(discretisation, sensors)
     starts = ends = _points(discretisation, data)[: None if mesh.topology.dim > 1 else 0]
     for support in _supports(data):
         if isinstance(support, Simplices) and support.corners.shape[1] < mesh.topology.dim:

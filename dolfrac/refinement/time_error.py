@@ -4,12 +4,13 @@ from typing import Any
 
 from dolfrac.algebra.options import Options
 from dolfrac.checks import LEAST_RTOL, Array
-from dolfrac.integration import Integrated, integrate
+from dolfrac.integration import Integrated, integrate, respond
 from dolfrac.methods.base import Method
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.methods.stepping.adaptive.method import Adaptive
 from dolfrac.model.discretisation import Discretisation
-from dolfrac.refinement.comparison import compare
+from dolfrac.refinement.comparison import compare, times_with_values
+from dolfrac.refinement.singularities import require_finite_readings, require_off_deltas
 
 # The tolerances in time start at these fractions of rtol. A digit costs Adaptive more.
 _KRYLOV_FRACTION = 0.01
@@ -47,15 +48,26 @@ class TimeSolver:
 
     def __call__(self, discretisation: Discretisation) -> Integrated:
         """The solution in time."""
-        method = self._method if self.is_users else self._automatic(1.0)
-        return integrate(discretisation, self.times, method, self.options, steps=self._steps)
+        if self.is_users:
+            return integrate(
+                discretisation, self.times, self._method, self.options, steps=self._steps
+            )
+        return self._solve(discretisation, self._automatic(1.0))
+
+    def _solve(self, discretisation: Discretisation, method: Any) -> Integrated:
+        return integrate(discretisation, self.times, method, self.options)
+
+    def checked_times(self, original: Discretisation, sensors: Any) -> Array:
+        """The times at which errors count, if the sensors have finite readings."""
+        require_finite_readings(original.assemble(Krylov().frequencies(self.times)), sensors)
+        return times_with_values(original, self.times)
 
     def error(self, result: Integrated, times: Array, sensors: Any) -> float:
         """That of a result. A method's own estimate holds for the fields, but not for sensors."""
         if sensors is None and result.error_estimate is not None:
             return result.error_estimate
         method = self._automatic(_REFERENCE_FRACTION)
-        reference = integrate(result.system.discretisation, self.times, method, self.options)
+        reference = self._solve(result.system.discretisation, method)
         return compare([result, reference], times, sensors).difference
 
     def tighten(self, error: float) -> bool:
@@ -65,3 +77,20 @@ class TimeSolver:
             return False
         self._tolerance *= allowed / (4 * error)
         return True
+
+
+class FrequencySolver(TimeSolver):
+    """The same for a frequency response. Its `times` are the frequencies."""
+
+    def __init__(
+        self, original: Discretisation, frequencies: Array, rtol: float, options: Options
+    ) -> None:
+        super().__init__(original, frequencies, rtol, None, None, options)
+
+    def _solve(self, discretisation: Discretisation, method: Any) -> Integrated:
+        return respond(discretisation, self.times, method, self.options)
+
+    def checked_times(self, original: Discretisation, sensors: Any) -> Array:
+        """All frequencies, if the sensors have finite readings."""
+        require_off_deltas(original, [original.definition.source], sensors)
+        return self.times
