@@ -8,6 +8,7 @@ from dolfrac import verification
 from dolfrac.algebra.factor_cache import free_factors
 from dolfrac.driver import solve
 from dolfrac.errors import ConvergenceError
+from dolfrac.frequency import frequency_response
 from dolfrac.geometry.points import evaluate
 from dolfrac.inverse.fit import fit
 from dolfrac.inverse.locate import locate
@@ -59,6 +60,7 @@ __all__ = [
     "evaluate",
     "fit",
     "free_factors",
+    "frequency_response",
     "locate",
     "mittag_leffler",
     "plot",

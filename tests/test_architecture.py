@@ -30,6 +30,7 @@ LAYERS = [
     "output",
     "stepper",
     "driver",
+    "frequency",
     "inverse",
     "verification",
 ]
