@@ -22,8 +22,8 @@ from dolfrac.model.data.measures import CurveDelta, FacetDelta, PointDelta, Surf
 from dolfrac.model.equation.dt import Dt
 from dolfrac.model.equation.orders import RiemannLiouville
 from dolfrac.model.problem import Problem
-from dolfrac.output.plotting import plot
 from dolfrac.output.series import Writer, write, write_sensors
+from dolfrac.plotting.fields import plot
 from dolfrac.readings.outflow import Outflow
 from dolfrac.refinement.refine import Refine
 from dolfrac.scalar.kernels import Symbol

@@ -32,6 +32,7 @@ LAYERS = [
     "driver",
     "frequency",
     "inverse",
+    "plotting",
     "verification",
 ]
 

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares, lsq_linear
 
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.inverse.experiment import Experiment
+from dolfrac.inverse.misfit import Experiment
 from dolfrac.inverse.result import Optimum
 from dolfrac.parallel import led_by_first_rank
 from dolfrac.sensitivity.controls import Controls

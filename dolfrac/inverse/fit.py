@@ -11,9 +11,9 @@ from dolfrac import checks
 from dolfrac.checks import Array, brief
 from dolfrac.errors import warn
 from dolfrac.inverse.constants import fit_constants
-from dolfrac.inverse.experiment import Experiment
 from dolfrac.inverse.functions import fit_functions
 from dolfrac.inverse.meshes import fit_with_refinement, shift_by_mesh
+from dolfrac.inverse.misfit import Experiment
 from dolfrac.inverse.result import Fit, Optimum
 from dolfrac.methods.base import Method, SpectralMethod
 from dolfrac.model.discretisation import Discretisation

@@ -19,8 +19,8 @@ from dolfrac.algebra.options import default_options, options_set
 from dolfrac.checks import Array
 from dolfrac.compat import resizable_gradients
 from dolfrac.errors import ConvergenceError, warn
-from dolfrac.inverse.experiment import Experiment
 from dolfrac.inverse.interior_point import Quadratic, bounded_minimum
+from dolfrac.inverse.misfit import Experiment
 from dolfrac.inverse.objective import Objective
 from dolfrac.inverse.result import Optimum
 from dolfrac.parallel import anywhere, largest, reduce

@@ -15,7 +15,7 @@ from dolfrac.checks import Array
 from dolfrac.errors import warn
 from dolfrac.geometry.cells import bounding_box
 from dolfrac.geometry.points import locate as locate_in_mesh
-from dolfrac.inverse.experiment import Experiment
+from dolfrac.inverse.misfit import Experiment
 from dolfrac.inverse.releases import ReleaseSearch
 from dolfrac.methods.stepfree.adjoint.responses import SensorResponses, sensor_responses
 from dolfrac.methods.stepfree.adjoint.temporal_factors import STEADY, TemporalFactor

@@ -12,7 +12,7 @@ import numpy as np
 from dolfrac.algebra.options import parse_options
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.inverse.experiment import Experiment
+from dolfrac.inverse.misfit import Experiment
 from dolfrac.inverse.result import Optimum
 from dolfrac.methods.base import Method
 from dolfrac.model.discretisation import Discretisation

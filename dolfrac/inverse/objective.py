@@ -12,7 +12,7 @@ from dolfrac.algebra.linear import LinearSolver
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box
-from dolfrac.inverse.experiment import Experiment
+from dolfrac.inverse.misfit import Experiment
 from dolfrac.model.space.fields import fields_of
 from dolfrac.model.space.pattern import Pattern
 from dolfrac.model.space.unknowns import Unknowns
