@@ -162,7 +162,8 @@ def random_error(seed):
     return max(errors) / rtol
 
 
-@pytest.mark.parametrize("seed", range(12))
+# The last is a wave in a strong drift, whose reflection is first lost and then amplified.
+@pytest.mark.parametrize("seed", [*range(10), 181])
 @pytest.mark.slow_unless(seed=[0, 1])
 @pytest.mark.parallel_if(seed=1)
 def test_rtol_is_met_on_random_equations(seed):
@@ -230,6 +231,9 @@ def test_bad_arguments(arguments, message):
 
 if __name__ == "__main__":
     for seed in range(*map(int, sys.argv[1:])):
-        error = random_error(seed)
+        try:
+            text = f"error {random_error(seed):.2g}"
+        except (dolfrac.ConvergenceError, ValueError) as refusal:
+            text = f"refused: {refusal}"
         if COMM.rank == 0:
-            print(seed, f"error {error:.2g}", flush=True)
+            print(seed, text, flush=True)

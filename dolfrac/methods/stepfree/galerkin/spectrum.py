@@ -6,6 +6,9 @@ Going on with the basis of the last band was measured to take more solves, and d
 
 That converges slowly where many weakly damped modes resonate. Such a band is halved, and each half
 gets solves with T(iω) itself, whose real and imaginary parts both join the basis.
+
+If T(iω) is neither symmetric nor definite, as for a wave in a flow, the projection can settle on a
+wrong solution. Its error is then measured by solves with T(iω) at a few frequencies of the band.
 """
 
 import dataclasses
@@ -20,13 +23,14 @@ from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, warn
-from dolfrac.methods.stepfree.expansion import GROSS_ROUNDING
+from dolfrac.methods.stepfree.expansion import GROSS_ROUNDING, UNDERFLOW
 from dolfrac.methods.stepfree.galerkin.band import (
     BandEstimate,
     PoleError,
     band_estimate,
     next_direction,
 )
+from dolfrac.methods.stepfree.galerkin.rational_krylov import is_stable
 from dolfrac.methods.stepfree.galerkin.subspace import Subspace
 from dolfrac.methods.stepfree.galerkin.transform import LaplaceSystem
 from dolfrac.parallel import on_first_rank
@@ -53,7 +57,11 @@ _NOISY_ESTIMATES = 4
 # The basis has stalled if solves add nothing to it, yet give this many times the allowed error.
 _STALLED = 30.0
 # An imaginary shift lies this fraction of itself to the right of the axis, clear of any pole.
-_OFF_THE_AXIS = 1e-4
+_OFF_THE_AXIS = 1e-6
+# The error is measured at this many frequencies of a band, where that is needed.
+_PROBES = 3
+# Rounding explains a measured error of this many times its estimated effect.
+_PROBE_NOISE = 10.0
 
 
 def frequency_range(frequencies: Array) -> FrequencyRange:
@@ -167,26 +175,49 @@ class Spectrum:
         return shift
 
     def _solve_band(self, band: Array, on_axis: bool) -> None:
-        shift = self._shift(band, on_axis)
-
-        if self._converge(band, shift):
-            return
-        if not band[0] or (on_axis and len(band) == 1):
+        subspace = Subspace(self._system.layout, self._system.mass.free, self._transform)
+        estimate = self._converged(subspace, band, self._shift(band, on_axis))
+        is_direct = not band[0] or (on_axis and len(band) == 1)
+        if estimate is None and is_direct:
             raise ConvergenceError(
                 f"the response at the frequency {band[0]:g} did not reach rtol={self._rtol:g}; "
                 "raise rtol, or change petsc_options"
             )
-        del shift
-        for half in np.array_split(band, min(2, len(band))):
-            self._solve_band(half, on_axis=True)
+        if estimate is not None and (is_direct or self._is_confirmed(subspace, band, estimate)):
+            self._solutions += [(subspace, y) for y in estimate.coefficients]
+            self._errors += estimate.errors.tolist()
+            self._assembly += estimate.assembly.tolist()
+            return
+        del subspace
+        for part in np.array_split(band, min(2, len(band)) if estimate is None else len(band)):
+            self._solve_band(part, on_axis=True)
 
-    def _converge(self, band: Array, shift: _Shift) -> bool:
-        """Grow a basis until all frequencies of a band meet rtol, or say that it has not."""
-        subspace = Subspace(self._system.layout, self._system.mass.free, self._transform)
+    def _is_confirmed(self, subspace: Subspace, band: Array, estimate: BandEstimate) -> bool:
+        """Whether the estimate can be trusted, or else T(iω)⁻¹ times the residual is as small."""
+        system, transform = self._system, self._transform
+        if not subspace.size or system.symmetric or is_stable(system, transform, band[0]):
+            return True
+        for i in np.unique(np.linspace(0, len(band) - 1, _PROBES).astype(int)):
+            y = estimate.coefficients[i]
+            z = 1j * band[[i]]
+            coefficients = transform.coefficients(z)
+            of_loads = transform.factors(z, coefficients)[0, 0]
+            of_matrices = np.outer(coefficients, y)
+            parts = [subspace.residual(f(of_loads), f(of_matrices)) for f in (np.real, np.imag)]
+            shift = self._shift(band[[i]], on_axis=True)
+            error = np.split(shift.solver.solve(shift.matrix, np.concatenate(parts)), 2)
+            errors = np.hypot(*(system.layout.field_norms(system.mass.free, x) for x in error))
+            allowed = max(self._rtol, _PROBE_NOISE * (estimate.noise + estimate.assembly[i]))
+            sizes = subspace.projected_system().field_norms(y)
+            if self._comm.bcast((errors > allowed * sizes + UNDERFLOW).any()):
+                return False
+        return True
+
+    def _converged(self, subspace: Subspace, band: Array, shift: _Shift) -> BandEstimate | None:
+        """Grow a basis until all frequencies of a band meet rtol, or give up."""
         if not len(self._transform.loads):
             zeros = np.zeros(len(band))
-            self._record(subspace, BandEstimate(np.empty((len(band), 0)), zeros, zeros, 0.0, 0.0))
-            return True
+            return BandEstimate(np.empty((len(band), 0)), zeros, zeros, 0.0, 0.0)
         sizes = [0]
         noisy_estimates = 0
         for solves in range(1, _MOST_SOLVES + 1):
@@ -205,9 +236,8 @@ class Spectrum:
             attainable = max(self._rtol, estimate.noise)
             stalled = sizes[-2] == sizes[-1] and correction > _STALLED * attainable
             if met and not stalled:
-                self._record(subspace, estimate)
-                return True
-        return False
+                return estimate
+        return None
 
     def _grow(self, subspace: Subspace, band: Array, shift: _Shift) -> float:
         """Add the vectors of one solve, and return their size relative to the solution."""
@@ -231,11 +261,6 @@ class Spectrum:
             return on_first_rank(
                 self._comm, lambda: band_estimate(subspace.projected_system(), earlier_size, band)
             )
-
-    def _record(self, subspace: Subspace, estimate: BandEstimate) -> None:
-        self._solutions += [(subspace, y) for y in estimate.coefficients]
-        self._errors += estimate.errors.tolist()
-        self._assembly += estimate.assembly.tolist()
 
     def _warn(self) -> None:
         if max(self._assembly) > max(GROSS_ROUNDING, self._rtol):
