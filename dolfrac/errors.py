@@ -25,6 +25,14 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """For a solve that the user has not asked for, and whose result is only compared."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+@contextlib.contextmanager
 def refusing_deep_expressions() -> Iterator[None]:
     """Say what a `RecursionError` in the block means."""
     try:

@@ -6,14 +6,13 @@ Their ratio then gives the rate, and Richardson's extrapolation adds what is lef
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dolfrac.checks import LEAST_RTOL, Array
-from dolfrac.errors import warn
+from dolfrac.errors import warn, without_warnings
 from dolfrac.integration import Integrated
 from dolfrac.methods.base import Method
 from dolfrac.methods.stepfree.eigen import Eigen
@@ -65,13 +64,11 @@ def space_error(
     results = [result]
 
     def solved(discretisation: Discretisation) -> Integrated:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with without_warnings():
             return solve(discretisation, method)
 
     def compared() -> Comparison:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with without_warnings():
             return compare(results, times, sensors)
 
     def extend() -> bool:

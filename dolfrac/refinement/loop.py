@@ -5,7 +5,7 @@ import math
 import warnings
 from typing import NamedTuple
 
-from dolfrac.errors import ConvergenceError, warn
+from dolfrac.errors import ConvergenceError, warn, without_warnings
 from dolfrac.geometry.splitting import is_divisible
 from dolfrac.integration import Integrated
 from dolfrac.model.discretisation import Discretisation, ProblemDefinition
@@ -92,8 +92,7 @@ class Refinement:
         layout = "{desc}: round {n} [{elapsed}{postfix}]"
         with progress_bar(self._comm, "Refine", self._progress, bar_format=layout) as bar:
             while True:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
+                with without_warnings():
                     estimate, worst = self._round()
                 solved = self._solved[0 if self._returns_lower else 1]
                 V = solved.result.system.discretisation.unknowns.V
