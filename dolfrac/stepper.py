@@ -197,6 +197,10 @@ class Stepper:
                 "one; move it back, or start a new stepper"
             )
 
+    def __repr__(self) -> str:
+        step = f"step {self.step}" if self.steps is None else f"step {self.step} of {self.steps}"
+        return f"<Stepper by {self._method} at t = {self.t:g} of {self._run.end:g}, {step}>"
+
     def __iter__(self) -> Iterator[float]:
         while not self.finished:
             yield self.advance()

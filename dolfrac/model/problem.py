@@ -16,7 +16,7 @@ from dolfrac.errors import refusing_deep_expressions
 from dolfrac.model.discretisation import Discretisation, ProblemDefinition
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.parsing import short_form
-from dolfrac.model.space.fields import fields_of
+from dolfrac.model.space.fields import degree_of, fields_of
 from dolfrac.model.symbolic.cached import Cached
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.expressions import is_python_callable
@@ -114,6 +114,18 @@ class Problem:
             for s in order.summands
         )
         return PowerSum.parse(self._alpha, most=2).as_given() if plain_numbers else self._alpha
+
+    def __repr__(self) -> str:
+        V = self.V
+        discretisation = self._discretisation.last
+        orders = dict.fromkeys(str(derivative.order) for derivative in discretisation.derivatives)
+        unknowns = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+        cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_global
+        kind = discretisation.reason_for_stepping or "linear, with constant coefficients"
+        return (
+            f"<Problem of order {', '.join(orders)}: {unknowns} unknowns of degree {degree_of(V)} "
+            f"on {cells} {V.mesh.topology.cell_name()} cells; {kind}>"
+        )
 
 
 def _for_each_geometry(

@@ -72,6 +72,12 @@ class Outflow:
         self._facets = tagged_facets(facet_tags, tag)
         self._component = component
 
+    def __repr__(self) -> str:
+        which = f" of component {self._component}" if self._component else ""
+        return (
+            f"<Outflow{which} through the facets tagged {', '.join(map(str, self._facets.values))}>"
+        )
+
 
 def moved_outflow(outflow: Outflow, transfer: Transfer) -> Outflow:
     """The same sensor on the mesh of a problem that was stated again. Collective."""

@@ -12,6 +12,9 @@ from dolfrac import checks
 from dolfrac.checks import Array, brief
 from dolfrac.model.symbolic.expressions import is_python_callable
 
+# A measure prints this many of its terms.
+_MOST_SHOWN = 4
+
 
 class Points(NamedTuple):
     """Points with a number, or a vector, for each."""
@@ -19,12 +22,19 @@ class Points(NamedTuple):
     points: Array
     weights: Array
 
+    def __str__(self) -> str:
+        count = len(self.points)
+        return f"PointDelta at {self.points[0].tolist() if count == 1 else f'{count} points'}"
+
 
 class Facets(NamedTuple):
     """Tagged facets."""
 
     tags: MeshTags
     values: Array
+
+    def __str__(self) -> str:
+        return f"FacetDelta on the facets tagged {', '.join(map(str, self.values))}"
 
 
 class Simplices(NamedTuple):
@@ -34,6 +44,10 @@ class Simplices(NamedTuple):
     vertices: Array
     corners: Array
 
+    def __str__(self) -> str:
+        pieces = "segments" if self.corners.shape[1] == 2 else "triangles"
+        return f"{self.name} on {len(self.corners)} {pieces}"
+
 
 class MeasureTerm(NamedTuple):
     """scale · density on one support."""
@@ -41,6 +55,19 @@ class MeasureTerm(NamedTuple):
     support: Points | Facets | Simplices
     density: Any
     scale: Any = 1.0
+
+    def __str__(self) -> str:
+        weights = self.support.weights if isinstance(self.support, Points) else None
+        factors = [_shown(f) for f in (self.scale, self.density, weights) if f is not None]
+        return " × ".join([*(factor for factor in factors if factor != "1"), str(self.support)])
+
+
+def _shown(factor: Any) -> str:
+    if isinstance(factor, ufl.core.expr.Expr):
+        return "a UFL expression"
+    if callable(factor):
+        return "a function"
+    return f"{float(factor):g}" if not np.ndim(factor) else np.array2string(factor, threshold=6)
 
 
 class Measure:
@@ -56,6 +83,11 @@ class Measure:
 
     def __init__(self, *terms: MeasureTerm) -> None:
         self.terms = terms
+
+    def __repr__(self) -> str:
+        terms = list(map(str, self.terms[:_MOST_SHOWN]))
+        more = len(self.terms) - len(terms)
+        return f"<{' + '.join(terms)}{f' + {more} more' if more else ''}>"
 
     def __add__(self, other: Any) -> "Measure":
         if isinstance(other, Measure):
@@ -144,7 +176,10 @@ class PointDelta(Measure):
         self.weights = weights
 
     def __repr__(self) -> str:
-        return f"PointDelta({np.array2string(self.points, separator=', ')}, {brief(self.weights)})"
+        if not isinstance(self.weights, np.ndarray):
+            return super().__repr__()
+        points, weights = (np.array2string(x, separator=", ") for x in (self.points, self.weights))
+        return f"PointDelta({points}, {weights})"
 
 
 class NoPoints(PointDelta):

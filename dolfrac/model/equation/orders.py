@@ -46,6 +46,10 @@ class Summand(NamedTuple):
     riemann_liouville: bool
     weight: Any
 
+    def __str__(self) -> str:
+        order = "Symbol" if isinstance(self.order, Symbol) else _shown(self.order)
+        return f"Riemann-Liouville {order}" if self.riemann_liouville else order
+
 
 class Order(NamedTuple):
     """A sum of derivatives. `name` is the argument that it came from."""
@@ -67,6 +71,9 @@ class Order(NamedTuple):
                 "of terms weight * Dt(u, order) in an equation"
             )
         return order
+
+    def __str__(self) -> str:
+        return " + ".join(map(str, self.summands))
 
     @property
     def expressions(self) -> list[Any]:
@@ -113,6 +120,12 @@ def require_in_range(name: str, order: float, riemann_liouville: bool, where: st
         raise ValueError(f"RiemannLiouville needs an order in (0, 1), got {order}{where}")
     if not 0 < order <= 2:
         raise ValueError(f"{name} must be an order in (0, 2], got {order}{where}")
+
+
+def _shown(order: Any) -> str:
+    if not _is_ufl(order):
+        return f"{order:g}"
+    return f"{constant_value(order)[0]:g}" if space_free(order) else "α(x)"
 
 
 def _is_ufl(value: Any) -> bool:

@@ -27,6 +27,12 @@ class Cached(Generic[T]):
         self._compute = compute
         self._last: tuple[list[bytes], T] | None = None
 
+    @property
+    def last(self) -> T:
+        """The latest result, however old. Not collective."""
+        assert self._last is not None
+        return self._last[1]
+
     def __call__(self) -> T:
         """The result. An earlier one is replaced, never overwritten."""
         values = [read().tobytes() for read in self.inputs]
