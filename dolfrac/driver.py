@@ -54,7 +54,7 @@ def solve(
             Dirichlet values that depend on time, is `BDF`, or graded `L1` for a singular source.
         estimate_error: Whether a stepping method runs again to estimate its error: `Adaptive` with
             a tighter tolerance, and the others with half the steps.
-        progress: Whether a long solve shows its progress, on rank 0 and on a terminal only.
+        progress: Whether a long solve shows its progress, on rank 0, in a terminal or a notebook.
         refine: A tolerance on the true error. The problem is then solved on finer spaces until that
             is met, and the default method gets a tolerance to match.
 

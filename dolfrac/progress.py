@@ -1,4 +1,4 @@
-"""Bars and counters for long work. They appear on rank 0, on a terminal only."""
+"""Bars and counters for long work. They appear on rank 0, in a terminal or a notebook."""
 
 import contextlib
 from collections.abc import Iterator
@@ -9,6 +9,8 @@ from mpi4py import MPI
 
 from tqdm import tqdm
 
+from dolfrac.notebook import notebook_shell
+
 # Seconds before anything appears.
 _PATIENCE = 2.0
 
@@ -17,9 +19,15 @@ _solves: ContextVar[Any] = ContextVar("solves", default=None)
 
 def progress_bar(comm: MPI.Intracomm, name: str, wanted: bool, **style: Any) -> Any:
     """A tqdm object, which erases itself when it is closed."""
-    # `disable=None` leaves it to tqdm to see whether there is a terminal.
-    hidden = None if wanted and comm.rank == 0 else True
-    return tqdm(desc=name, delay=_PATIENCE, leave=False, disable=hidden, miniters=0, **style)
+    if not wanted or comm.rank:
+        style["disable"] = True
+    elif notebook_shell():
+        # A notebook cannot move the cursor up, so a bar within another takes its line.
+        style |= {"disable": False, "position": 0}
+    else:
+        # This leaves it to tqdm to see whether there is a terminal.
+        style["disable"] = None
+    return tqdm(desc=name, delay=_PATIENCE, leave=False, miniters=0, **style)
 
 
 @contextlib.contextmanager

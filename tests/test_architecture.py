@@ -16,6 +16,7 @@ LAYERS = [
     "checks",
     "compat",
     "parallel",
+    "notebook",
     "progress",
     "scalar",
     "algebra",
