@@ -196,7 +196,7 @@ def flipped(data, position):
         (lambda data: data + b"0", "corrupt"),
         (lambda data: flipped(data, 60), "header fails the checksum"),
         (lambda data: flipped(data, len(data) - 9), "vectors fail the checksum"),
-        (lambda data: data[:8] + struct.pack("<I", 3) + data[12:], "version 3"),
+        (lambda data: data[:8] + struct.pack("<I", 4) + data[12:], "version 4"),
         (lambda data: b"t,u\n" * 20, "not a dolfrac checkpoint"),
     ],
 )

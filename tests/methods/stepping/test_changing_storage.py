@@ -8,7 +8,7 @@ from ufl import dx
 
 from dolfrac import BDF, L1, Adaptive, Dt, Problem, Stepper
 
-from support import COMM
+from support import COMM, ROOT
 from support.problems import laplacian, space
 from support.references import ml, relative
 
@@ -97,6 +97,18 @@ def test_a_nonlinear_run_is_resumed_and_extended(method, folder):
     for stepper in whole, first, resumed:
         list(stepper)
         assert relative(stepper.u, whole.u) < getattr(method, "rtol", 1e-11)
+
+
+@pytest.mark.parametrize(("name", "method"), [("bdf2", BDF(2, 80)), ("adaptive", Adaptive(1e-5))])
+@pytest.mark.parallel
+def test_a_stored_run_with_a_storage_still_opens(name, method):
+    V = space("interval", 2)
+    porosity = ones(V)
+    stepper = Stepper(decay(V, porosity), method, 1)
+    stepper.load(ROOT / "tests" / "data" / f"storage_{name}_v3.checkpoint")
+    assert stepper.t > 0.85
+    advance(stepper, 1, porosity)
+    np.testing.assert_allclose(stepper.u.x.array * porosity.x.array, ml(-1, 0.6).real, rtol=1e-4)
 
 
 @pytest.mark.slow
