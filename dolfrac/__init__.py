@@ -10,6 +10,7 @@ from dolfrac.driver import solve
 from dolfrac.errors import ConvergenceError
 from dolfrac.frequency import frequency_response
 from dolfrac.geometry.points import evaluate
+from dolfrac.inverse.experiment import Experiment
 from dolfrac.inverse.fit import fit
 from dolfrac.inverse.locate import locate
 from dolfrac.inverse.result import Fit
@@ -42,6 +43,7 @@ __all__ = [
     "CurveDelta",
     "Dt",
     "Eigen",
+    "Experiment",
     "FacetDelta",
     "Fit",
     "Krylov",

@@ -1,6 +1,7 @@
 """Conversion of plain arguments, with errors that name them."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy.typing as npt
 Array = npt.NDArray[Any]
 
 _LONGEST_SHOWN = 80
+# NumPy's codes for integers, floats and complex numbers.
+_NUMBERS = "iufc"
 # As many steps as this take years, and their times differ in only the last four digits.
 _LARGEST_COUNT = 10**12
 # Each time that is asked for costs at least a few arrays of its own.
@@ -23,22 +26,98 @@ def brief(value: Any) -> str:
     return text if len(text) <= _LONGEST_SHOWN else f"an object of type {type(value).__name__}"
 
 
-def unmasked(value: Any) -> tuple[Any, Array]:
-    """A value with 0 in its masked entries, and where those are. `np.asarray` would drop a mask."""
-    if not _holds_mask(value):
+def unmasked(name: str, value: Any) -> tuple[Any, Array]:
+    """A value with 0 in its missing entries, and where those are. `np.asarray` would lose them.
+
+    An entry is missing if it is masked, None, or the NA of pandas.
+    """
+    if hasattr(value, "to_numpy") and hasattr(value, "isna"):
+        return _from_pandas(name, value)
+    if np.ma.isMaskedArray(value):
+        return np.ma.filled(value, 0), np.ma.getmaskarray(value)
+    if isinstance(value, np.ndarray) and value.dtype == object and value.ndim:
+        return unmasked(name, value.tolist())
+    if not isinstance(value, list | tuple) or _is_plain(value):
         return value, np.zeros((), dtype=bool)
-    array = (
-        np.ma.asarray(value)
-        if np.ma.isMaskedArray(value)
-        else np.ma.stack([np.ma.masked_array(*unmasked(entry)) for entry in value])
-    )
-    return array.filled(0), np.ma.getmaskarray(array)
+    parts = [(0, True) if _is_missing(entry) else unmasked(name, entry) for entry in value]
+    values = _rectangular(name, [entries for entries, _ in parts])
+    return values, np.array([np.broadcast_to(missing, values.shape[1:]) for _, missing in parts])
 
 
-def _holds_mask(value: Any) -> bool:
+def _is_plain(value: Any) -> bool:
+    """Whether NumPy reads a value as it is meant."""
     if isinstance(value, list | tuple):
-        return any(map(_holds_mask, value))
-    return bool(np.ma.isMaskedArray(value))
+        return all(map(_is_plain, value))
+    if isinstance(value, np.ndarray):
+        return not np.ma.isMaskedArray(value) and value.dtype != object
+    return not _is_missing(value) and not hasattr(value, "isna")
+
+
+def _is_missing(entry: Any) -> bool:
+    return entry is None or type(entry).__name__ == "NAType"
+
+
+def _from_pandas(name: str, table: Any) -> tuple[Array, Array]:
+    """A Series, DataFrame, Index or array of pandas, whose columns must be numbers."""
+    columns = list(table.items()) if table.ndim == 2 else [(getattr(table, "name", None), table)]
+    parts = []
+    for label, column in columns:
+        missing = np.asarray(column.isna())
+        entries = np.asarray(
+            column[~missing].tolist() if column.dtype.kind == "O" else column[~missing]
+        )
+        if entries.dtype.kind not in _NUMBERS or column.dtype.kind in "bmM":
+            where = name if label is None else f"the column {label!r} of {name}"
+            raise TypeError(
+                f"{where} must be numbers, {_other_content(entries, column.dtype.kind)}"
+            )
+        values = np.zeros(len(missing), dtype=entries.dtype)
+        values[~missing] = entries
+        parts.append((values, missing))
+    if table.ndim == 1:
+        return parts[0]
+    values, missing = (np.reshape([part[i] for part in parts], table.shape[::-1]).T for i in (0, 1))
+    return values, missing
+
+
+def _other_content(entries: Array, kind: str) -> str:
+    """The end of a message on entries that are not all numbers."""
+    if kind in "mM":
+        return "and holds dates or durations; subtract the start, and divide by the unit of time"
+    for entry in entries.ravel().tolist():
+        if isinstance(entry, str) and not _is_number(entry):
+            return f"and holds the text {brief(entry)}; mark a gap as NaN or None"
+    if entries.dtype.kind in "US":
+        return "and holds them as text; convert them to floats"
+    return "and holds true and false" if kind == "b" else "and holds other objects"
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _rectangular(name: str, value: Any) -> Array:
+    try:
+        return np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array, got {brief(value)}") from None
+
+
+def with_gaps(name: str, value: Any) -> Array:
+    """Return a copy of measured numbers, real or complex, with NaN for those that are missing."""
+    if hasattr(value, "ufl_shape") or value is None or isinstance(value, Mapping):
+        raise TypeError(f"{name} must be an array of numbers, got {brief(value)}")
+    value, missing = unmasked(name, value)
+    array = _rectangular(name, value)
+    if array.dtype.kind not in _NUMBERS:
+        raise TypeError(f"{name} must be numbers, {_other_content(array, array.dtype.kind)}")
+    if np.isinf(array).any():
+        raise ValueError(f"{name} must be finite or missing, got {array[np.isinf(array)][0]}")
+    return np.where(missing, np.nan, array * np.float64(1))
 
 
 def real_array(name: str, value: Any) -> Array:
@@ -46,13 +125,12 @@ def real_array(name: str, value: Any) -> Array:
     if hasattr(value, "ufl_shape"):
         # NumPy would try to iterate over it.
         raise TypeError(f"{name} must be real numbers and no UFL expression, got {brief(value)}")
-    value, masked = unmasked(value)
-    if masked.any():
-        raise ValueError(f"{name} has masked entries, and none may be missing; leave them out")
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise ValueError(f"{name} must be a rectangular array, got {brief(value)}") from None
+    entries, missing = unmasked(name, value)
+    if missing.any():
+        raise ValueError(f"{name} has masked entries or gaps, and none may be missing; drop them")
+    array = _rectangular(name, entries)
+    if array.dtype.kind in "mM":
+        raise TypeError(f"{name} must be numbers, {_other_content(array, array.dtype.kind)}")
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be real-valued, got {brief(value)}")
     if not np.isfinite(array).all():

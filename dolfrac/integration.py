@@ -172,6 +172,15 @@ def _default_method(system: System, steps: int | None, end: float) -> Method:
     return BDF(4 if simple else 2, steps)
 
 
+def require_periodic(discretisation: Discretisation) -> None:
+    """Refuse a problem that has no frequency response."""
+    if reason := discretisation.reason_against_frequencies:
+        raise ValueError(
+            "a frequency response needs a linear equation with constant coefficients, and data "
+            f"that are the amplitudes of e^(iωt), but {reason}"
+        )
+
+
 def respond(
     discretisation: Discretisation,
     frequencies: Array,
@@ -181,11 +190,7 @@ def respond(
     progress: bool = False,
 ) -> Integrated:
     """Find the periodic states at sorted frequencies. Collective."""
-    if reason := discretisation.reason_against_frequencies:
-        raise ValueError(
-            "a frequency response needs a linear equation with constant coefficients, and data "
-            f"that are the amplitudes of e^(iωt), but {reason}"
-        )
+    require_periodic(discretisation)
     started = time.perf_counter()
     system = discretisation.assemble(frequency_range(frequencies))
     seconds = time.perf_counter() - started

@@ -187,8 +187,11 @@ class Solution:
                 "gradient needs an adjoint, and there is none yet after a stepping method or "
                 "with_alpha; solve the problem with Krylov"
             )
-        weights = compiled.like_readings("weights", weights, times)
-        validate_controls(chosen, system.discretisation, compiled, times, needs_adjoint=True)
+        with collective(comm):
+            weights = checks.real_array("weights", checks.unmasked("weights", weights)[0])
+            weights = compiled.like_readings("weights", weights, len(times))
+        require_same(comm, "weights", weights)
+        validate_controls(chosen, system.discretisation, compiled, times)
         with self._reading():
             slopes = gradient(system, self._trajectory, chosen, compiled, times, weights)
         transfer = system.discretisation.definition.transfer

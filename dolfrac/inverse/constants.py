@@ -4,6 +4,7 @@ SciPy's trust region method minimises χ² = ‖r(x)‖². The covariance is tha
 σ² (JᵀJ)⁻¹, from the singular value decomposition of the Jacobian J.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,9 @@ from scipy.optimize import least_squares, lsq_linear
 
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.inverse.misfit import Experiment
+from dolfrac.inverse.forward import ForwardModel, Prediction
+from dolfrac.inverse.misfit import Misfit, attempt, is_finite_square, noise_of
+from dolfrac.inverse.parameters import OwnControls
 from dolfrac.inverse.result import Optimum
 from dolfrac.parallel import led_by_first_rank
 from dolfrac.sensitivity.controls import Controls
@@ -65,8 +68,6 @@ class ScaledSvd(NamedTuple):
         return self.open | ((inflation > _INFLATION) & vague)
 
 
-# The readings of a method with fixed steps are smooth in the controls down to about this.
-_NOISE_OF_STEPS = 1e-10
 # The optimiser stops when a step gains less than this fraction of the misfit.
 _LEAST_GAIN = 1e-9
 # The error of a Jacobian can be this many times its estimate.
@@ -79,6 +80,8 @@ _NOISY = 100.0
 _FAR_BOUND = 1e6
 # The units are found again at most this often, each time from where the optimiser has stopped.
 _MOST_RESTARTS = 3
+# A Jacobian seldom tries more points than this for each number, so their centre is remembered.
+_POINTS_PER_NUMBER = 4
 
 
 class _Settings(NamedTuple):
@@ -92,36 +95,59 @@ class _Settings(NamedTuple):
 
 
 def fit_constants(
-    experiment: Experiment, controls: Controls, bounds: Array, most_iterations: int
+    misfit: Misfit,
+    controls: Controls,
+    by_model: list[OwnControls],
+    bounds: Array,
+    most_iterations: int,
 ) -> Optimum:
     """Collective. Rank 0, which owns all Constants, decides."""
-    count = controls.comm.bcast(controls.size)
-    if len(experiment.target) < count + (not experiment.has_sigma):
+    comm = controls.comm
+    count = comm.bcast(controls.size)
+    if len(misfit.data) < count + (not misfit.has_sigma):
         raise ValueError(
-            f"data has {len(experiment.target)} readings for {count} numbers; there must be as "
-            "many, and one more if sigma is to be estimated"
+            f"data has {len(misfit.data)} readings for {count} numbers; there must be as many, and "
+            "one more if sigma is to be estimated"
         )
-    first = experiment.solve()
-    misfit = experiment.misfit(first)
+    start = controls.vector()
+    predictions = misfit.predict()
+    first = misfit.of(predictions)
     setting = _Settings(
-        start=controls.vector(),
+        start=start,
         bounds=bounds,
-        noise=getattr(first.method, "rtol", _NOISE_OF_STEPS),
-        size=float(np.linalg.norm([experiment.target, misfit + experiment.target], axis=1).max())
-        or 1.0,
-        has_sigma=experiment.has_sigma,
+        noise=noise_of(predictions),
+        size=float(np.linalg.norm([misfit.target, first + misfit.target], axis=1).max()) or 1.0,
+        has_sigma=misfit.has_sigma,
         most_iterations=most_iterations,
     )
+    # A difference moves one number, and only the problems that hold it are solved again.
+    places = comm.bcast([own.places if own.is_complete else slice(None) for own in by_model])
+    predictors = [_remembering(model, _POINTS_PER_NUMBER * (count + 1)) for model in misfit.models]
+    del predictions
 
     def evaluate(x: Array) -> Array | None:
         controls.assign(x)
-        found = experiment.attempt()
-        return None if found is None else found[1]
+        found = []
+        for predict, own in zip(predictors, places, strict=True):
+            if (prediction := predict(x[own].tobytes())) is None:
+                return None
+            found.append(prediction)
+        result = misfit.of(found)
+        return result if is_finite_square(result) else None
 
-    optimum = led_by_first_rank(
-        controls.comm, lambda ask: _optimise(ask, setting, misfit), evaluate
-    )
+    optimum = led_by_first_rank(comm, lambda ask: _optimise(ask, setting, first), evaluate)
     return optimum._replace(vector=optimum.vector[: controls.size])
+
+
+def _remembering(model: ForwardModel, size: int) -> Callable[[bytes], Prediction | None]:
+    """The readings for the present controls, which the argument stands for."""
+
+    @functools.lru_cache(size)
+    def predict(_: bytes) -> Prediction | None:
+        prediction = attempt(model)
+        return prediction and prediction._replace(solution=None)
+
+    return predict
 
 
 def _optimise(

@@ -1,7 +1,7 @@
 """`fit`: check the arguments, choose an optimiser, and report."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,35 +9,40 @@ import numpy.typing as npt
 
 from dolfrac import checks
 from dolfrac.checks import Array, brief
-from dolfrac.errors import warn
+from dolfrac.errors import ConvergenceError, warn, without_warnings
+from dolfrac.inverse.bounds import keep_within_orders, parse_bounds
 from dolfrac.inverse.constants import fit_constants
+from dolfrac.inverse.experiment import Experiment
+from dolfrac.inverse.forward import Prediction
 from dolfrac.inverse.functions import fit_functions
 from dolfrac.inverse.meshes import fit_with_refinement, shift_by_mesh
-from dolfrac.inverse.misfit import Experiment
-from dolfrac.inverse.result import Fit, Optimum
+from dolfrac.inverse.misfit import Misfit, root_mean_square
+from dolfrac.inverse.parameters import ON_ITS_OWN_MESH, Parameters
+from dolfrac.inverse.result import Fit, Optimum, entry_names
 from dolfrac.methods.base import Method, SpectralMethod
-from dolfrac.model.discretisation import Discretisation
-from dolfrac.model.problem import Problem
+from dolfrac.model.problem import Problem, definition_of
 from dolfrac.parallel import collective, one_blas_thread, require_same
 from dolfrac.refinement.refine import Refine, require_refine
-from dolfrac.sensitivity.controls import Control, Controls, validate_controls
+from dolfrac.sensitivity.controls import Controls
 from dolfrac.sensitivity.jacobian import require_adjoint
 
 # PETSc counts in 32 bits.
 _MOST_ITERATIONS = 10**9
+# Estimates of the noise, and fits with them, settle within this many rounds.
+_MOST_REWEIGHTINGS = 10
 # A bias of this fraction of a standard error begins to matter beside it.
 _MESH_FRACTION = 1 / 3
 
 
 def fit(
-    problem: Problem,
-    controls: Sequence[Any],
-    sensors: Any,
-    times: npt.ArrayLike,
-    data: npt.ArrayLike,
+    problem: Problem | Experiment | Sequence[Experiment],
+    controls: Sequence[Any] | Mapping[str, Any],
+    sensors: Any = None,
+    times: npt.ArrayLike | None = None,
+    data: npt.ArrayLike | None = None,
     *,
     sigma: npt.ArrayLike | None = None,
-    bounds: Sequence[Any] | None = None,
+    bounds: Sequence[Any] | Mapping[str, Any] | None = None,
     regularisation: str | None = None,
     weight: npt.ArrayLike | None = None,
     method: Method | None = None,
@@ -54,21 +59,24 @@ def fit(
     `Krylov` solves, and add `weight` · ‖m - start‖² to the sum of squares.
 
     Args:
-        problem: The problem.
-        controls: A list of its own Constants and Functions.
+        problem: The problem. Or a list of `Experiment`, and then no `sensors`, `times`, `data` or
+            `sigma`. A problem that several of them have is solved once for all.
+        controls: A list of the problems' own Constants and Functions, or a dict that names them. A
+            tuple of Constants, as from several meshes, is one control that starts from the first.
         sensors: As for `Solution.sample`.
         times: The times of the readings, in any order.
-        data: An array of the shape that `sample` returns. A missing reading is NaN or masked.
+        data: As for `Experiment`.
         sigma: The standard deviation of the noise: a number, or an array like `data`. Without it,
-            one value for all readings is estimated from the residuals.
-        bounds: For each control a pair (lower, upper), in which None leaves a side open.
+            it is estimated from the residuals: one value for all curves, and one for all spectra.
+        bounds: For each control a pair (lower, upper), in which None leaves a side open. Or a dict
+            of those for some names.
         regularisation: The norm of the Functions, `"L2"` or `"H1"`. The default is H1 for a
             continuous one, and otherwise L2.
         weight: A positive number, or one for each Function. The default follows from `sigma`.
         method: As for `solve`.
         petsc_options: As for `solve`.
         max_iterations: The limit for the optimiser, for each weight that is tried.
-        progress: Whether a long fit shows a counter. It appears on rank 0, on a terminal only.
+        progress: Whether a long fit shows a counter, as `solve` does.
         refine: A tolerance on the true error of the readings, which is then met at the optimum.
             The controls must be Constants.
         check_mesh: Without `refine`, whether to solve once more at the optimum with the next
@@ -78,53 +86,94 @@ def fit(
         ValueError: If the input is invalid, or a Function is to be fitted without an adjoint.
         ConvergenceError: If the optimiser does not converge.
     """
-    experiment = Experiment(
-        problem, sensors, times, data, sigma, method=method, petsc_options=petsc_options
-    )
-    comm, discretisation = experiment.comm, experiment.discretisation
-    chosen = Controls(comm, controls, discretisation.definition.transfer)
-    functions = sum(member.is_function for member in chosen.members)
+    misfit = Misfit(_experiments(problem, sensors, times, data, sigma), method, petsc_options)
+    comm = misfit.comm
+    chosen = Parameters(comm, controls)
+    functions = [member for member in chosen.members if member.is_function]
     require_refine(comm, refine)
-    for member, given in zip(chosen.members, controls, strict=True):
-        if member.is_function and (refine is not None or member.given is not given):
-            raise ValueError(
-                f"{member.name} is a Function, which can be fitted only on its own mesh; leave "
-                "out refine, and pass the problem that it was written for"
-            )
     with collective(comm):
         most = checks.count("max_iterations", max_iterations, _MOST_ITERATIONS)
-        kind, weights = _penalty(functions, regularisation, weight, experiment.has_sigma)
-    require_same(comm, "the options of fit", repr((most, kind, weights, bool(check_mesh))))
-    limits = parse_bounds(discretisation, chosen, bounds)
-    if functions:
-        require_adjoint(discretisation, experiment.sensors, "fitting a Function")
-        if method is not None and not isinstance(method, SpectralMethod):
-            raise ValueError(
-                f"fitting a Function needs an adjoint, and {method} has none yet; use Krylov"
-            )
-    validate_controls(
-        chosen, discretisation, experiment.sensors, experiment.times, needs_adjoint=bool(functions)
-    )
-
-    def optimise(experiment: Experiment) -> Optimum:
+        if functions and refine is not None:
+            raise ValueError(f"{functions[0].name} {ON_ITS_OWN_MESH}")
         if functions:
-            optimum = fit_functions(experiment, chosen, limits, most, kind, weights)
+            _require_adjoints(misfit, method)
+        kind, weights = _penalty(len(functions), regularisation, weight, misfit.has_sigma)
+    require_same(comm, "the options of fit", repr((most, kind, weights, bool(check_mesh))))
+    limits = parse_bounds(chosen, bounds)
+    by_model = chosen.by_model(misfit.models, needs_adjoint=bool(functions))
+    for model, own in zip(misfit.models, by_model, strict=True):
+        keep_within_orders(limits, chosen.vector(), model.discretisation, own)
+
+    def optimise(misfit: Misfit) -> Optimum:
+        if functions:
+            optimum = fit_functions(misfit, chosen, by_model, limits, most, kind, weights)
         else:
-            optimum = fit_constants(experiment, chosen, limits, most)
+            optimum = fit_constants(misfit, chosen, by_model, limits, most)
         chosen.assign(optimum.vector)
         return optimum
 
-    with chosen.restored_on_error(), one_blas_thread(), experiment.showing("fit", progress):
+    reweighted = functools.partial(_with_estimated_noise, optimise)
+    with chosen.restored_on_error(), one_blas_thread(), misfit.showing("fit", progress):
         if refine is None:
-            optimum = optimise(experiment)
+            optimum = reweighted(misfit)
         else:
-            refine = dataclasses.replace(refine, sensors=sensors)
-            experiment, optimum = fit_with_refinement(experiment, refine, optimise, progress)
-        result = _report(experiment, chosen, optimum)
+            misfit, optimum = fit_with_refinement(misfit, refine, reweighted, progress)
+        predictions = misfit.predict()
+        _warn_of_result(misfit, misfit.of(predictions), chosen, optimum)
         if check_mesh and refine is None and len(optimum.response):
-            shift = shift_by_mesh(experiment, result.solution, optimum)
-            _warn_of_mesh(chosen, optimum, limits, shift)
-        return result
+            _warn_of_mesh(chosen, optimum, limits, shift_by_mesh(misfit, predictions, optimum))
+        return _result(misfit, predictions, chosen, optimum, isinstance(problem, list | tuple))
+
+
+def _experiments(problem: Any, sensors: Any, times: Any, data: Any, sigma: Any) -> list[Experiment]:
+    arguments = {"sensors": sensors, "times": times, "data": data}
+    if not isinstance(problem, Experiment | list | tuple):
+        definition_of(problem)
+        if missing := [name for name, value in arguments.items() if value is None]:
+            raise TypeError(f"fit of a problem needs {' and '.join(missing)}")
+        return [Experiment(problem, sensors, data, times=times, sigma=sigma)]
+    experiments = [problem] if isinstance(problem, Experiment) else list(problem)
+    if not experiments or not all(isinstance(each, Experiment) for each in experiments):
+        raise TypeError(f"fit takes a Problem or a list of Experiment, got {brief(problem)}")
+    arguments["sigma"] = sigma
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise TypeError(f"give {' and '.join(given)} to each Experiment, and not to fit")
+    return experiments
+
+
+def _require_adjoints(misfit: Misfit, method: Method | None) -> None:
+    for model in misfit.models:
+        if model.periodic:
+            raise ValueError(
+                "fitting a Function needs an adjoint, and a spectrum has none yet; fit Constants, "
+                "or curves in time alone"
+            )
+        for sensors in model.sensors:
+            require_adjoint(model.discretisation, sensors, "fitting a Function")
+    if method is not None and not isinstance(method, SpectralMethod):
+        raise ValueError(
+            f"fitting a Function needs an adjoint, and {method} has none yet; use Krylov"
+        )
+    if misfit.needs_noise:
+        raise ValueError("fitting a Function needs sigma for all experiments, or for none")
+
+
+def _with_estimated_noise(optimise: Callable[[Misfit], Optimum], misfit: Misfit) -> Optimum:
+    """Iteratively reweighted least squares, where unknown noise decides how experiments count."""
+    iterations = 0
+    for _ in range(_MOST_REWEIGHTINGS):
+        optimum = optimise(misfit)
+        iterations += optimum.iterations
+        if not misfit.needs_noise:
+            return optimum
+        with without_warnings():
+            left = misfit.of(misfit.predict())
+        if misfit.estimate_noise(left, len(optimum.covariance)):
+            return optimum._replace(iterations=iterations)
+    raise ConvergenceError(
+        f"the noise of the experiments without sigma has not settled after {_MOST_REWEIGHTINGS} "
+        "fits; give each a sigma"
+    )
 
 
 def _penalty(
@@ -152,13 +201,8 @@ def _penalty(
 
 
 def _names_of_constants(controls: Controls) -> list[str]:
-    """One for each of their entries."""
-    return [
-        member.name + "".join(f"[{i}]" for i in index)
-        for member in controls.members
-        if not member.is_function
-        for index in np.ndindex(member.array.shape)
-    ]
+    constants = (member for member in controls.members if not member.is_function)
+    return [name for member in constants for name in entry_names(member.name, member.array.shape)]
 
 
 def _warn_of_mesh(controls: Controls, optimum: Optimum, bounds: Array, shift: Array) -> None:
@@ -177,17 +221,25 @@ def _warn_of_mesh(controls: Controls, optimum: Optimum, bounds: Array, shift: Ar
         )
 
 
-def _report(experiment: Experiment, controls: Controls, optimum: Optimum) -> Fit:
-    solution = experiment.solve()
-    misfit = experiment.misfit(solution)
-    constants = [member for member in controls.members if not member.is_function]
+def _warn_of_result(misfit: Misfit, left: Array, controls: Controls, optimum: Optimum) -> None:
     names = _names_of_constants(controls)
+    if optimum.weight is None:
+        misfit.warn_of_poor_start(left)
     if confounded := [name for name, is_so in zip(names, optimum.confounded, strict=True) if is_so]:
         fault = "tell apart" if len(confounded) > 1 else "determine"
         warn(f"the data cannot {fault} {' and '.join(confounded)}; fix one, or add other readings")
-    if constants and optimum.weight is None:
-        experiment.warn_if_poor(float(misfit @ misfit), "its standard errors are too small")
+    if optimum.weight is None:
+        misfit.warn_if_poor(float(left @ left), "its standard errors are too small")
 
+
+def _result(
+    misfit: Misfit,
+    predictions: list[Prediction],
+    controls: Controls,
+    optimum: Optimum,
+    as_lists: bool,
+) -> Fit:
+    constants = [member for member in controls.members if not member.is_function]
     spread = np.zeros(controls.size)
     if controls.comm.rank == 0 and constants:
         spread[np.r_[tuple(member.place for member in constants)]] = np.sqrt(
@@ -200,76 +252,29 @@ def _report(experiment: Experiment, controls: Controls, optimum: Optimum) -> Fit
     if all(isinstance(value, float) for value in values):
         values = np.array(values)
         errors = np.array(errors)
-    residuals = -misfit / experiment.weights
+
+    experiments = misfit.experiments
+    readings = misfit.by_experiment([prediction.readings for prediction in predictions])
+    model = [x.reshape(each.data.shape) for x, each in zip(readings, experiments, strict=True)]
+    residuals = [each.data - x for x, each in zip(model, experiments, strict=True)]
+    solutions = misfit.by_experiment([[p.solution] * len(p.readings) for p in predictions])
+    weighted = misfit.of(predictions)
+    plain = weighted / misfit.weights
+    misfits = [
+        root_mean_square((plain if each.sigma is None else weighted)[place])
+        for each, place in zip(experiments, misfit.places, strict=True)
+    ]
     return Fit(
         values=values,
         errors=errors,
         covariance=optimum.covariance,
-        residuals=experiment.spread(residuals, np.nan),
-        misfit=float(np.sqrt(np.mean((misfit if experiment.has_sigma else residuals) ** 2))),
+        residuals=residuals if as_lists else residuals[0],
+        misfit=root_mean_square(weighted if misfit.has_sigma else plain),
         weight=optimum.weight,
         iterations=optimum.iterations,
-        solution=solution,
+        solution=solutions if as_lists else solutions[0],
+        names=[member.name for member in controls.members],
+        model=model if as_lists else model[0],
+        misfits=np.array(misfits),
+        experiments=experiments,
     )
-
-
-# An order stays this far from an end that its range leaves out.
-_OFF_THE_END = 1e-3
-
-
-def parse_bounds(discretisation: Discretisation, controls: Controls, given: Any) -> Array:
-    """The lower and the upper limits of the vector of controls, in two rows. Collective."""
-    members = controls.members
-    with collective(controls.comm):
-        pairs = [None] * len(members) if given is None else given
-        if not hasattr(pairs, "__len__") or len(pairs) != len(members):
-            raise ValueError(
-                f"bounds must be a list with a pair (lower, upper) for each of the {len(members)} "
-                f"controls, got {brief(given)}"
-            )
-        limits = [
-            _limits(f"bounds[{i}]", *both)
-            for i, both in enumerate(zip(members, pairs, strict=True))
-        ]
-    require_same(controls.comm, "bounds", *limits)
-    rows = [
-        np.broadcast_to(pair, (2, m.array.size))[:, : m.size]
-        for m, pair in zip(members, limits, strict=True)
-    ]
-    return _within_orders(discretisation, controls, np.hstack(rows))
-
-
-def _within_orders(discretisation: Discretisation, controls: Controls, bounds: Array) -> Array:
-    """A control that is an order keeps to the range of one."""
-    start = controls.vector()
-    for derivative in discretisation.derivatives:
-        for order, riemann_liouville, _ in derivative.order.summands:
-            most = 1 - _OFF_THE_END if riemann_liouville else derivative.highest_order
-            for place in (member.place for member in controls.members if member.given is order):
-                limits = np.minimum(start[place], _OFF_THE_END), np.maximum(start[place], most)
-                bounds[:, place] = bounds[:, place].clip(*limits)
-    return bounds
-
-
-def _limits(name: str, control: Control, pair: Any) -> Array:
-    """Two rows, with a column for each entry of a Constant, or one for a whole Function."""
-    shape = () if control.is_function else control.array.shape
-    try:
-        lower, upper = (None, None) if pair is None else pair
-        given = -np.inf if lower is None else lower, np.inf if upper is None else upper
-        limits = np.array(
-            [np.broadcast_to(np.asarray(x, dtype=float), shape).ravel() for x in given]
-        )
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be a pair (lower, upper) of numbers or None, got {brief(pair)}"
-        ) from None
-    if not (limits[0] < limits[1]).all():
-        raise ValueError(f"{name} must have its lower limit below its upper, got {brief(pair)}")
-    values = control.array.ravel()
-    outside = ~((limits[0] <= values) & (values <= limits[1]))
-    if outside.any():
-        raise ValueError(
-            f"{control.name} starts at {values[outside][0]:g}, outside its bounds {brief(pair)}"
-        )
-    return limits

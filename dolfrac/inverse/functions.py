@@ -20,8 +20,9 @@ from dolfrac.checks import Array
 from dolfrac.compat import resizable_gradients
 from dolfrac.errors import ConvergenceError, warn
 from dolfrac.inverse.interior_point import Quadratic, bounded_minimum
-from dolfrac.inverse.misfit import Experiment
+from dolfrac.inverse.misfit import Misfit
 from dolfrac.inverse.objective import Objective
+from dolfrac.inverse.parameters import OwnControls
 from dolfrac.inverse.result import Optimum
 from dolfrac.parallel import anywhere, largest, reduce
 from dolfrac.scalar.floats import power_of_two
@@ -279,24 +280,25 @@ _OPEN = 1e5
 
 
 def fit_functions(
-    experiment: Experiment,
+    readings: Misfit,
     controls: Controls,
+    by_model: list[OwnControls],
     bounds: Array,
     most_iterations: int,
     kind: str | None,
     weights: Array | None,
 ) -> Optimum:
     """Collective. `weights` has one for each Function, or is None."""
-    objective = Objective(experiment, controls, kind)
+    objective = Objective(readings, controls, by_model, kind)
     newton = GaussNewton(objective, bounds, most_iterations)
     strengths = objective.strengths()
     for member, strength in zip(objective.functions, strengths, strict=True):
         if not strength > 0:
             raise ValueError(f"{member.name} has no effect on the readings at its starting value")
     # Without sigma the misfit has been scaled, and the user's weight is for the plain one.
-    scale = 1.0 if experiment.has_sigma else float(experiment.weights[0] ** 2)
+    scale = 1.0 if readings.has_sigma else float(readings.weights[0] ** 2)
     if weights is None:
-        _discrepancy_principle(objective, newton, strengths, len(experiment.target))
+        _discrepancy_principle(objective, newton, strengths, len(readings.data))
     else:
         least = strengths * 10.0**_LEAST_GIVEN / scale
         if (weights < least).any():
@@ -315,7 +317,7 @@ def fit_functions(
     response = np.reshape([objective.forward(np.nan_to_num(c)) for c in columns], (-1, len(misfit)))
     alone = [controls.comm.allreduce(unit @ objective.curvature(unit)) for unit in units]
     is_open = ~((inverse.diagonal() > 0) & (inverse.diagonal() * alone < _OPEN**2))
-    covariance = inverse * (1.0 if experiment.has_sigma else np.mean(misfit**2))
+    covariance = inverse * (1.0 if readings.has_sigma else np.mean(misfit**2))
     covariance[is_open, is_open] = np.inf
     used: Any = objective.weights / scale
     weight = used if len(used) > 1 else float(used[0])

@@ -15,7 +15,9 @@ from dolfrac.checks import Array
 from dolfrac.errors import warn
 from dolfrac.geometry.cells import bounding_box
 from dolfrac.geometry.points import locate as locate_in_mesh
-from dolfrac.inverse.misfit import Experiment
+from dolfrac.inverse.experiment import Experiment, abscissae_of
+from dolfrac.inverse.forward import ForwardModel
+from dolfrac.inverse.misfit import Misfit
 from dolfrac.inverse.releases import ReleaseSearch
 from dolfrac.methods.stepfree.adjoint.responses import SensorResponses, sensor_responses
 from dolfrac.methods.stepfree.adjoint.temporal_factors import STEADY, TemporalFactor
@@ -55,16 +57,16 @@ class UnitResponses:
 
     def __init__(
         self,
-        experiment: Experiment,
+        misfit: Misfit,
         responses: SensorResponses,
         maps: list[Map | None],
         component: int,
     ) -> None:
-        self._unknowns = unknowns = experiment.discretisation.unknowns
+        self._unknowns = unknowns = misfit.models[0].discretisation.unknowns
         self._component = component
         self._comm = unknowns.comm
         u = fem.Function(unknowns.V)
-        weights = experiment.spread(experiment.weights, 0.0).reshape(len(experiment.times), -1)
+        weights = misfit.spread(0, misfit.weights)
         self._rotations = []
         fields = []
         for basis, own, weight in zip(responses.bases, responses.columns, weights.T, strict=True):
@@ -151,42 +153,43 @@ def locate(
         problem: The problem without the releases.
         sensors: As for `Solution.sample`, but no `Outflow`.
         times: The times of the readings. Those at t = 0 are ignored.
-        data: An array of the shape that `sample` returns. A missing reading is NaN or masked.
+        data: As for `Experiment`.
         sigma: The standard deviation of the noise: a number, or an array like `data`.
         g: None if the releases are the initial value. For a source g(t) × releases: a number, a
             Python function of t, `Measured`, or a UFL expression in `time`.
         component: What is released, as a place in the flat value of u.
         max_points: The most releases to look for. If the data ask for more, that draws a warning.
         petsc_options: As for `solve`.
-        progress: Whether a long search shows a counter. It appears on rank 0, on a terminal only.
+        progress: Whether a long search shows a counter, as `solve` does.
 
     Returns:
         The releases, the strongest first, with their `points` and `weights`. There may be none.
     """
     if sigma is None:
         raise TypeError("locate needs sigma, to tell a release from noise")
-    experiment = Experiment(
-        problem, sensors, times, data, sigma, method=Krylov(), petsc_options=petsc_options
-    )
-    discretisation, comm = experiment.discretisation, experiment.comm
+    experiment = Experiment(problem, sensors, data, times=times, sigma=sigma)
+    misfit = Misfit([experiment], Krylov(), petsc_options)
+    [model] = misfit.models
+    discretisation, comm = model.discretisation, misfit.comm
+    times = abscissae_of(experiment)
+    count = int(np.count_nonzero(misfit.spread(0, misfit.weights)[times > 0]))
     with collective(comm):
         most = checks.count("max_points", max_points)
-        factor = _require_locatable(experiment, g, component)
+        factor = _require_locatable(model, count, g, component)
     require_same(comm, "the options of locate", repr((most, component, g is None)))
     with (
         one_blas_thread(),
         discretisation.clock.restored(),
-        experiment.showing("locate", progress),
+        misfit.showing("locate", progress),
     ):
         discretisation.clock.set(0.0)
-        background = experiment.solve()
-        left = experiment.spread(-experiment.misfit(background), 0.0).reshape(
-            len(experiment.times), -1
-        )
-        left[experiment.times == 0] = 0
-        unit_responses = _unit_responses(experiment, expansion_of(background), factor, component)
+        background = model.predict()
+        assert background.solution is not None
+        left = misfit.spread(0, -misfit.of([background]))
+        left[times == 0] = 0
+        solved = expansion_of(background.solution)
+        unit_responses = _unit_responses(misfit, solved, factor, component)
         coordinates = unit_responses.coordinates(left)
-        count = int(experiment.present[experiment.times > 0].sum())
 
         def lead(ask: Any) -> Any:
             return ReleaseSearch(
@@ -199,7 +202,7 @@ def locate(
             ).run(most)
 
         def serve(request: tuple[Any, ...]) -> Any:
-            experiment.report("placing releases")
+            misfit.report("placing releases")
             method, *arguments = request
             return getattr(unit_responses, method)(*arguments)
 
@@ -207,19 +210,19 @@ def locate(
         if needs_more:
             warn(f"the data ask for more than max_points={most} releases; raise it, or check sigma")
         else:
-            experiment.warn_if_poor(found.chi_square, "positive point releases do not explain them")
+            misfit.warn_if_poor(found.chi_square, "positive point releases do not explain them")
         return _measure(discretisation, found.points, found.amounts, component, weighted=g is None)
 
 
-def _require_locatable(experiment: Experiment, g: Any, component: int) -> Any:
+def _require_locatable(model: ForwardModel, readings: int, g: Any, component: int) -> Any:
     """Refuse what cannot be searched, and return g as a UFL expression and Python functions."""
-    discretisation = experiment.discretisation
-    mesh = experiment.problem.V.mesh
-    require_adjoint(discretisation, experiment.sensors, "locate")
-    field_of_component(experiment.problem.V, "locate", component)
+    discretisation = model.discretisation
+    mesh = model.problem.V.mesh
+    require_adjoint(discretisation, model.sensors[0], "locate")
+    field_of_component(model.problem.V, "locate", component)
     if mesh.topology.dim < mesh.geometry.dim:
         raise ValueError("locate needs cells that fill their space, and no curve or surface")
-    if not experiment.present[experiment.times > 0].any():
+    if not readings:
         raise ValueError("locate needs readings at times after 0")
     if g is None:
         if discretisation.definition.projection not in ("l2", "lumped"):
@@ -232,10 +235,9 @@ def _require_locatable(experiment: Experiment, g: Any, component: int) -> Any:
     return expression, ()
 
 
-def _unit_responses(
-    experiment: Experiment, solved: Expansion, g: Any, component: int
-) -> UnitResponses:
-    discretisation = experiment.discretisation
+def _unit_responses(misfit: Misfit, solved: Expansion, g: Any, component: int) -> UnitResponses:
+    [model] = misfit.models
+    discretisation = model.discretisation
     system = solved.ivp.system
     later = solved.ivp.times
     temporals: list[TemporalFactor] = []
@@ -250,16 +252,15 @@ def _unit_responses(
         if not temporals:
             raise ValueError("no derivative of this equation takes an initial value; pass g")
     else:
-        factor = TimeFactor(experiment.comm, g[0], discretisation.clock, g[1], "g")
+        factor = TimeFactor(misfit.comm, g[0], discretisation.clock, g[1], "g")
         signal = factor.signal(later[0], later[-1], solved.ivp.rtol) if factor.varies else STEADY
         temporals = [TemporalFactor(signal)]
         loads = [None if factor.varies else maps.times(factor(later[-1]))]
-    probe = experiment.sensors.matrix()
+    probe = model.sensors[0].matrix()
     free = len(discretisation.unknowns.free)
     sensors = [probe[[row]].toarray()[0, :free] for row in range(probe.shape[0])]
-    return UnitResponses(
-        experiment, sensor_responses(solved, sensors, experiment.times, temporals), loads, component
-    )
+    responses = sensor_responses(solved, sensors, abscissae_of(model.experiments[0]), temporals)
+    return UnitResponses(misfit, responses, loads, component)
 
 
 def _measure(

@@ -3,16 +3,15 @@
 import contextlib
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from dolfrac.algebra.options import parse_options
 from dolfrac.checks import Array
-from dolfrac.errors import ConvergenceError
-from dolfrac.inverse.misfit import Experiment
+from dolfrac.errors import ConvergenceError, without_warnings
+from dolfrac.inverse.forward import ForwardModel, Prediction
+from dolfrac.inverse.misfit import Misfit, noise_of
 from dolfrac.inverse.result import Optimum
 from dolfrac.methods.base import Method
 from dolfrac.model.discretisation import Discretisation
@@ -20,8 +19,6 @@ from dolfrac.refinement.estimate import comparable_method
 from dolfrac.refinement.loop import Refinement
 from dolfrac.refinement.refine import Refine
 from dolfrac.refinement.spaces import finer, memory_fraction
-from dolfrac.refinement.time_error import TimeSolver
-from dolfrac.solution import Solution
 
 # The start may be far from the optimum, so the first space is only this good, and this large.
 _ROUGH_RTOL = 0.01
@@ -30,17 +27,12 @@ _ROUGH_UNKNOWNS = 20_000
 _MOST_FITS = 8
 # Readings differ by up to this many times the tolerance in time, even where the mesh is exact.
 _TIME_NOISE = 10.0
-# Fixed steps repeat their readings to about this.
-_NOISE_OF_STEPS = 1e-10
 
 
 def fit_with_refinement(
-    experiment: Experiment,
-    refine: Refine,
-    optimise: Callable[[Experiment], Optimum],
-    progress: bool,
-) -> tuple[Experiment, Optimum]:
-    """Refine and optimise in turn, until the space is good at its own optimum. Collective.
+    misfit: Misfit, refine: Refine, optimise: Callable[[Misfit], Optimum], progress: bool
+) -> tuple[Misfit, Optimum]:
+    """Refine and optimise in turn, until each space is good at the optimum. Collective.
 
     `optimise` starts from the present values of the controls, and leaves them at the optimum.
     """
@@ -49,20 +41,24 @@ def fit_with_refinement(
         rtol=max(refine.rtol, _ROUGH_RTOL),
         max_unknowns=int(min(refine.max_unknowns or math.inf, _ROUGH_UNKNOWNS)),
     )
-    refinement = _refinement(experiment, refine, progress)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        result = _refinement(experiment, rough, progress).run(must_converge=False).result
+    refinements = [_refinement(model, refine, progress) for model in misfit.models]
+    with without_warnings():
+        results = [
+            _refinement(model, rough, progress).run(must_converge=False).result
+            for model in misfit.models
+        ]
     iterations = 0
     for _ in range(_MOST_FITS):
-        discretisation = result.system.discretisation
-        fitted = experiment.restated(
-            discretisation, experiment.how["method"] or _tight(result.method)
-        )
+        models = [
+            model.restated(result.system.discretisation, model.method or _tight(result.method))
+            for model, result in zip(misfit.models, results, strict=True)
+        ]
+        fitted = misfit.restated(models)
         optimum = optimise(fitted)
         iterations += optimum.iterations
-        result = refinement.run().result
-        if result.system.discretisation.unknowns.V is discretisation.unknowns.V:
+        results = [refinement.run().result for refinement in refinements]
+        spaces = [result.system.discretisation.unknowns.V for result in results]
+        if all(V is model.problem.V for V, model in zip(spaces, models, strict=True)):
             return fitted, optimum._replace(iterations=iterations)
     raise ConvergenceError(
         f"the optimum has needed a finer space after each of {_MOST_FITS} fits; give bounds, or "
@@ -70,14 +66,9 @@ def fit_with_refinement(
     )
 
 
-def _refinement(experiment: Experiment, refine: Refine, progress: bool) -> Refinement:
-    how = experiment.how
-    original = experiment.discretisation
-    options = parse_options(how["petsc_options"])
-    solver = TimeSolver(
-        original, np.unique(experiment.times), refine.rtol, how["method"], None, options
-    )
-    return Refinement(original, refine, solver, progress)
+def _refinement(model: ForwardModel, refine: Refine, progress: bool) -> Refinement:
+    refine = dataclasses.replace(refine, sensors=model.all_sensors())
+    return Refinement(model.discretisation, refine, model.solver(refine.rtol), progress)
 
 
 def _tight(method: Any) -> Method:
@@ -85,20 +76,23 @@ def _tight(method: Any) -> Method:
     return type(method)(min(method.rtol, type(method)().rtol))
 
 
-def shift_by_mesh(experiment: Experiment, solution: Solution, optimum: Optimum) -> Array:
-    """How far the next finer space would move the Constants, to first order. Collective.
-
-    It is zero if there is no such space, or if it does not fit in memory or cannot be solved on.
-    """
-    # Whatever goes wrong here, the fit itself stands.
-    with contextlib.suppress(Exception), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        space = finer(experiment.discretisation.definition)
-        if space is not None and memory_fraction(space.definition.V) <= 1:
-            method = comparable_method(solution.method)
-            other = experiment.restated(Discretisation(space.definition), method)
-            change = other.misfit(other.solve()) - experiment.misfit(solution)
-            noise = _TIME_NOISE * getattr(method, "rtol", _NOISE_OF_STEPS)
-            if np.linalg.norm(change) > noise * np.linalg.norm(experiment.target):
-                return -optimum.response @ change
+def shift_by_mesh(misfit: Misfit, predictions: list[Prediction], optimum: Optimum) -> Array:
+    """How far the next finer spaces would move the Constants, to first order. Collective."""
+    on_finer = [_on_finer_space(*pair) for pair in zip(misfit.models, predictions, strict=True)]
+    change = misfit.of(on_finer) - misfit.of(predictions)
+    noise = _TIME_NOISE * noise_of(predictions) * np.linalg.norm(misfit.target)
+    if noise < np.linalg.norm(change) < np.inf:
+        return -optimum.response @ change
     return np.zeros(len(optimum.response))
+
+
+def _on_finer_space(model: ForwardModel, prediction: Prediction) -> Prediction:
+    """It stays if there is no such space, or if that does not fit in memory or fails."""
+    # Whatever goes wrong here, the fit itself stands.
+    with contextlib.suppress(Exception), without_warnings():
+        space = finer(model.discretisation.definition)
+        if space is not None and memory_fraction(space.definition.V) <= 1:
+            method = comparable_method(prediction.method)
+            other = model.restated(Discretisation(space.definition), method)
+            return other.predict()._replace(solution=None)
+    return prediction

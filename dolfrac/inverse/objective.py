@@ -12,14 +12,17 @@ from dolfrac.algebra.linear import LinearSolver
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box
-from dolfrac.inverse.misfit import Experiment
+from dolfrac.inverse.experiment import abscissae_of
+from dolfrac.inverse.forward import Prediction
+from dolfrac.inverse.misfit import Misfit, attempt, is_finite_square
+from dolfrac.inverse.parameters import OwnControls
 from dolfrac.model.space.fields import fields_of
 from dolfrac.model.space.pattern import Pattern
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.parallel import largest, reduce
 from dolfrac.sensitivity.controls import Control, Controls
 from dolfrac.sensitivity.jacobian import Jacobian
-from dolfrac.solution import Solution, jacobian_of
+from dolfrac.solution import jacobian_of
 
 # A Jacobian still holds if it has predicted the change of the readings to this fraction.
 _LINEAR = 1e-6
@@ -31,15 +34,26 @@ _PROBES = 4
 
 class _Point(NamedTuple):
     x: Array
-    solution: Solution
+    predictions: list[Prediction]
     misfit: Array
+
+
+class _JacobianBlock(NamedTuple):
+    """The Jacobian of one experiment, by the entries at these places in the vector of controls."""
+
+    number: int
+    places: Array
+    jacobian: Jacobian
 
 
 class Objective:
     """A function of the vector of controls. All calls are collective."""
 
-    def __init__(self, experiment: Experiment, controls: Controls, kind: str | None) -> None:
-        self._experiment = experiment
+    def __init__(
+        self, misfit: Misfit, controls: Controls, by_model: list[OwnControls], kind: str | None
+    ) -> None:
+        self._misfit = misfit
+        self._by_model = by_model
         self.controls = controls
         self.comm = controls.comm
         self.functions = [member for member in controls.members if member.is_function]
@@ -48,8 +62,8 @@ class Objective:
         self.has_constants = len(self.functions) < len(controls.members)
         self.weights = np.ones(len(self.norms))
         """The βᵢ."""
-        solution = experiment.solve()
-        self._point = _Point(self.start, solution, experiment.misfit(solution))
+        predictions = misfit.predict()
+        self._point = _Point(self.start, predictions, misfit.of(predictions))
         self._linearised = self._point, self._new_jacobian()
         self._curvatures = self._constant_curvatures()
 
@@ -57,10 +71,13 @@ class Objective:
         """The weighted model less the weighted data, or None where the problem is invalid."""
         if largest(self.comm, x - self._point.x):
             self.controls.assign(x)
-            found = self._experiment.attempt()
-            if found is None:
+            predictions = [found for found in map(attempt, self._misfit.models) if found]
+            if len(predictions) < len(self._misfit.models):
                 return None
-            self._point = _Point(x.copy(), *found)
+            misfit = self._misfit.of(predictions)
+            if not is_finite_square(misfit):
+                return None
+            self._point = _Point(x.copy(), predictions, misfit)
         return self._point.misfit
 
     def value(self, x: Array) -> float:
@@ -156,23 +173,37 @@ class Objective:
             result[member.place] = weight * (norm.matrix @ np.array(change[member.place]))
         return result
 
-    def _new_jacobian(self) -> Jacobian:
-        experiment = self._experiment
+    def _new_jacobian(self) -> list[_JacobianBlock]:
+        misfit = self._misfit
         self.controls.assign(self._point.x)
-        return jacobian_of(
-            self._point.solution, self.controls, experiment.sensors, experiment.times
-        )
+        blocks = []
+        for model, numbers, own, (solution, *_) in zip(
+            misfit.models, misfit.numbers, self._by_model, self._point.predictions, strict=True
+        ):
+            if own.controls is None:
+                continue
+            assert solution is not None
+            for number, sensors in zip(numbers, model.sensors, strict=True):
+                times = abscissae_of(misfit.experiments[number])
+                jacobian = jacobian_of(solution, own.controls, sensors, times)
+                blocks.append(_JacobianBlock(number, own.places, jacobian))
+        return blocks
 
     def forward(self, change: Array) -> Array:
         """The Jacobian of the weighted readings times a vector."""
-        experiment = self._experiment
-        readings = self._linearised[1].forward(change).reshape(experiment.data.shape)
-        return experiment.weights * readings[experiment.present]
+        misfit = self._misfit
+        result = np.zeros(len(misfit.data))
+        for number, places, jacobian in self._linearised[1]:
+            result[misfit.places[number]] = misfit.entries(number, jacobian.forward(change[places]))
+        return misfit.weights * result
 
-    def _backward(self, misfit: Array) -> Array:
-        experiment = self._experiment
-        weights = experiment.spread(experiment.weights * misfit, 0.0)
-        return self._linearised[1].backward(weights.reshape(len(weights), -1))
+    def _backward(self, vector: Array) -> Array:
+        weighted = self._misfit.weights * vector
+        gradient = np.zeros(self.controls.size)
+        for number, places, jacobian in self._linearised[1]:
+            part = jacobian.backward(self._misfit.spread(number, weighted))
+            gradient += np.bincount(places, part, minlength=len(gradient))
+        return gradient
 
 
 # Solves with a norm's matrix only scale and test, so they may be this rough.

@@ -1,10 +1,16 @@
 """What `fit` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dolfrac.checks import Array
-from dolfrac.solution import Solution
+from dolfrac.inverse.experiment import Experiment
+
+# From this correlation on, fixing one Constant would more than halve the error of the other.
+_STRONG = 0.87
 
 
 class Optimum(NamedTuple):
@@ -23,7 +29,10 @@ class Optimum(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The result of `fit`, the same on every rank.
+    """The result of `fit`, the same on every rank. It prints as a table.
+
+    After a fit to a list of experiments, `model`, `residuals` and `solution` are lists with an
+    entry for each.
 
     Attributes:
         values: For each control a float, an array or a copy of the Function. If all are scalar
@@ -31,32 +40,73 @@ class Fit:
         errors: The standard errors, likewise. A Function has None, and a number that the data
             leave open has infinity.
         covariance: That of all entries of the Constants, in their order.
-        residuals: The data less the model, with NaN for a missing reading.
-        misfit: Their root mean square, in units of `sigma` if that was given.
+        residuals: The data less the model, in the shape of the data. A missing reading has NaN.
+        misfit: Their root mean square, in units of `sigma` if that was given. If the noise of some
+            experiments had to be estimated to weigh them against others, it is in units of that.
         weight: That of the regularisation: None without a Function, and an array for several.
         iterations: Those of the optimiser.
-        solution: The solution at the optimum.
+        solution: The solution at the optimum. A spectrum has None.
+        names: Those of the controls.
+        model: The readings of the model at the optimum, in the shape of the data.
+        misfits: For each experiment the root mean square of its residuals, in units of its `sigma`
+            if it has one.
+        experiments: The experiments.
     """
 
     values: Any
     errors: Any
     covariance: Array
-    residuals: Array
+    residuals: Any
     misfit: float
     weight: Any
     iterations: int
-    solution: Solution
+    solution: Any
+    names: Sequence[str] = ()
+    model: Any = None
+    misfits: Any = ()
+    experiments: Sequence[Experiment] = ()
 
     def __repr__(self) -> str:
-        parts = [
-            value.name if error is None else f"{_shown(value, 6)} ± {_shown(error, 2)}"
-            for value, error in zip(self.values, self.errors, strict=True)
+        names = self.names or [f"controls[{number}]" for number in range(len(self.values))]
+        controls = [("control", "value", "error")]
+        constants = []
+        for name, value, error in zip(names, self.values, self.errors, strict=True):
+            if error is None:
+                controls.append((name, "a Function", ""))
+                continue
+            labels = entry_names(name, np.shape(value))
+            constants += labels
+            entries = zip(labels, np.ravel(value), np.ravel(error), strict=True)
+            controls += [(label, f"{x:.6g}", f"± {spread:.2g}") for label, x, spread in entries]
+
+        experiments = [("experiment", "readings", "misfit")]
+        for number, (each, misfit) in enumerate(zip(self.experiments, self.misfits, strict=True)):
+            readings = np.count_nonzero(~np.isnan(each.data))
+            unit = "" if each.sigma is None else " sigma"
+            experiments.append((str(number), str(readings), f"{misfit:.3g}{unit}"))
+
+        title = f"Fit with the misfit {self.misfit:.3g} after {self.iterations} iterations"
+        if self.weight is not None:
+            title += ", and the weight " + ", ".join(f"{x:.3g}" for x in np.ravel(self.weight))
+        parts = [title, _table(controls), _table(experiments), *self._correlations(constants)]
+        return "\n\n".join(parts)
+
+    def _correlations(self, names: list[str]) -> list[str]:
+        with np.errstate(all="ignore"):
+            errors = np.sqrt(self.covariance.diagonal())
+            correlations = self.covariance / np.outer(errors, errors)
+        rows = [
+            (f"{names[i]} and {names[j]}", f"{correlations[i, j]:+.3f}")
+            for i, j in np.argwhere(np.triu(np.abs(correlations) > _STRONG, 1))
         ]
-        effort = f"misfit {self.misfit:.3g} after {self.iterations} iterations"
-        return f"<Fit: {', '.join(parts)}; {effort}>"
+        return [_table([("strong correlations", ""), *rows])] if rows else []
 
 
-def _shown(value: Any, digits: int) -> str:
-    if isinstance(value, float):
-        return f"{value:.{digits}g}"
-    return f"[{' '.join(_shown(entry, digits) for entry in value)}]"
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """One for each entry of a Constant."""
+    return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(shape)]
+
+
+def _table(rows: Sequence[tuple[str, ...]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

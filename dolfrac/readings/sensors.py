@@ -6,7 +6,6 @@ import numpy as np
 import ufl
 from scipy import sparse
 
-from dolfrac import checks
 from dolfrac.checks import Array, brief
 from dolfrac.geometry.points import coordinates
 from dolfrac.methods.base import Trajectory
@@ -39,8 +38,10 @@ class Sensors:
             isinstance(sensor, _INTEGRALS) for sensor in listed
         )
         require_same(unknowns.comm, "sensors", len(listed) if integrating else 0)
-        self.given = [_moved(discretisation, sensor) for sensor in listed] if integrating else []
+        self.as_written = list(listed) if integrating else []
         """The forms, measures and outflows."""
+        self.given = [_moved(discretisation, sensor) for sensor in self.as_written]
+        """The same on the space of the discretisation."""
         self.shape: tuple[int, ...]
         if integrating:
             self._compile_integrals(discretisation)
@@ -75,26 +76,20 @@ class Sensors:
             if any(term.moving or clock.appears_in(term.g) for term in self.terms[row]):
                 raise ValueError(f"{name} must not depend on time; scale its readings afterwards")
 
-    def like_readings(self, name: str, value: Any, times: Array, gaps: bool = False) -> Array:
-        """Check an array with an entry for each reading.
+    def like_readings(self, name: str, array: Array, count: int) -> Array:
+        """An array with an entry for each reading at `count` times, in the shape of those.
 
-        With `gaps`, entries may be NaN, and masked ones become NaN. Otherwise masked ones become 0.
+        Axes of length 1 may be left out. Not collective.
         """
-        shape = len(times), *self.shape
-        with collective(self._unknowns.comm):
-            value, missing = checks.unmasked(value)
-            if gaps and np.asarray(value).dtype.kind == "f":
-                missing = missing | np.isnan(value)
-                value = np.where(missing, 0.0, value)
-            array = checks.real_array(name, value)
-            if array.shape != shape:
-                raise ValueError(
-                    f"{name} must have the shape {shape} that sample returns for these times and "
-                    f"sensors, got {array.shape}"
-                )
-        array = np.where(missing, np.nan if gaps else 0.0, array)
-        require_same(self._unknowns.comm, name, array)
-        return array
+        shape = (count, *self.shape)
+        if _squeezed(array.shape) == _squeezed(shape):
+            return array.reshape(shape)
+        is_transposed = array.shape[::-1] == shape
+        raise ValueError(
+            f"{name} must have the shape {shape} that sample returns for these times and sensors, "
+            f"got {array.shape}"
+            + ("; transpose it, to a row for each time" if is_transposed else "")
+        )
 
     def matrix(self) -> Any:
         """This rank's fraction of the matrix from states to flat readings, with no outflows."""
@@ -113,6 +108,10 @@ class Sensors:
         for row, meter in self.outflows.items():
             values[:, row] = meter.read(system, trajectory, times)
         return values.reshape(len(times), *self.shape)
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [length for length in shape if length != 1]
 
 
 def _moved(discretisation: Discretisation, sensor: Any) -> Any:

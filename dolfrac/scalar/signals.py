@@ -277,7 +277,7 @@ class Measured:
     Args:
         times: The times of the samples, which must not decrease. A repeated time is a jump, and
             g has the earlier value at that time itself.
-        values: A finite number for each time. Samples that a masked array masks are left out.
+        values: A finite number for each time. Masked samples, and the gaps of pandas, are left out.
 
     Attributes:
         times: A read-only copy of the times.
@@ -285,8 +285,8 @@ class Measured:
     """
 
     def __init__(self, times: npt.ArrayLike, values: npt.ArrayLike) -> None:
-        times, masked_times = checks.unmasked(times)
-        values, masked_values = checks.unmasked(values)
+        times, masked_times = checks.unmasked("times", times)
+        values, masked_values = checks.unmasked("values", values)
         self.times = checks.real_array("times", times)
         self.values = checks.real_array("values", values)
         if self.times.ndim == 1 and self.values.shape == self.times.shape:

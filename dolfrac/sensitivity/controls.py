@@ -110,15 +110,22 @@ class Control:
 class Controls:
     """The user's list, or what stands for it after a `transfer`. All calls are collective."""
 
-    def __init__(self, comm: MPI.Intracomm, given: Any, transfer: Transfer | None = None) -> None:
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        given: Any,
+        transfer: Transfer | None = None,
+        names: list[str] | None = None,
+    ) -> None:
         with collective(comm):
-            _require_list(given)
+            names = _checked_names(given, names)
         require_same(comm, "controls", [isinstance(value, fem.Function) for value in given])
         self.comm = comm
         self.size = 0
         self.members: list[Control] = []
-        for number, value in enumerate(map(transfer.counterpart, given) if transfer else given):
-            self.members.append(Control(comm, f"controls[{number}]", value, self.size))
+        counterparts = map(transfer.counterpart, given) if transfer else given
+        for name, value in zip(names, counterparts, strict=True):
+            self.members.append(Control(comm, name, value, self.size))
             self.size += self.members[-1].size
         for member in self.members:
             member.selection = select(member.place, self.size)
@@ -164,21 +171,23 @@ class Controls:
             raise
 
 
-def _require_list(given: Any) -> None:
+def _checked_names(given: Any, names: list[str] | None) -> list[str]:
+    """The name of each control, if they are a list of different Constants and Functions."""
     if not isinstance(given, list | tuple) or not given:
         raise TypeError(
             f"controls must be a list of the problem's Constants and Functions, got {brief(given)}"
         )
-    for number, value in enumerate(given):
+    names = names or [f"controls[{number}]" for number in range(len(given))]
+    for number, (name, value) in enumerate(zip(names, given, strict=True)):
         if not isinstance(value, fem.Constant | fem.Function):
             raise TypeError(
-                f"controls[{number}] must be a fem.Constant or fem.Function of the problem, got "
-                f"{brief(value)}"
+                f"{name} must be a fem.Constant or fem.Function of the problem, got {brief(value)}"
             )
         if isinstance(value, fem.Function) and len(value.function_space.component()):
-            raise ValueError(f"controls[{number}] is a part of a Function; pass the whole")
+            raise ValueError(f"{name} is a part of a Function; pass the whole")
         if any(value is other for other in given[:number]):
-            raise ValueError(f"controls[{number}] is in the list twice")
+            raise ValueError(f"{name} is in the list twice")
+    return names
 
 
 # A control is moved by this fraction, to see what else moves.
@@ -186,34 +195,44 @@ _PERTURBATION = 1e-3
 
 
 def validate_controls(
-    controls: Controls,
-    discretisation: Discretisation,
-    sensors: Sensors,
-    times: Array,
-    needs_adjoint: bool,
+    controls: Controls, discretisation: Discretisation, sensors: Sensors, times: Array
 ) -> None:
-    """Refuse a control that does nothing or, with `needs_adjoint`, acts outside UFL. Collective."""
-    parts = [*discretisation.dependencies, *dependencies(list(sensors.given))]
-    plain = discretisation.boundary.plain_values.values()
+    """Refuse a control that does nothing, or that has no adjoint. Collective."""
     for control in controls.members:
-        if control.given is discretisation.clock.time:
-            raise ValueError(f"{control.name} is the problem's time, which the solver sets")
-        in_ufl = any(control in controls.within(part.value) for part in parts)
-        in_ufl |= any(value is control.given._cpp_object for value in plain)
-        outside_ufl = (needs_adjoint or not in_ufl) and _acts_outside_ufl(
-            control, discretisation, parts, times
-        )
-        if outside_ufl and needs_adjoint:
-            raise ValueError(
-                f"{control.name} acts through a Python function or through a Function that shares "
-                "its values, which has no adjoint yet; write that part in UFL, with ufl.split for "
-                "the fields of a mixed Function"
-            )
-        if not in_ufl and not outside_ufl:
+        if not acts_in(control, discretisation, sensors.given, times, needs_adjoint=True):
             raise ValueError(
                 f"{control.name} is not in the problem; pass the very Constant or Function that "
                 "it was built with"
             )
+
+
+def acts_in(
+    control: Control,
+    discretisation: Discretisation,
+    sensors: list[Any],
+    times: Array,
+    needs_adjoint: bool,
+) -> bool:
+    """Whether a problem or its sensors hold a control. Collective.
+
+    With `needs_adjoint`, one that acts outside UFL is refused.
+    """
+    if control.given is discretisation.clock.time:
+        raise ValueError(f"{control.name} is the problem's time, which the solver sets")
+    parts = [*discretisation.dependencies, *dependencies(sensors)]
+    in_ufl = any(part.variable is None and control.appears_in(part.value) for part in parts)
+    plain = discretisation.boundary.plain_values.values()
+    in_ufl |= any(value is control.given._cpp_object for value in plain)
+    outside_ufl = (needs_adjoint or not in_ufl) and _acts_outside_ufl(
+        control, discretisation, parts, times
+    )
+    if outside_ufl and needs_adjoint:
+        raise ValueError(
+            f"{control.name} acts through a Python function or through a Function that shares "
+            "its values, which has no adjoint yet; write that part in UFL, with ufl.split for "
+            "the fields of a mixed Function"
+        )
+    return in_ufl or outside_ufl
 
 
 def _acts_outside_ufl(

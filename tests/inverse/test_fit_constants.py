@@ -47,7 +47,7 @@ def test_clean_data_give_the_truth():
     np.testing.assert_allclose(result.values, [0.6, 0.3], rtol=1e-6)
     assert [float(control) for control in controls] == result.values.tolist()
     assert result.misfit < 1e-7
-    assert repr(result).startswith("<Fit: 0.6 ± ")
+    assert result.names == ["controls[0]", "controls[1]"]
 
 
 @pytest.mark.parametrize("kind", [lambda array: array, list], ids=["array", "list of rows"])

@@ -1,0 +1,80 @@
+"""The bounds of the controls of a fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfrac.checks import Array, brief
+from dolfrac.inverse.parameters import OwnControls
+from dolfrac.model.discretisation import Discretisation
+from dolfrac.parallel import collective, require_same
+from dolfrac.sensitivity.controls import Control, Controls
+
+# An order stays this far from an end that its range leaves out.
+_OFF_THE_END = 1e-3
+
+
+def parse_bounds(controls: Controls, given: Any) -> Array:
+    """The lower and the upper limits of the vector of controls, in two rows. Collective."""
+    members = controls.members
+    with collective(controls.comm):
+        pairs = [None] * len(members) if given is None else given
+        labels: list[Any] = list(range(len(members)))
+        if isinstance(given, Mapping):
+            labels = [member.name for member in members]
+            if unknown := [name for name in given if name not in labels]:
+                raise ValueError(f"bounds has {unknown[0]!r}, and the controls are named {labels}")
+            pairs = [given.get(name) for name in labels]
+        if not hasattr(pairs, "__len__") or len(pairs) != len(members):
+            raise ValueError(
+                f"bounds must be a list with a pair (lower, upper) for each of the {len(members)} "
+                f"controls, got {brief(given)}"
+            )
+        limits = [
+            _limits(f"bounds[{label!r}]", member, pair)
+            for label, member, pair in zip(labels, members, pairs, strict=True)
+        ]
+    require_same(controls.comm, "bounds", *limits)
+    rows = [
+        np.broadcast_to(pair, (2, m.array.size))[:, : m.size]
+        for m, pair in zip(members, limits, strict=True)
+    ]
+    return np.hstack(rows)
+
+
+def keep_within_orders(
+    bounds: Array, start: Array, discretisation: Discretisation, own: OwnControls
+) -> None:
+    """Narrow the bounds of the controls that are orders of a problem to the range of one."""
+    members = own.controls.members if own.controls else []
+    for derivative in discretisation.derivatives:
+        for order, riemann_liouville, _ in derivative.order.summands:
+            most = 1 - _OFF_THE_END if riemann_liouville else derivative.highest_order
+            for place in (own.places[member.place] for member in members if member.given is order):
+                limits = np.minimum(start[place], _OFF_THE_END), np.maximum(start[place], most)
+                bounds[:, place] = bounds[:, place].clip(*limits)
+
+
+def _limits(name: str, control: Control, pair: Any) -> Array:
+    """Two rows, with a column for each entry of a Constant, or one for a whole Function."""
+    shape = () if control.is_function else control.array.shape
+    try:
+        lower, upper = (None, None) if pair is None else pair
+        given = -np.inf if lower is None else lower, np.inf if upper is None else upper
+        limits = np.array(
+            [np.broadcast_to(np.asarray(x, dtype=float), shape).ravel() for x in given]
+        )
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a pair (lower, upper) of numbers or None, got {brief(pair)}"
+        ) from None
+    if not (limits[0] < limits[1]).all():
+        raise ValueError(f"{name} must have its lower limit below its upper, got {brief(pair)}")
+    values = control.array.ravel()
+    outside = ~((limits[0] <= values) & (values <= limits[1]))
+    if outside.any():
+        raise ValueError(
+            f"{control.name} starts at {values[outside][0]:g}, outside its bounds {brief(pair)}"
+        )
+    return limits

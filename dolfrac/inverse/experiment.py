@@ -1,0 +1,140 @@
+"""`Experiment`: a problem with its sensors and their measured readings."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfrac import checks
+from dolfrac.checks import Array, brief
+from dolfrac.integration import require_periodic
+from dolfrac.model.problem import Problem, definition_of, discretisation_of
+from dolfrac.parallel import collective, require_same
+from dolfrac.readings.sensors import Sensors
+from dolfrac.solution import checked_times
+
+
+class Experiment:
+    """One set of readings, for a `fit` to several. Collective.
+
+    Args:
+        problem: The problem. Several experiments may have the same one.
+        sensors: As for `Solution.sample`.
+        data: The readings, in the shape that `sample` or `frequency_response` returns, or flat for
+            one sensor. They may be a list, an array, or a Series or DataFrame of pandas. A missing
+            one is NaN, None, NA or masked.
+        times: The times of the readings, in any order.
+        frequencies: In their place, the angular frequencies of complex readings.
+        sigma: The standard deviation of the noise: a number, or an array like `data`. In a spectrum
+            it is that of the real part, and of the imaginary part.
+
+    Attributes:
+        problem: The problem.
+        sensors: The sensors.
+        data: A read-only copy, with NaN for a missing reading.
+        times: A read-only copy, or None.
+        frequencies: A read-only copy, or None.
+        sigma: A read-only array like `data`, or None.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        sensors: Any,
+        data: npt.ArrayLike,
+        *,
+        times: npt.ArrayLike | None = None,
+        frequencies: npt.ArrayLike | None = None,
+        sigma: npt.ArrayLike | None = None,
+    ) -> None:
+        comm = definition_of(problem).comm
+        with collective(comm):
+            if (times is None) == (frequencies is None):
+                got = "neither" if times is None else "both"
+                raise ValueError(f"give either times or frequencies, got {got}")
+        periodic = times is None
+        require_same(comm, "times and frequencies", periodic)
+        name = "frequencies" if periodic else "times"
+        given: Any = frequencies if periodic else times
+        abscissae = _read_only(checked_times(problem.V, name, given))
+        discretisation = discretisation_of(problem)
+        if periodic:
+            require_periodic(discretisation)
+        compiled = Sensors(discretisation, sensors)
+        with collective(comm):
+            values = _checked_data(data, periodic)
+            shaped = compiled.like_readings("data", values, len(abscissae))
+            noise = None if sigma is None else _checked_sigma(sigma, shaped).reshape(values.shape)
+        require_same(comm, "data", values.real, values.imag)
+        require_same(comm, "sigma", 0.0 if noise is None else noise)
+        self.problem = problem
+        self.sensors = sensors
+        self.data = _read_only(values)
+        self.times = None if periodic else abscissae
+        self.frequencies = abscissae if periodic else None
+        self.sigma = None if noise is None else _read_only(noise)
+        self._names = compiled.names
+
+    def __repr__(self) -> str:
+        abscissae = abscissae_of(self)
+        kind = "frequencies" if self.times is None else "times"
+        readings = np.count_nonzero(~np.isnan(self.data))
+        return (
+            f"<Experiment: {readings} readings at {len(abscissae)} {kind} from "
+            f"{abscissae.min():g} to {abscissae.max():g}>"
+        )
+
+
+def abscissae_of(experiment: Experiment) -> Array:
+    """Its times or its frequencies."""
+    abscissae = experiment.frequencies if experiment.times is None else experiment.times
+    assert abscissae is not None
+    return abscissae
+
+
+def curve_names(experiment: Experiment) -> list[str]:
+    """A name for each reading at one time."""
+    return experiment._names
+
+
+def _read_only(array: Array) -> Array:
+    return np.broadcast_to(array, array.shape)
+
+
+def _checked_data(data: Any, periodic: bool) -> Array:
+    values = checks.with_gaps("data", data)
+    if np.isnan(values).all():
+        raise ValueError("data has no reading that is not NaN")
+    if np.iscomplexobj(values) and not periodic:
+        raise TypeError("data must be real-valued; complex readings go with frequencies")
+    if periodic and not np.iscomplexobj(values):
+        raise TypeError(
+            "data at frequencies must be complex; pass real + 1j * imaginary, or "
+            "magnitude * exp(1j * phase)"
+        )
+    return values
+
+
+def _checked_sigma(given: Any, data: Array) -> Array:
+    """An entry for each reading. Those of missing readings may be anything, and become NaN."""
+    entries, gaps = checks.unmasked("sigma", given)
+    if np.asarray(entries).dtype.kind == "f":
+        # An infinite entry counts as missing, and so is refused only beside a reading.
+        given = np.ma.masked_array(entries, gaps | np.isinf(entries))
+    sigma = checks.with_gaps("sigma", given)
+    if np.iscomplexobj(sigma):
+        raise TypeError(f"sigma must be real-valued, also for a spectrum, got {brief(given)}")
+    if sigma.shape == data.shape[:1] and sigma.size == data.size:
+        sigma = sigma.reshape(data.shape)
+    try:
+        sigma = np.where(np.isnan(data), np.nan, np.broadcast_to(sigma, data.shape))
+    except ValueError:
+        raise ValueError(
+            f"sigma must be a number, or have the shape {data.shape} of the data, got {sigma.shape}"
+        ) from None
+    used = sigma[~np.isnan(data)]
+    if np.isnan(used).any():
+        raise ValueError("sigma has masked entries or gaps, and must be finite beside each reading")
+    if used.min() <= 0:
+        raise ValueError(f"sigma must be positive, got {used.min():g}")
+    return sigma
