@@ -24,7 +24,7 @@ from dolfrac.model.equation.dt import Dt
 from dolfrac.model.equation.orders import RiemannLiouville
 from dolfrac.model.problem import Problem
 from dolfrac.output.series import Writer, write, write_sensors
-from dolfrac.plotting.fields import plot
+from dolfrac.plotting.plot import plot
 from dolfrac.readings.outflow import Outflow
 from dolfrac.refinement.refine import Refine
 from dolfrac.scalar.kernels import Symbol

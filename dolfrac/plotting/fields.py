@@ -1,6 +1,6 @@
 """Pictures of 1D and 2D solutions."""
 
-import os
+from collections.abc import Callable
 from typing import Any
 
 import basix
@@ -14,7 +14,7 @@ from dolfrac.checks import Array, brief
 from dolfrac.geometry.cells import bounding_box, cell_nodes, owned_cells
 from dolfrac.geometry.points import values_at
 from dolfrac.model.space.fields import Field, fields_of
-from dolfrac.parallel import collective, prepare_path, require_same
+from dolfrac.parallel import collective, require_same
 from dolfrac.solution import Solution, checked_times
 
 # Samples along the longest side. One more than a power of two hits the nodes of dyadic meshes.
@@ -29,33 +29,14 @@ _Rasters = dict[str, dict[str, Array]]
 """By field and by time."""
 
 
-def plot(
+def sampled_fields(
     what: Solution | fem.Function,
-    path: str | os.PathLike[str] | None = None,
-    times: npt.ArrayLike | None = None,
-    *,
-    window: npt.ArrayLike | None = None,
-    log: bool = False,
-    mesh: bool = False,
-) -> Any:
-    """Draw a 1D or 2D solution with matplotlib. It needs no display. Collective.
-
-    The ranks evaluate the field on a raster, so any cell type and degree works. A vector field is
-    drawn by its magnitude, and each field of a mixed space has panels of its own.
-
-    Args:
-        what: A solution, or one function.
-        path: Where to save the picture, in the format that its suffix names.
-        times: The times of a solution to draw. Default: up to six of `solution.times`.
-        window: The part to zoom into: `(x0, x1)` in 1D, and `(x0, x1, y0, y1)` in 2D.
-        log: Whether magnitudes are drawn on a logarithmic scale, over up to six decades.
-        mesh: Whether to draw the cells, as far as they are larger than a pixel.
-
-    Returns:
-        The `matplotlib.figure.Figure` on rank 0, and None on the other ranks.
-    """
-    if not isinstance(what, Solution | fem.Function):
-        raise TypeError(f"plot draws a Solution or a Function, got {brief(what)}")
+    times: npt.ArrayLike | None,
+    window: npt.ArrayLike | None,
+    log: bool,
+    mesh: bool,
+) -> Callable[[Any], None]:
+    """Evaluate the fields on a raster, and return the call that draws them. Collective."""
     V = what.V if isinstance(what, Solution) else what.function_space
     comm, dim = V.mesh.comm, V.mesh.topology.dim
     lower, upper = bounding_box(V.mesh)
@@ -66,14 +47,9 @@ def plot(
             "dolfrac.write and ParaView"
         )
     with collective(comm):
-        try:
-            from matplotlib.figure import Figure
-        except ImportError as error:
-            raise ImportError("plot needs matplotlib; install the extra dolfrac[plot]") from error
         if window is not None:
             lower[spanned], upper[spanned] = _limits(window, lower[spanned], upper[spanned])
     require_same(comm, "window and mesh", lower, upper, bool(mesh))
-    target = None if path is None else prepare_path(comm, path)
 
     counts = np.maximum(_SAMPLES[dim] * (upper - lower) / (upper - lower).max(), 129).astype(int)
     axes = {"xyz"[i]: np.linspace(lower[i], upper[i], counts[i]) for i in spanned}
@@ -89,14 +65,8 @@ def plot(
         for field in fields_of(V)
     }
     edges = _visible_edges(V.mesh, spanned, lower[spanned], upper[spanned]) if mesh else None
-    result = None
-    with collective(comm):
-        if comm.rank == 0:
-            result = Figure(layout="constrained")
-            (_draw_curves if dim == 1 else _draw_maps)(result, axes, fields, edges, log)
-            if target is not None:
-                result.savefig(target, dpi=110)
-    return result
+    draw = _draw_curves if dim == 1 else _draw_maps
+    return lambda figure: draw(figure, axes, fields, edges, log)
 
 
 def _limits(window: npt.ArrayLike, lower: Array, upper: Array) -> tuple[Array, Array]:
