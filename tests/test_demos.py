@@ -6,11 +6,14 @@ import allen_cahn
 import breakthrough
 import cahn_hilliard
 import corner
+import impedance
+import infiltration
 import initial_state
 import numpy as np
 import paper
 import paper_examples
 import pulse
+import pumping
 import pytest
 import ring
 import sphere
@@ -161,3 +164,28 @@ def test_corner(folder):
     np.testing.assert_allclose(solution.sample(corner.SENSORS[:1]), expected, rtol=1e-5)
     assert solution.space_error(corner.SENSORS) < 1e-5
     assert all(has_picture(folder / f"corner{kind}.png") for kind in ("", "_zoom"))
+
+
+@pytest.mark.slow
+def test_infiltration(folder):
+
+    entered, gained = infiltration.main(folder, cells=50, steps=24)
+    assert entered == pytest.approx(gained, rel=1e-10) and gained > 1
+    assert has_picture(folder / "infiltration.png")
+
+
+@pytest.mark.slow
+def test_impedance(folder):
+    assert impedance.main(folder, rtol=1e-3) < 1e-3
+    assert has_picture(folder / "impedance.png")
+
+
+@at_most_two_ranks
+@pytest.mark.slow
+def test_pumping(folder):
+    """The values are those of least squares with the formula for an endless aquifer."""
+    theis, fractional = pumping.main(folder, rtol=1e-2)
+    np.testing.assert_allclose(theis.values, [462.62, 1.7788e-4], rtol=5e-3)
+    np.testing.assert_allclose(fractional.values, [359.06, 7.4246e-4, 0.77323], rtol=5e-3)
+    np.testing.assert_allclose([theis.misfit, fractional.misfit], [0.0501, 0.0333], rtol=5e-3)
+    assert has_picture(folder / "pumping_fractional.png")
