@@ -69,10 +69,15 @@ class StorageEquation(NamedTuple):
         """The free and the Dirichlet values."""
         return np.concatenate([x, self.boundary])
 
-    def stored(self, x: Array) -> Array:
-        """S(x)."""
+    def amounts(self, x: Array) -> list[Array]:
+        """Each Sₖ(x), with the rows of the Dirichlet unknowns too."""
         state = self.state(x)
-        terms = [c * term.factor * term.stored(state)[: len(x)] for c, term in self.storage_terms]
+        return [term.stored(state) for _, term in self.storage_terms]
+
+    def stored(self, x: Array, amounts: list[Array] | None = None) -> Array:
+        """S(x), from the `amounts` if they are known."""
+        pairs = zip(self.storage_terms, amounts or self.amounts(x), strict=True)
+        terms = [shift * term.factor * amount[: len(x)] for (shift, term), amount in pairs]
         return sum(terms[1:], terms[0])
 
     def rest(self, x: Array) -> Array:
@@ -141,9 +146,9 @@ class StorageNewton:
             f"Newton's method does not converge, even by continuation. {STORAGE_ADVICE}"
         )
 
-    def is_root(self, equation: StorageEquation, x: Array) -> bool:
+    def is_root(self, equation: StorageEquation, x: Array, amounts: list[Array]) -> bool:
         """Whether the residual is small enough."""
-        stored = equation.stored(x)
+        stored = equation.stored(x, amounts)
         residuals = self._sums(equation.rest(x) + stored)
         return bool((residuals <= self._allowed(equation, stored)).all())
 

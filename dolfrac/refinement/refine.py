@@ -15,15 +15,15 @@ _HIGHEST_DEGREE = 12
 
 @dataclass(frozen=True, eq=False)
 class Refine:
-    """A tolerance on the true error, in space and time together, for `solve` and `fit`.
+    """A tolerance on the true error, in space and time together, for any `refine=`.
 
-    They state the problem again on finer spaces until it is met. The error is that against the
+    The problem is stated again on finer spaces until it is met. The error is that against the
     solution of the equation itself, on the domain that the mesh covers.
 
     Args:
         rtol: Without sensors, the relative L2 error of each field at each requested time. With
             them, the largest error of each sensor over the times, divided by its largest reading.
-        sensors: As for `Solution.sample`. `fit` takes its own instead.
+        sensors: As for `Solution.sample`. `fit` and `frequency_response` take their own instead.
         degree: The degree of the result, or the highest on a mixed space. By default it rises as
             far as that pays. A lumped mass keeps the degree that the problem has.
         max_unknowns: The most that the result may have. The default fits the memory.

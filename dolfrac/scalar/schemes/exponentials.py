@@ -90,8 +90,8 @@ def rebasing(old: Array, new: Array) -> Array:
 
     Rates above all old ones get zero rows.
     """
-    matrix = np.isclose(new[:, None], old, rtol=_SAME_RATE, atol=0).astype(float)
-    if not len(old):
+    matrix = (np.abs(new[:, None] - old) <= _SAME_RATE * old).astype(float)
+    if not len(old) or np.array_equal(old[-_SLOW_NODES:], new[-_SLOW_NODES:]):
         return matrix
     longest = _slow_nodes()[0] / old[-1]
     missing = ~matrix.any(axis=1) & (new < old[0])

@@ -78,14 +78,17 @@ class HistoryUpdate:
         rates = self._rates[:, None]
         new_rates = self._rates > history.rates.max(initial=0.0) * _ABOVE
         # These two act on the rows. They give the integrals of e^{-s(t-τ)} times u - u(0) and u'.
-        of_value = np.pad(rebasing(history.rates, self._rates), [(0, 0), (0, radau.degree + 1)])
-        whole = np.eye(len(history.rows))[-1]
+        of_value = np.zeros((len(rates), len(history.rows)))
+        of_value[:, : len(history.rates)] = rebasing(history.rates, self._rates)
+        whole = np.zeros(len(history.rows))
+        whole[-1] = 1
         of_slope = whole - rates * of_value
-        of_slope[new_rates] = 0
-        of_slope[new_rates, len(history.rates) : -1] = radau.uptake(
-            self._rates[new_rates] * history.length
-        )
-        of_value[new_rates] = (whole - of_slope[new_rates]) / rates[new_rates]
+        if new_rates.any():
+            of_slope[new_rates] = 0
+            of_slope[new_rates, len(history.rates) : -1] = radau.uptake(
+                self._rates[new_rates] * history.length
+            )
+            of_value[new_rates] = (whole - of_slope[new_rates]) / rates[new_rates]
         self._of_value = of_value
         decayed = np.exp(-np.outer(length * radau.points, self._rates))
         if derivatives.conservative:

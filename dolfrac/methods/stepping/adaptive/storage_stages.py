@@ -1,8 +1,8 @@
 """Solving the stages of a step with storages: by the chord method where it can be trusted.
 
 Factors with too steep a slope at some node hardly move it, and so the iteration seems to have
-converged. The slopes are therefore measured, before the chord method and after it. Where they have
-left those of the factors, Newton's method takes over.
+converged. The slopes are therefore measured after the chord method. Where they change too much
+within the step for any one set of factors, Newton's method takes over.
 """
 
 import contextlib
@@ -39,17 +39,19 @@ class StorageStageSolver(StageSolver):
 
     @as_failure_of_the_step()
     def solve(self, step: StageEquations, guess: Array, error_weights: ErrorWeights) -> Array:
-        """The increments of a step."""
-        if self.linearisation is not None:
-            self._factor(self.linearisation)
-        if self.linearisation is None or not self._has_slopes_of(step, guess, stage=0):
-            self._linearise(step, guess)
-        self._by_newton = False
-        if self._has_slopes_of(step, guess, stage=-1):
-            with contextlib.suppress(ConvergenceError):
+        """The increments of a step. The chord method gets old factors, and then new ones."""
+        for is_new in (True,) if self._by_newton or self.linearisation is None else (False, True):
+            if is_new:
+                self._linearise(step, guess)
+                if not all(self._has_slopes_of(step, guess, stage) for stage in (-1, 0)):
+                    break
+            try:
                 guess = super().solve(step, guess, error_weights)
-                if self._has_slopes_of(step, guess, stage=-1):
-                    return guess
+            except ConvergenceError:
+                break
+            if self._has_slopes_of(step, guess, stage=-1):
+                self._by_newton = False
+                return guess
         self._by_newton = True
         increments = self._newton(step, guess, error_weights)
         # The estimate of the error needs the factors at the solution.

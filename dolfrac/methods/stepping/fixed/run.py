@@ -9,7 +9,7 @@ Each storage Sₖ has a history of its own, of the vectors Sₖ(uₙ, tₙ).
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -221,16 +221,11 @@ class FixedStepRun:
             correction = np.dot(corrections[n - 1], early[: len(corrections[n - 1])])
             load = correction[:free] if load is None else load + correction[:free]
             boundary = boundary + correction[free:]
-        u, of_storages = self._next_state(current, now, load, boundary)
-        amounts = [term.stored(u) for term in now.storages]
+        u, amounts, storage_rate = self._next_state(current, now, load, boundary)
         current.history.push(u, current.carried)
         for storage, amount in zip(current.storages, amounts, strict=True):
             storage.history.push(amount, storage.value)
-        if amounts:
-            parts = zip(now.storages, of_storages, amounts, strict=True)
-            rates = [term.factor * (shift * S - known) for term, (shift, known), S in parts]
-            earlier = self._storage_rates[-self.scheme.degree :]
-            self._storage_rates = [*earlier, np.sum(rates, axis=0)]
+        self._storage_rates = [*self._storage_rates[-self.scheme.degree :], storage_rate]
         # The user sees the true Dirichlet values, and not the corrected ones.
         shown = u if boundary is now.boundary else np.concatenate([u[:free], now.boundary])
         self.current = FixedStepState(
@@ -253,15 +248,15 @@ class FixedStepRun:
             return current
         now = system.at(t)
         start = current.start.copy()
-        trial, _ = self._next_state(current, now, now.load, now.boundary)
+        trial, *_ = self._next_state(current, now, now.load, now.boundary)
         np.copyto(start[: self._free], trial[: self._free], where=system.algebraic)
         early = [data_at_start(dataclasses.replace(system, start=lambda: start), t)]
         return current._replace(start=start, recent=[start], carried=start, early=early)
 
     def _next_state(
         self, current: FixedStepState, now: TimeLevel, load: Array | None, boundary: Array
-    ) -> tuple[Array, list[tuple[float, Array]]]:
-        """Uₙ, and for each storage the two parts of its derivative."""
+    ) -> tuple[Array, list[Array], Any]:
+        """Uₙ, what each storage then holds, and Σ gₖ DₙSₖ."""
         free = self._free
         comm = self.system.layout.comm
         mass_terms, b, lifted = self._linear_terms(current, now, boundary)
@@ -275,10 +270,13 @@ class FixedStepRun:
             of_storages.append((shift, known))
             b += term.factor * known[:free]
         previous = current.carried[:free]
+        amounts: list[Array] = []
         if of_storages:
             terms = [(shift, S) for (shift, _), S in zip(of_storages, now.storages, strict=True)]
             equation = StorageEquation(now.operator, mass_terms, terms, b, boundary)
-            solved = self._step_solver.solve_with_storage(self.step + 1, equation, previous)
+            solved, amounts = self._step_solver.solve_with_storage(
+                self.step + 1, equation, previous
+            )
         else:
             if lifted and isinstance(now.operator, SplitMatrix):
                 b -= now.operator.fixed @ boundary
@@ -288,7 +286,8 @@ class FixedStepRun:
         u = np.concatenate([solved, boundary])
         if anywhere(comm, not is_finite(u)):
             raise ConvergenceError("the solution has grown beyond the floats")
-        return u, of_storages
+        parts = zip(now.storages, of_storages, amounts, strict=True)
+        return u, amounts, sum(term.factor * (c * S - known) for term, (c, known), S in parts)
 
     def _linear_terms(
         self, current: FixedStepState, now: TimeLevel, boundary: Array

@@ -123,8 +123,10 @@ class StepSolver:
         self._matrix = self._matrix or jacobian(previous)
         return self.linear.solve(self._matrix, b, guess)
 
-    def solve_with_storage(self, step: int, equation: StorageEquation, previous: Array) -> Array:
-        """The same for an equation with a storage."""
+    def solve_with_storage(
+        self, step: int, equation: StorageEquation, previous: Array
+    ) -> tuple[Array, list[Array]]:
+        """The same for an equation with storages, and what each of those then holds."""
         if not self._regular:
             self.linear.require_regular(equation.jacobian(previous))
             self._regular = True
@@ -133,13 +135,17 @@ class StepSolver:
             # All terms are in the operator, but SNES takes the layout of its vectors from these.
             no_mass_terms = [(0.0, self._mass)]
             whole, start = _WholeEquation(equation), equation.state(previous)
-            return newton(whole, no_mass_terms, 0 * previous, start, self.linear, self._options)
+            root = newton(whole, no_mass_terms, 0 * previous, start, self.linear, self._options)
+            return root, equation.amounts(root)
         step_equation = StepEquation(equation.residual, equation.b)
         x = self.linear.solve_near(step_equation, equation.jacobian, guess)
         # Old factors hide the residual wherever the slope of the storage has since fallen.
-        if x is not None and self._storage_newton.is_root(equation, x):
-            return x
-        return self._storage_newton.solve(equation, previous if x is None else x, previous)
+        if x is not None:
+            amounts = equation.amounts(x)
+            if self._storage_newton.is_root(equation, x, amounts):
+                return x, amounts
+        root = self._storage_newton.solve(equation, previous if x is None else x, previous)
+        return root, equation.amounts(root)
 
     def _predict(self, step: int, previous: Array) -> Array:
         """A guess of the free values. After a step that needed none, it starts afresh."""
