@@ -98,7 +98,6 @@ class Stepper:
             and anywhere(self._unknowns.comm, self._coefficients.changed())
         ):
             with self._coefficients.applied():
-                assert original.conserving is not None
                 run = self._new_run(original.conserving, self._method, self._run.end)
                 run.take_over(self._run)
             self._go_on_with(run)
@@ -239,6 +238,6 @@ class Stepper:
         if storages == present or not original.equation.conserving:
             return self._run
         discretisation = original.conserving if storages > present else original
-        assert discretisation is not None
+
         with self._coefficients.applied():
             return self._new_run(discretisation, self._method, self._run.end)

@@ -245,10 +245,10 @@ class Discretisation:
         return Discretisation(definition)
 
     @functools.cached_property
-    def conserving(self) -> "Discretisation | None":
-        """The same problem with a history of whatever has a coefficient under `Dt`, if any."""
-        equation = self.equation.conserving
-        return equation and Discretisation(self.definition._replace(equation=equation))
+    def conserving(self) -> "Discretisation":
+        """The same problem, in which every term with a coefficient under `Dt` is a storage."""
+        assert self.equation.conserving is not None
+        return Discretisation(self.definition._replace(equation=self.equation.conserving()))
 
     @functools.cached_property
     def dependencies(self) -> list[Dependency]:

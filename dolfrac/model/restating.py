@@ -70,6 +70,7 @@ def _order(transfer: Transfer, order: Order) -> Order:
 
 def _equation(transfer: Transfer, equation: ParsedEquation) -> ParsedEquation:
     form, old_u, load = equation.operator
+    conserving = equation.conserving
     if old_u is not None and degree_of(transfer.new) > degree_of(transfer.old):
         # UFL's own estimate for a power of u would grow several times faster than it needs to.
         form = with_fixed_degrees(form)
@@ -93,7 +94,7 @@ def _equation(transfer: Transfer, equation: ParsedEquation) -> ParsedEquation:
             for storage in storages
         ],
         operator=Operator(transfer.data(form), transfer.data(old_u), transfer.data(load)),
-        conserving=equation.conserving and _equation(transfer, equation.conserving),
+        conserving=conserving and (lambda: _equation(transfer, conserving())),
     )
 
 

@@ -1,6 +1,6 @@
 """The user's equation, or its short form, taken apart into the terms of a `System`."""
 
-import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -46,8 +46,8 @@ class ParsedEquation(NamedTuple):
     operator: Operator
     under_derivatives: list[Any]
     """The Constants and Functions that the user wrote under `Dt`, in the bilinear forms."""
-    conserving: "ParsedEquation | None" = None
-    """The same equation with those terms as storages, so that these may change, if it can be."""
+    conserving: "Callable[[], ParsedEquation] | None" = None
+    """If there are such, it gives the same equation with their terms as storages."""
 
 
 class _Unknown(fem.Function):
@@ -80,10 +80,9 @@ def parse_equation(
     linear = [operand for operand in recorder.operands if operand.linear]
     with collective(V.mesh.comm):
         parsed = _parsed(residual, recorder, linear, clock)
-        if parsed.under_derivatives:
-            with contextlib.suppress(ValueError):
-                parsed = parsed._replace(conserving=_parsed(residual, recorder, [], clock))
-    return parsed
+    if not parsed.under_derivatives:
+        return parsed
+    return parsed._replace(conserving=functools.partial(_parsed, residual, recorder, [], clock))
 
 
 def _parsed(

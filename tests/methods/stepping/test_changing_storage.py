@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from ufl import dx
 
-from dolfrac import BDF, L1, Adaptive, Dt, Problem, Stepper
+from dolfrac import BDF, L1, Adaptive, Dt, Problem, Refine, Stepper, solve
 
 from support import COMM, ROOT
 from support.problems import laplacian, space
@@ -140,6 +140,16 @@ def test_a_loop_may_change_factors_on_both_sides_of_dt():
     with pytest.raises(ValueError, match="a factor in front of Dt of a storage has changed"):
         stepper.advance()
     np.testing.assert_allclose(stepper.u.x.array, (1 + 0.5 + 0.5 + 1) / 2, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_problem_of_a_refined_solution_follows_the_change():
+    V = space("interval", 2)
+    porosity = ones(V)
+    refined = solve(decay(V, porosity), 1, refine=Refine(1e-3)).problem
+    stepper = Stepper(refined, BDF(2, 80), 1)
+    advance(stepper, 1, porosity)
+    np.testing.assert_allclose(stepper.u.x.array * porosity.x.array[0], ml(-1, 0.6).real, rtol=1e-4)
 
 
 def test_a_factor_under_an_order_above_one_must_not_change():
