@@ -20,24 +20,23 @@ demo:
 
 demos:
 	for name in square_delta corner ring sphere tracer allen_cahn zener pulse cahn_hilliard \
-		breakthrough spill initial_state; do \
+		breakthrough spill initial_state infiltration impedance pumping; do \
 		$(RUN) demos mpiexec -n 2 python demos/$$name.py || exit 1; done
 
 paper:
 	$(RUN) plot python demos/paper.py
 
-# Every case runs once on one rank, in one of the next two targets. Those in which ranks matter run
-# on 2 and 3 ranks too. The marks are explained in pyproject.toml.
+# The next two targets run all but the exhaustive cases on one rank. Those in which ranks matter run
+# on 2 ranks too, and the quick ones on 3. The marks are explained in pyproject.toml.
 test:
 	$(TEST) $(PYTEST) -n 2 --dist worksteal -m "not slow and not mpiexec"
 	$(TEST) mpiexec -n 2 $(PYTEST) -m "parallel and not ($(SLOW_ON_RANKS))"
 	$(TEST) mpiexec -n 3 $(PYTEST) -m "parallel and not ($(SLOW_ON_RANKS))"
 
 test-long:
-	$(TEST) $(PYTEST) -n 2 --dist worksteal -m "slow and not mpiexec"
-	$(TEST) $(PYTEST) -m mpiexec
-	$(TEST) mpiexec -n 2 $(PYTEST) -m "parallel and ($(SLOW_ON_RANKS))"
-	$(TEST) mpiexec -n 3 $(PYTEST) -m "parallel and ($(SLOW_ON_RANKS))"
+	$(TEST) $(PYTEST) -n 2 --dist worksteal -m "slow and not mpiexec and not exhaustive"
+	$(TEST) $(PYTEST) -m "mpiexec and not exhaustive"
+	$(TEST) mpiexec -n 2 $(PYTEST) -m "parallel and ($(SLOW_ON_RANKS)) and not exhaustive"
 
 # Every case on 1, 2 and 3 ranks. It is no part of CI.
 test-matrix:
@@ -62,7 +61,7 @@ package:
 
 benchmarks:
 	for name in poisson ranks textbook steps nonlinear sources curve splitting equations fisher \
-		loops refine inverse solvers work_precision; do \
+		loops refine inverse experiments storage spectrum solvers work_precision; do \
 		$(RUN) dev python benchmarks/$$name.py || exit 1; done
 
 # Needs uv.

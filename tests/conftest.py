@@ -17,7 +17,11 @@ COMM = MPI.COMM_WORLD
 
 # A mark that takes parameters, the plain mark that it sets, and whether that goes on the cases with
 # those parameters or on the others.
-CONDITIONAL_MARKS = [("slow_unless", "slow", False), ("parallel_if", "parallel", True)]
+CONDITIONAL_MARKS = [
+    ("slow_unless", "slow", False),
+    ("parallel_if", "parallel", True),
+    ("exhaustive_if", "exhaustive", True),
+]
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -16,11 +16,13 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     if "```python" in page.read_text()
 ]
+ON_TWO_RANKS = ["tutorial", "recipes"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.parametrize("ranks", ONE_AND_TWO_RANKS)
 @pytest.mark.slow
+@pytest.mark.exhaustive_if(ranks=2, page=[page for page in PAGES if page.stem not in ON_TWO_RANKS])
 def test_the_code_on_each_page_runs(folder, page, ranks):
     blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     (folder / "page.py").write_text("\n".join(blocks))

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.serial
 
 @pytest.mark.parametrize("ranks", ONE_AND_TWO_RANKS)
 @pytest.mark.slow
+@pytest.mark.exhaustive_if(ranks=2)
 def test_a_thousand_solves_leak_nothing(ranks):
     for growth in json.loads(run(ROOT / "tests" / "support" / "leak_check.py", ranks=ranks).stdout):
         assert growth["megabytes"] < 5

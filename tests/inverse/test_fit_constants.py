@@ -89,6 +89,7 @@ def test_errors_and_residuals_are_those_of_the_closed_form():
 
 @pytest.mark.serial
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_intervals_cover_the_truth():
     (problem, controls), covered = bar(0.5, 0.5), np.zeros(2)
     for seed in range(200):

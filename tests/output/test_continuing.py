@@ -43,6 +43,7 @@ def waves(comm):
 @pytest.mark.slow_unless(make="cubic", stop=12)
 @pytest.mark.parallel_if(make="cubic", stop=12)
 @pytest.mark.slow_in_parallel
+@pytest.mark.exhaustive_if(make="waves", stop=0)
 def test_an_adaptive_run_resumes_on_other_ranks(folder, make, stop):
     whole = Stepper(make(COMM), Adaptive(1e-5), 0.5)
     reading(whole, stop)

@@ -23,6 +23,7 @@ def readings(case):
 
 @pytest.mark.parametrize("seed", range(35))
 @pytest.mark.slow_unless(seed=[0, 1, 3, 4])
+@pytest.mark.exhaustive_if(seed=list(range(20, 35)))
 def test_a_reading_meets_rtol_or_says_that_it_does_not(seed):
     for error, estimate, rtol, warned in readings(Case(seed)):
         assert min(error, 1) < 10 * estimate if warned else error <= rtol

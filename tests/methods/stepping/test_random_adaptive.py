@@ -152,6 +152,7 @@ def outcome(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_rtol_is_met_nearly_always_and_never_missed_by_far():
     outcomes = [outcome(seed)[:3] for seed in range(30 // MPI.COMM_WORLD.size)]
     assert sum(error > 1 or warned for error, _, warned in outcomes) <= 1

@@ -48,6 +48,7 @@ HARD_SEEDS += [6557, 6941]
 @pytest.mark.slow_unless(seed=[0, 2, 7, 10])
 @pytest.mark.parallel_if(seed=[1, 3])
 @pytest.mark.slow_in_parallel
+@pytest.mark.exhaustive_if(seed=list(range(2 * len(FAMILIES), 4 * len(FAMILIES))))
 def test_rtol_is_met(seed):
     error, estimate, warned = outcome(Draw(seed))
     assert error < 3 and estimate <= 1 and not warned
