@@ -189,7 +189,7 @@ class Solution:
             )
         with collective(comm):
             weights = checks.real_array("weights", checks.unmasked("weights", weights)[0])
-            weights = compiled.like_readings("weights", weights, len(times))
+            weights = compiled.like_readings("weights", weights, len(times), exact=True)
         require_same(comm, "weights", weights)
         validate_controls(chosen, system.discretisation, compiled, times)
         with self._reading():

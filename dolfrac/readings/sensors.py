@@ -76,19 +76,18 @@ class Sensors:
             if any(term.moving or clock.appears_in(term.g) for term in self.terms[row]):
                 raise ValueError(f"{name} must not depend on time; scale its readings afterwards")
 
-    def like_readings(self, name: str, array: Array, count: int) -> Array:
+    def like_readings(self, name: str, array: Array, count: int, exact: bool = False) -> Array:
         """An array with an entry for each reading at `count` times, in the shape of those.
 
-        Axes of length 1 may be left out. Not collective.
+        Unless it must be `exact`, axes of length 1 may be left out. Not collective.
         """
         shape = (count, *self.shape)
-        if _squeezed(array.shape) == _squeezed(shape):
+        if array.shape == shape or (not exact and _squeezed(array.shape) == _squeezed(shape)):
             return array.reshape(shape)
-        is_transposed = array.shape[::-1] == shape
+        advice = "; transpose it, to a row for each time" if array.shape[::-1] == shape else ""
         raise ValueError(
             f"{name} must have the shape {shape} that sample returns for these times and sensors, "
-            f"got {array.shape}"
-            + ("; transpose it, to a row for each time" if is_transposed else "")
+            f"got {array.shape}{advice}"
         )
 
     def matrix(self) -> Any:
