@@ -238,6 +238,5 @@ class Stepper:
         if storages == present or not original.equation.conserving:
             return self._run
         discretisation = original.conserving if storages > present else original
-
         with self._coefficients.applied():
             return self._new_run(discretisation, self._method, self._run.end)

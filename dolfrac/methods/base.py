@@ -124,7 +124,7 @@ class Run(Protocol):
     def take_over(self, shorter: Self) -> None:
         """Go on from where a run with no later end stands.
 
-        It may have had matrices in the place of this one's storages, if those are linear.
+        It may have had matrices in the place of this one's last storages, if those are linear.
         """
 
 

@@ -156,7 +156,7 @@ def Dt(expression: Any, order: Any = 1) -> Any:
         expression: Any expression of u, x and time, such as u, a gradient or `u + u**0.7`. Unless
             it is linear in u and free of time, it is a *storage*: it starts from its value at u(0),
             its integral is conserved, and its order is at most 1. In a storage, a fractional power
-            of a negative number b counts as -|b|ⁿ.
+            of a negative number b counts as -(-b)ⁿ.
         order: A number or `fem.Constant` in (0, 2] for the Caputo derivative; a `Function` or UFL
             expression of x for an order that varies in space; `RiemannLiouville(order)`;
             `Symbol(P)`; or `{order: weight}` for a sum, with positive weights.

@@ -1,6 +1,7 @@
 """The user's equation, or its short form, taken apart into the terms of a `System`."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -100,9 +101,12 @@ def _parsed(
         if placeholder.rate in present
     ]
     storages = []
-    for placeholder in recorder.placeholders:
+    # Linear operands come last and apart, so that a run can add them to the storages that it has.
+    for is_linear, placeholder in itertools.product((False, True), recorder.placeholders):
         operands = [
-            o for o in recorder.operands if o.placeholder is placeholder and o.stand_in in present
+            o
+            for o in recorder.operands
+            if o.linear == is_linear and o.placeholder is placeholder and o.stand_in in present
         ]
         if operands:
             terms = [_terms_with(operand.stand_in, residual, unknowns) for operand in operands]

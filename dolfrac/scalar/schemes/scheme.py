@@ -24,6 +24,13 @@ def require_end(end: float | None) -> float:
     return end
 
 
+def lagrange_weights(nodes: Array, x: float) -> Array:
+    """Those with which values at the nodes give their interpolating polynomial at x."""
+    others = (np.delete(nodes, i) for i in range(len(nodes)))
+    pairs = zip(nodes, others, strict=True)
+    return np.array([np.prod((x - rest) / (node - rest)) for node, rest in pairs])
+
+
 @dataclass(frozen=True)
 class Grid:
     """tₙ = end · (n / steps)^grading for n = 0 … steps, or the entries of `table`."""

@@ -143,6 +143,21 @@ def test_a_loop_may_change_factors_on_both_sides_of_dt():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("method", "error"), [(BDF(3, 80), 1e-5), (Adaptive(1e-5), 1e-5)])
+def test_a_nonlinear_storage_keeps_its_history_beside_the_change(method, error):
+    V = space("interval", 2)
+    porosity = ones(V)
+
+    def equation(u, v):
+        return (Dt(porosity * u, 0.6) + Dt(u**2, 0.6) + porosity * u + u**2) * v * dx
+
+    stepper = Stepper(Problem(V, equation=equation, bcs=[], initial=1), method, 1)
+    advance(stepper, 1, porosity)
+    u = stepper.u.x.array
+    np.testing.assert_allclose(porosity.x.array * u + u**2, 2 * ml(-1, 0.6).real, rtol=error)
+
+
+@pytest.mark.slow
 def test_the_problem_of_a_refined_solution_follows_the_change():
     V = space("interval", 2)
     porosity = ones(V)

@@ -9,7 +9,6 @@ import contextlib
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.storage_newton import STORAGE_ADVICE
@@ -31,6 +30,7 @@ from dolfrac.methods.stepping.adaptive.stalls import StallDetector, reason_for_v
 from dolfrac.methods.stepping.adaptive.step_length import StepLength
 from dolfrac.methods.stepping.adaptive.storage_stages import StorageStageSolver
 from dolfrac.methods.stepping.adaptive.tolerance import Tolerance
+from dolfrac.scalar.schemes.scheme import lagrange_weights
 
 # Where any time may be read, errors count from this fraction of the end after a singularity on.
 _SOON = 1e-4
@@ -151,22 +151,24 @@ class AdaptiveRun:
 
     def take_over(self, shorter: "AdaptiveRun") -> None:
         """Go on from where a run with no later end stands."""
-        current = shorter.current
-        if len(current.histories) == len(self.formula.starts):
-            self.resume(current, shorter.stages.linearisation, shorter.stored_at_start)
-            return
+        known = len(shorter.system.storages)
+        added = self.system.storages[known:]
 
         def with_storages(histories: list[CollocationHistory]) -> list[CollocationHistory]:
             """A linear storage has the history of u, times its matrix."""
             u = histories[0]
-            return histories[: 1 + self.formula.waves] + [
+            return histories + [
                 u._replace(value=S.stored(u.value), rows=np.array([*map(S.stored, u.rows)]))
-                for S in self.system.storages
+                for S in added
             ]
 
+        current = shorter.current
         histories, companion = map(with_storages, (current.histories, current.companion))
-        converted = current._replace(histories=histories, companion=companion)
-        self.resume(converted, None, self.stored_at_start)
+        self.resume(
+            current._replace(histories=histories, companion=companion),
+            None if added else shorter.stages.linearisation,
+            shorter.stored_at_start + self.stored_at_start[known:],
+        )
 
     @property
     def stored_at_start(self) -> list[Array]:
@@ -196,7 +198,7 @@ class AdaptiveRun:
     def storage_rate_at(self, t: float) -> Array:
         """Σ gₖ Pₖ(∂ₜ)Sₖ at a time in the last step."""
         place = max(1 - (self.t - t) / self.current.histories[0].length, 0)
-        return BarycentricInterpolator(self.formula.radau.stages, self._storage_rates)(place)
+        return lagrange_weights(self.formula.radau.stages, place) @ self._storage_rates
 
     def repetition(self) -> "AdaptiveRun | None":
         """A tighter run, if this one has missed rtol and that may help."""

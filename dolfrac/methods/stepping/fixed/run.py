@@ -27,7 +27,7 @@ from dolfrac.methods.stepping.fixed.step_solver import StepSolver
 from dolfrac.parallel import anywhere, largest, require_finite
 from dolfrac.scalar.floats import is_finite
 from dolfrac.scalar.kernels import InitialData, Kernel, PowerSum
-from dolfrac.scalar.schemes.scheme import Scheme
+from dolfrac.scalar.schemes.scheme import Scheme, lagrange_weights
 
 # The data are read at these fractions of the first step, to find their limit at 0.
 _NEAR_ZERO = (1e-100, 1e-50)
@@ -170,15 +170,13 @@ class FixedStepRun:
 
     def take_over(self, shorter: "FixedStepRun") -> None:
         """Go on from where a run with no more of the same steps stands."""
-        current = shorter.current
-        if len(current.storages) < len(self.storage_schemes):
-            current = self._with_storages(current)
-        self.current = self.lengthened(current)
+        self.current = self.lengthened(self._with_storages(shorter.current))
 
     def _with_storages(self, current: FixedStepState) -> FixedStepState:
-        """A linear storage has the history of u, times its matrix."""
-        storages = []
-        for scheme, term in zip(self.storage_schemes, self.system.storages, strict=True):
+        """Add those that are missing. Each is linear, with the history of u times its matrix."""
+        storages = list(current.storages)
+        terms = list(zip(self.storage_schemes, self.system.storages, strict=True))
+        for scheme, term in terms[len(storages) :]:
             history = self._empty_history(scheme)
             history.take_over(current.history)
             for row in history.used:
@@ -322,11 +320,7 @@ class FixedStepRun:
 
     def _interpolated(self, recent: list[Array], t: float) -> Array:
         nodes = self.scheme.grid.time(np.arange(self.step + 1 - len(recent), self.step + 1))
-        weights = [
-            np.prod((t - np.delete(nodes, i)) / (node - np.delete(nodes, i)))
-            for i, node in enumerate(nodes)
-        ]
-        return np.dot(weights, recent)
+        return np.dot(lagrange_weights(nodes, t), recent)
 
 
 class SingularDataError(ValueError):
