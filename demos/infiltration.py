@@ -23,6 +23,7 @@ HOURS = np.array([3.0, 12.0, 24.0])
 
 
 def saturation(h: Any) -> Any:
+    """The effective saturation, for heads below zero."""
     return (1 + (INVERSE_ENTRY_HEAD * h) ** 2) ** -0.5
 
 

@@ -10,6 +10,9 @@ Where this fails, as when a front must cross many cells of a dry soil, pseudo-tr
 takes over. It solves F(u) + μ (S(u) - S(v)) = 0 roughly, as if for a shorter step from the last
 result v, and lowers μ to 0. See Kelley and Keyes, "Convergence analysis of pseudo-transient
 continuation", SIAM Journal on Numerical Analysis 35 (1998).
+
+A law such as van Genuchten's in h² has a second branch, with roots that mean nothing. So an iterate
+at which the slope of the storage has changed its sign counts as a failure too.
 """
 
 from typing import NamedTuple
@@ -44,6 +47,8 @@ _PSEUDO_UPDATE = 0.03
 _AFTER_FAILURE = 4.0
 # Below this μ, the equation itself is tried.
 _LEAST_MU = 0.1
+# From this μ on, a step is so short that a change in the sign of a slope is the equation's own.
+_SHORT_STEP_MU = 1e4
 # If even a step this much shorter has no solution, there is none.
 _MOST_MU = 1e12
 # A front takes a few pseudo-steps for each cell. This many mean that u runs away or circles.
@@ -91,15 +96,18 @@ class StorageEquation(NamedTuple):
         """F(x)."""
         return self.rest(x) + self.stored(x)
 
-    def jacobian(self, x: Array, earlier: Array | None = None, mu: float = 0) -> Matrix:
-        """F'(x) + μ S'(x), for an iteration that has come from `earlier`."""
-        state = self.state(x)
-        before = None if earlier is None else self.state(earlier)
+    def jacobian(self, x: Array) -> Matrix:
+        """F'(x)."""
+        return self.operator.jacobian(self.state(x)).plus(self.capacities(x, x, 0.0))
+
+    def capacities(self, x: Array, earlier: Array, mu: float) -> MassTerms:
+        """The terms of F'(x) + μ S'(x) but N', for an iteration that has come from `earlier`."""
+        state, before = self.state(x), self.state(earlier)
         slopes = [
             ((1 + mu) * shift * term.factor, term.jacobian(state, before))
             for shift, term in self.storage_terms
         ]
-        return self.operator.jacobian(state).plus([*self.mass_terms, *slopes])
+        return [*self.mass_terms, *slopes]
 
 
 class Accuracy(NamedTuple):
@@ -179,10 +187,16 @@ class StorageNewton:
         rough = _PSEUDO_RESIDUAL * self._sums(residual) if mu else 0.0
         update_tolerance = _PSEUDO_UPDATE if mu else self._accuracy.update
         least = update = np.inf
+        first_signs = None
         iterations_left = _PATIENCE
         while iterations_left:
             try:
-                matrix = equation.jacobian(x, earlier, mu)
+                capacities = equation.capacities(x, earlier, mu)
+                signs = np.sign(sum(shift * A.diagonal for shift, A in capacities))
+                first_signs = signs if first_signs is None else first_signs
+                if mu < _SHORT_STEP_MU and anywhere(self._comm, (signs * first_signs < 0).any()):
+                    return None
+                matrix = equation.operator.jacobian(equation.state(x)).plus(capacities)
                 self._drop_unsuited_factors(matrix)
                 if anywhere(self._comm, not np.isfinite(residual).all()):
                     return None

@@ -213,6 +213,21 @@ def test_one_long_step_wets_a_dry_soil():
     assert -0.1 * solution.sample([inlet])[0, 0] == pytest.approx(after - before, rel=1e-11)
 
 
+def test_a_long_step_keeps_to_the_branch_of_the_start():
+    """Written in h², a dry soil has a twin at positive heads."""
+
+    def saturation(h):
+        return (1 + (0.0335 * h) ** 2) ** -0.5
+
+    def conductivity(h):
+        return 125 * saturation(h) ** 0.5 * (1 - (1 - saturation(h) ** 2) ** 0.5) ** 2
+
+    V = space("interval", 10, length=20)
+    problem = infiltration(V, saturation, conductivity, -1000, -75, 1)
+    heads = solve(problem, 1, L1(1)).sample(20 * NODES)[0]
+    assert (np.diff(heads) < 0).all() and heads[1] > -200
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [L1(10), BDF(2, 20), Adaptive(1e-3)], ids=name)
 def test_a_soil_saturates_and_comes_to_rest(method):
