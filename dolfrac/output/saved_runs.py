@@ -151,6 +151,8 @@ def _save_adaptive(
         "factors": linearisation
         and {"time": linearisation.time, "shifts": linearisation.shifts.tolist()},
     }
+    if stored_at_start:
+        header["per_stored"] = forecast.per_stored.tolist()
     vectors = [start]
     for history in (*current.histories, *current.companion):
         vectors += [history.value, *history.rows]
@@ -190,7 +192,12 @@ def _restore_adaptive(run: AdaptiveRun, header: dict[str, Any]) -> PendingRestor
             _empty_history(entry, run.degree + 1, size) for entry in header.get("companion", [])
         ],
         proposal=header["proposal"],
-        forecast=Forecast(forecast["start"], forecast["end"], np.array(forecast["sizes"])),
+        forecast=Forecast(
+            forecast["start"],
+            forecast["end"],
+            np.array(forecast["sizes"]),
+            np.array(header.get("per_stored", [])),
+        ),
         error_estimate=header["error_estimate"],
     )
     linearisation = factors and Linearisation(

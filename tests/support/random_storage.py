@@ -123,6 +123,26 @@ def changing_porosity(draw):
     return Problem(V, equation=equation, bcs=[], initial=c(units), time=draw.t), exact
 
 
+def filling(draw):
+    """A source fills a power of u from zero."""
+    rng, V, c = draw.rng, draw.space(2), draw.constant
+    alpha, exponent = (
+        draw.either(1.0, rng.uniform(0.3, 1), rng.uniform(0.3, 1)),
+        rng.uniform(0.25, 1),
+    )
+    rate, power = draw.decades(-2, 0.5), draw.either(0, rng.uniform(-0.25, 1))
+
+    def equation(u, v):
+        return Dt(u ** c(exponent), {alpha: 1, alpha / 2: rate}) * v * dx
+
+    def exact(t):
+        relaxed = ml(-rate * t ** (alpha / 2), alpha / 2, alpha + power + 1).real
+        response = t ** (alpha + power) * relaxed
+        return draw.flat((math.gamma(power + 1) * response) ** (1 / exponent))
+
+    return Problem(V, equation=equation, bcs=[], source=draw.t ** c(power), time=draw.t), exact
+
+
 def manufactured(draw):
     """u = 1 + tᵖx under a storage u + u², beside a linear term of another order."""
     rng, V, c = draw.rng, draw.space(draw.either(3, 30)), draw.constant
@@ -145,4 +165,4 @@ def manufactured(draw):
     return problem, lambda t: 1 + t**power * draw.nodes[None]
 
 
-FAMILIES = [freundlich, dry_soil, melting, changing_porosity, manufactured]
+FAMILIES = [freundlich, dry_soil, melting, changing_porosity, manufactured, filling]

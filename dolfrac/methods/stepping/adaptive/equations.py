@@ -164,7 +164,9 @@ class StageEquations:
         self.length = length
         self._interval = interval
         self._degree = radau.degree
-        self.start = histories[0].value
+        self.previous = histories[0].value
+        """The state at the end of the last step."""
+        self.start = self.previous
         self.free = system.mass.free.rows
         self.velocity = histories[1].value if formula.waves else 0.0
         self._linear = system.linear_terms
@@ -259,6 +261,12 @@ class StageEquations:
                 for i, increment in enumerate(increments)
             ]
         )
+
+    def last_residual(self, increments: Array) -> Array:
+        """That of the last stage alone."""
+        last = self._degree - 1
+        rates = self._rates(increments, slice(last, last + 1))[:, 0]
+        return self._residual(self.levels[last], self.start + increments[last], rates)
 
     def frozen_residual(self, stage: int, shifts: Array, change: Array) -> Array:
         """That of one stage, if each derivative were a shift times the change of u."""

@@ -34,6 +34,9 @@ class Forecast(NamedTuple):
     start: float
     end: float
     sizes: Array
+    per_stored: Array = np.empty(0)
+    """By storage and field, those norms over the storage's own. A root such as u^0.3 stores much
+    while u is still tiny, so an early error counts by what it does to the storage as well."""
 
 
 class LocalError:
@@ -113,6 +116,16 @@ class LocalError:
 
         return weights
 
+    def _through_storages(self, increments: Array, error: Array) -> Array:
+        """For each field, the error that goes with that of a storage at the end of the forecast."""
+        step = self._step
+        middle = len(increments) // 2
+        state = step.start + increments[middle]
+        moved = state + np.pad(error, (0, len(state) - len(error)))
+        changes = [S.stored(moved) - S.stored(state) for S in step.levels[middle].storages]
+        per_stored = self._forecast.per_stored
+        return (per_stored * self._norms.of_loads(changes[: len(per_stored)])).max(axis=0)
+
     def excess(self, increments: Array, tolerance: float, singular: bool) -> float:
         """The error of a solved step, as a multiple of a relative tolerance."""
         step = self._step
@@ -123,6 +136,8 @@ class LocalError:
             defects.append(step.defect_of_storages(increments))
         responses = np.array([self._solver.response(step, defect) for defect in defects])
         errors = self._norms(responses).max(axis=0)
+        if self._time_left and len(self._forecast.per_stored):
+            errors = np.maximum(errors, self._through_storages(increments, responses[0]))
         allowed = tolerance * self.sizes(increments, singular)
         present = root_mean_square(self._norms(step.start + increments)) + self._norms.floor
         if step.formula.waves:

@@ -33,6 +33,10 @@ class FieldNorms:
             local[:, number] = scales * np.sqrt(np.einsum("ij,ij->i", entries, entries))
         return local if self.comm.size == 1 else np.hypot.reduce(self.comm.allgather(local), axis=0)
 
+    def of_loads(self, loads: list[Array]) -> Array:
+        """The same for the fields that some assembled vectors stand for."""
+        return self(np.array([load[: len(self._roots)] / self._roots**2 for load in loads]))
+
     def weights(self, sizes: Array) -> Array:
         """What turns a vector whose fields have these norms into one of length about 1."""
         return self._roots / (sizes @ self._fields)

@@ -305,7 +305,7 @@ class AdaptiveRun:
             [sizes] = self._norms(rough.histories[0].value[None])
             rising = self._norms.comm.bcast((sizes > _RISING * before).any())
             if rising or state is self.current:
-                forecast = Forecast(self.t, rough.t, sizes)
+                forecast = Forecast(self.t, rough.t, sizes, self._per_stored(rough, sizes))
             # The step onto the foot of a pulse overshoots, so the next one can seem not to rise.
             if not (rising or was_rising) or not self._interval(state.t).end <= rough.t < horizon:
                 break
@@ -313,6 +313,12 @@ class AdaptiveRun:
             before = sizes
             was_rising = rising
         return forecast
+
+    def _per_stored(self, state: AdaptiveState, sizes: Array) -> Array:
+        amounts = [history.value for history in state.histories[1 + self.formula.waves :]]
+        if not amounts:
+            return np.empty(0)
+        return np.nan_to_num(sizes / self._norms.of_loads(amounts), posinf=0.0)
 
     def _rough_step(self, state: AdaptiveState, horizon: float) -> AdaptiveState | None:
         interval = self._interval(state.t)

@@ -27,8 +27,10 @@ _FORCING = 0.02
 _MOST_SWEEPS = 25
 # Anderson's method mixes this many earlier sweeps: as many as there can be stages.
 _DEPTH = 7
+# What is lost of a storage never comes back, so it is solved this many times more strictly than u.
+_CONSERVING = 10.0
 # However little u counts in a step, what is stored is solved to this relative error.
-_ROUGHEST = 1e-3
+ROUGHEST = 1e-4
 
 
 def stage_newton(
@@ -97,7 +99,7 @@ class _StageJacobian:
             solver.reset_scaling()
 
     def storage_weights(self, increments: Array, residuals: Array, of_u: Array) -> Array:
-        """Weights on a correction that hold the storages to the relative error that u is allowed.
+        """Weights on a correction that hold the storages to a relative error, as `of_u` do u.
 
         Where a slope is nearly infinite, u hardly moves, however large the residual.
         """
@@ -114,7 +116,8 @@ class _StageJacobian:
         vectors = of_u * u, (stored + np.abs(residuals)) / roots
         squares = [layout.fields @ (vector**2).sum(axis=0) for vector in vectors]
         inverse_tolerances, sizes = np.sqrt(reduce(layout.comm, squares))
-        scales = np.maximum(inverse_tolerances, 1 / _ROUGHEST) / np.where(sizes > 0, sizes, np.inf)
+        strictness = np.maximum(_CONSERVING * inverse_tolerances, 1 / ROUGHEST)
+        scales = strictness / np.where(sizes > 0, sizes, np.inf)
         return (scales @ layout.fields) * slopes / roots
 
     def solve(self, loads: Array, weights: Array) -> Array:

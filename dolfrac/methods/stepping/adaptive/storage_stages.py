@@ -1,8 +1,8 @@
 """Solving the stages of a step with storages: by the chord method where it can be trusted.
 
 Factors with too steep a slope at some node hardly move it, and so the iteration seems to have
-converged. The slopes are therefore measured after the chord method. Where they change too much
-within the step for any one set of factors, Newton's method takes over.
+converged. So what is left of the residual is measured against the storages, and the slopes are
+compared with those of the factors. Where no one set of factors serves, Newton's method takes over.
 """
 
 import contextlib
@@ -16,16 +16,18 @@ from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.stepping.adaptive.equations import StageEquations
-from dolfrac.methods.stepping.adaptive.stage_newton import stage_newton
+from dolfrac.methods.stepping.adaptive.stage_newton import ROUGHEST, stage_newton
 from dolfrac.methods.stepping.adaptive.stages import (
     ErrorWeights,
     StageSolver,
     as_failure_of_the_step,
 )
-from dolfrac.parallel import anywhere
+from dolfrac.parallel import anywhere, reduce
 
 # The chord method converges at a node while its diagonal is within this factor of the factored one.
 _SPREAD = 1.9
+# No storage is asked for less than the inverse of this, which is its rounding.
+_MOST_STRICTNESS = 1e13
 
 
 class StorageStageSolver(StageSolver):
@@ -49,6 +51,8 @@ class StorageStageSolver(StageSolver):
                 guess = super().solve(step, guess, error_weights)
             except ConvergenceError:
                 break
+            if not self._conserves(step, guess, error_weights):
+                break
             if self._has_slopes_of(step, guess, stage=-1):
                 self._by_newton = False
                 return guess
@@ -65,8 +69,35 @@ class StorageStageSolver(StageSolver):
         """The same for a companion of the step just solved."""
         if not self._by_newton:
             with contextlib.suppress(ConvergenceError):
-                return self._iterate(step, guess, error_weights, stale=False, nearby=True)
-        return self._newton(step, guess, error_weights)
+                guess = self._iterate(step, guess, error_weights, stale=False, nearby=True)
+                if self._conserves(step, guess, error_weights):
+                    return guess
+        with contextlib.suppress(ConvergenceError):
+            return self._newton(step, guess, error_weights)
+        # The solution may have filled a storage that the companion has yet to fill.
+        at_rest = guess.copy()
+        at_rest[:, : step.free] = (step.previous - step.start)[: step.free]
+        return self._newton(step, at_rest, error_weights)
+
+    def _conserves(self, step: StageEquations, increments: Array, weights: ErrorWeights) -> bool:
+        """Whether one more sweep would change each storage by less than the tolerance of u."""
+        assert self._factored is not None
+        residual = step.last_residual(increments)
+        if anywhere(self._comm, not np.isfinite(residual).all()):
+            return False
+        [correction] = self._precondition(residual[None])
+        shifts = np.abs(step.shifts[self._system.linear_terms :])
+        slopes = self._factored.terms[self._system.linear_terms :]
+        change = shifts @ np.abs([S @ correction for S in slopes])
+        factors = np.abs([S.factor for S in step.levels[len(increments) - 1].storages])
+        amounts = np.abs(step.stored(increments) + np.array(step.stored_at_start)[:, None])
+        stored = (shifts * factors) @ amounts.max(axis=1)[:, : step.free]
+        u = (step.start + increments)[:, : step.free]
+        in_tolerances = ((weights(increments, 0) * u) ** 2).sum(axis=0)
+        sums = self._system.layout.fields @ np.transpose([change, stored, in_tolerances])
+        changes, sizes, squares = reduce(self._comm, sums).T
+        strictness = np.maximum(np.sqrt(squares), 1 / ROUGHEST)
+        return bool((changes * np.minimum(strictness, _MOST_STRICTNESS) <= sizes).all())
 
     def _has_slopes_of(self, step: StageEquations, increments: Array, stage: int) -> bool:
         """Whether the slopes at a stage leave the factored diagonal about as it is."""
