@@ -31,9 +31,9 @@ paper:
 test:
 	$(TEST) $(PYTEST) -n 2 --dist worksteal -m "not slow and not mpiexec"
 	$(TEST) mpiexec -n 2 $(PYTEST) -m "parallel and not ($(SLOW_ON_RANKS))"
-	$(TEST) mpiexec -n 3 $(PYTEST) -m "parallel and not ($(SLOW_ON_RANKS))"
 
 test-long:
+	$(TEST) mpiexec -n 3 $(PYTEST) -m "parallel and not ($(SLOW_ON_RANKS))"
 	$(TEST) $(PYTEST) -n 2 --dist worksteal -m "slow and not mpiexec and not exhaustive"
 	$(TEST) $(PYTEST) -m "mpiexec and not exhaustive"
 	$(TEST) mpiexec -n 2 $(PYTEST) -m "parallel and ($(SLOW_ON_RANKS)) and not exhaustive"

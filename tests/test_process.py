@@ -40,6 +40,7 @@ def test_a_dolfinx_outside_the_supported_range_is_named(version, message):
     assert (done.returncode == 0) == (message == "newer")
 
 
+@pytest.mark.slow
 def test_a_warning_reaches_the_terminal():
     script = """
 import dolfrac

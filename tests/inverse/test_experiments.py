@@ -49,7 +49,7 @@ def solves(monkeypatch):
 
 
 @pytest.mark.parallel
-@pytest.mark.slow_in_parallel
+@pytest.mark.slow
 def test_curves_and_a_spectrum_on_other_meshes_against_scipy():
     column, cell = Bar(), Bar(5, kind="source")
     rng = np.random.default_rng(0)
@@ -166,7 +166,7 @@ def test_a_function_from_split_readings_is_that_from_the_whole():
 
 
 @pytest.mark.parallel
-@pytest.mark.slow_in_parallel
+@pytest.mark.slow
 def test_the_table_and_the_picture(folder):
     bar = Bar()
     experiments = [

@@ -51,6 +51,7 @@ def test_clean_data_give_the_truth():
 
 
 @pytest.mark.parametrize("kind", [lambda array: array, list], ids=["array", "list of rows"])
+@pytest.mark.slow
 def test_masked_readings_are_missing(kind):
     problem, controls = bar(1.0, 2.0)
     data = np.ma.masked_array(exact())

@@ -28,9 +28,8 @@ def experiment(cell, n):
 
 
 @pytest.mark.parallel
-@pytest.mark.slow_in_parallel
-@pytest.mark.slow_unless(cell="interval")
 @pytest.mark.parametrize("cell", ["interval", "triangle"])
+@pytest.mark.slow
 def test_refine_gives_the_values_of_the_equation(cell):
     arguments = experiment(cell, 4)
     result = fit(*arguments, refine=Refine(1e-6))
@@ -41,7 +40,7 @@ def test_refine_gives_the_values_of_the_equation(cell):
 
 
 @pytest.mark.parallel
-@pytest.mark.slow_in_parallel
+@pytest.mark.slow
 def test_without_it_a_bias_from_the_mesh_draws_a_warning():
     with pytest.warns(UserWarning, match="depends on the mesh") as caught:
         result = fit(*experiment("interval", 10))

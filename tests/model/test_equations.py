@@ -160,6 +160,7 @@ def test_an_undamped_wave_and_a_resonant_symbol():
 
 
 @pytest.mark.parametrize("alpha", [0.6, 1.4])
+@pytest.mark.slow
 def test_growth_that_the_data_barely_excite(alpha):
     mode = Mode(40)
     second = fem.Function(mode.V)

@@ -25,7 +25,7 @@ from support.systems import SYSTEMS, damped_waves, darcy, eddy_currents, stokes,
 
 @pytest.mark.parametrize("make", SYSTEMS)
 @pytest.mark.parallel_if(make=["stokes", "darcy"])
-@pytest.mark.slow_in_parallel
+@pytest.mark.slow
 def test_each_field_converges(make):
     problem, parts = make(box(n=4))
     reference, solution = Reference(*parts), solve(problem, [0.01, 0.1])
@@ -106,7 +106,7 @@ def test_a_nonlinear_field_without_a_derivative_needs_no_initial_value(order, un
 
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 @pytest.mark.parallel
-@pytest.mark.slow_in_parallel
+@pytest.mark.slow
 def test_measures_and_sensors_reach_every_kind_of_field(cell):
     domain = box(cell, 2)
     dim = domain.geometry.dim

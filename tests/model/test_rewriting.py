@@ -120,6 +120,7 @@ def test_each_component_of_a_variable_is_its_own():
     assert constant_in_space(source) == pytest.approx(5 - (1 - np.exp(-3)) / 3, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_shared_subexpression_is_walked_once():
     """The recurrence has 10¹² paths from its result to t."""
 

@@ -161,7 +161,7 @@ def test_separated_sources_equal_plain_assembly():
 
 @pytest.mark.parametrize("style", ["ufl", "callable", "density"])
 @pytest.mark.parametrize("order", [2, 3, 4])
-@pytest.mark.slow_unless(order=2)
+@pytest.mark.slow
 def test_sources_that_do_not_separate(style, order):
     V = space(n=6)
     t, x = fem.Constant(V.mesh, 0.0), ufl.SpatialCoordinate(V.mesh)

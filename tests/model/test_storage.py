@@ -80,6 +80,7 @@ def test_the_orders_in_time(method, order):
     ids=["1", "sum", "symbol", "Riemann-Liouville"],
 )
 @pytest.mark.parametrize(("method", "error"), [(BDF(3, 100), 3e-4), (Adaptive(1e-7), 1e-6)])
+@pytest.mark.slow
 def test_a_storage_has_the_history_of_a_linear_unknown(order, method, error):
     V = space("interval", 8)
     linear = Problem(V, order, bcs=[], operator=lambda u, v: u * v * dx, initial=2)

@@ -40,10 +40,9 @@ def waves(comm):
 
 @pytest.mark.parametrize("stop", [0, 12])
 @pytest.mark.parametrize("make", [cubic, waves])
-@pytest.mark.slow_unless(make="cubic", stop=12)
 @pytest.mark.parallel_if(make="cubic", stop=12)
-@pytest.mark.slow_in_parallel
 @pytest.mark.exhaustive_if(make="waves", stop=0)
+@pytest.mark.slow
 def test_an_adaptive_run_resumes_on_other_ranks(folder, make, stop):
     whole = Stepper(make(COMM), Adaptive(1e-5), 0.5)
     reading(whole, stop)

@@ -101,9 +101,8 @@ def cumulative(solution, sensors, end):
         ("tetrahedron", 2, 2, "consistent"),
     ],
 )
-@pytest.mark.slow_unless(cell="tetrahedron", moving=False)
 @pytest.mark.parallel_if(cell="tetrahedron", moving=False)
-@pytest.mark.slow_in_parallel
+@pytest.mark.slow
 def test_the_balance_closes(cell, n, degree, kind, moving):
     V = space(cell, n, degree)
     x, v, t = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)

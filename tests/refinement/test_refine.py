@@ -157,7 +157,7 @@ def test_each_field_of_a_mixed_space():
 
 
 @pytest.mark.parallel
-@pytest.mark.slow_in_parallel
+@pytest.mark.slow
 def test_every_kind_of_sensor():
     """A wall jumps to 1, and the other is open. The sensors were written for the coarse mesh."""
     V = space("interval", 3)

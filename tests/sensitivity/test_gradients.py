@@ -260,7 +260,7 @@ def test_a_mixed_system():
 
 @pytest.mark.parametrize("times", [[0.1], [0, 0.01, 0.1, 1]], ids=["by time", "by sensor"])
 @pytest.mark.parallel
-@pytest.mark.slow_in_parallel
+@pytest.mark.slow
 def test_sensors_may_hold_controls_too(times):
     p = Parts(space("quadrilateral", 3, 2))
     porosity, gain = p.field(), p.constant(2)

@@ -46,6 +46,7 @@ def test_a_finite_warburg_element(alpha):
 @pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("cell", ["interval", "triangle"])
+@pytest.mark.exhaustive_if(cell="triangle")
 def test_refine_resolves_the_layer_of_each_frequency(cell):
     V = space(cell, 2)
     frequencies = np.append(0, np.geomspace(1e-2, 1e6 if cell == "interval" else 1e3, 9))

@@ -30,8 +30,8 @@ def test_a_reading_meets_rtol_or_says_that_it_does_not(seed):
 
 
 @pytest.mark.parametrize("seed", [0, 2, 6, 9, 10, 12, 18, 22, 26, 32])
-@pytest.mark.slow_unless(seed=0)
 @pytest.mark.parallel_if(seed=[0, 18])
+@pytest.mark.slow
 def test_two_matrices_need_no_dense_systems(seed, monkeypatch):
     monkeypatch.delattr(krylov, "GalerkinExpansion")
     for error, estimate, rtol, warned in readings(Case(seed, two_matrices)):

@@ -73,8 +73,7 @@ def test_every_kind_of_derivative(name):
 
 @pytest.mark.parametrize("make", systems.SYSTEMS)
 @pytest.mark.parallel_if(make="two_species")
-@pytest.mark.slow_in_parallel
-@pytest.mark.slow_unless(make=["two_species", "stokes"])
+@pytest.mark.slow
 def test_each_field_meets_rtol(make):
     problem, parts = make(box(n=3))
     reference, solution = Reference(*parts), solve(problem, [0.01, 0.1], Adaptive())
@@ -119,7 +118,7 @@ PULSES = {
 
 @pytest.mark.parametrize("alpha", [0.05, 0.6, 1, 1.6])
 @pytest.mark.parametrize("pulse", PULSES)
-@pytest.mark.slow_unless(alpha=0.6, pulse=["switch", "function"])
+@pytest.mark.slow
 def test_no_pulse_is_stepped_over(pulse, alpha):
     mode = Mode()
     problem = mode.problem(alpha, source=(PULSES[pulse](mode.time), mode.phi))
