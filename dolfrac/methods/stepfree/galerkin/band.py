@@ -11,7 +11,11 @@ import numpy as np
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.expansion import UNDERFLOW
 from dolfrac.methods.stepfree.galerkin.projected_system import ProjectedSystem
-from dolfrac.methods.stepfree.galerkin.residuals import SearchDirection, leading_residual
+from dolfrac.methods.stepfree.galerkin.residuals import (
+    SearchDirection,
+    finite_solutions,
+    leading_residual,
+)
 from dolfrac.scalar.floats import ROUNDOFF
 
 # The basis grows by the residuals at no more than this many frequencies of the band.
@@ -99,9 +103,9 @@ def next_direction(
     """The leading combination of the residuals, and the size of each field that it refers to."""
     places = np.unique(np.linspace(0, len(frequencies) - 1, _SAMPLED).astype(int))
     z = 1j * frequencies[places]
-    y = np.nan_to_num(projected.solve(z, with_errors=False).y[:, 0], posinf=0.0, neginf=0.0)
-    norms = projected.field_norms(y)
+    y = finite_solutions(projected, z)
+    norms = projected.field_norms(y[:, 0])
     sizes = norms.max(axis=0)
     smallest_field = np.where(norms > UNDERFLOW, norms / sizes, 1.0).min(axis=1)
-    direction, _ = leading_residual(projected, z, 1 / smallest_field[:, None], sizes, shift)
+    direction, _ = leading_residual(projected, z, y, 1 / smallest_field[:, None], sizes, shift)
     return direction, sizes

@@ -70,21 +70,31 @@ class ResidualSearch:
         quadrature = self._quadrature
         panels = [quadrature.panels[i] for i in self._panels]
         z = quadrature.contour.rule(panels)[0][:, _SAMPLED_NODES].ravel()
-        importance = self._importance[self._panels].reshape(len(z), -1)
-        direction, squares = leading_residual(projected, z, importance, self._field_sizes, shift)
+        y = finite_solutions(projected, z)
+        importance = self._importance[self._panels].reshape(y.shape[:2])
+        direction, squares = leading_residual(projected, z, y, importance, self._field_sizes, shift)
         by_panel = squares.reshape(len(panels), -1).sum(axis=1)
         self._panels = self._panels[np.argsort(-by_panel)[:_FOLLOWED_PANELS]]
         return direction
 
 
+def finite_solutions(projected: ProjectedSystem, z: Array) -> Array:
+    """y(z) by node and signal, with zeros where the projected system is singular."""
+    return np.nan_to_num(projected.solve(z, with_errors=False).y, posinf=0.0, neginf=0.0)
+
+
 def leading_residual(
-    projected: ProjectedSystem, z: Array, importance: Array, field_sizes: Array, shift: complex
+    projected: ProjectedSystem,
+    z: Array,
+    y: Array,
+    importance: Array,
+    field_sizes: Array,
+    shift: complex,
 ) -> tuple[SearchDirection, Array]:
     """The leading combination of the residuals at some nodes, and their weighted squares.
 
-    `importance` has their weights, by node and signal.
+    `y` has the solutions there, and `importance` their weights, by node and signal.
     """
-    y = np.nan_to_num(projected.solve(z, with_errors=False).y, posinf=0.0, neginf=0.0)
     loads, residuals = projected.residuals(z, y)
 
     # The residual of each field counts beside the terms of its own equation.
