@@ -75,6 +75,8 @@ class CollocationScheme:
         if self.waves:
             self.groups.append(np.flatnonzero(on_velocity))
             self.starts.append(0 * system.initial if system.velocity is None else system.velocity)
+        self.storages = slice(len(self.groups), None)
+        """Where the storages stand among the variables."""
         self.groups += [np.array([k]) for k in range(linear, len(system.kernels))]
         has_caputo = any(P.start != InitialData.NOTHING for P in system.kernels)
         self.starts += [has_caputo * S for S in system.stored_at_start(self.starts[0])]
@@ -170,7 +172,7 @@ class StageEquations:
         self.free = system.mass.free.rows
         self.velocity = histories[1].value if formula.waves else 0.0
         self._linear = system.linear_terms
-        self.stored_at_start = [history.value for history in histories[1 + formula.waves :]]
+        self.stored_at_start = [history.value for history in histories[formula.storages]]
         """The value of each storage."""
         self._last_stored: tuple[Array, Array] | None = None
         self.times = interval.inside(t + length * radau.points)
@@ -237,6 +239,10 @@ class StageEquations:
                     changes[k, i] = term.stored(self.start + increment) - self.stored_at_start[k]
             self._last_stored = increments.copy(), changes
         return self._last_stored[1]
+
+    def amounts(self, increments: Array) -> Array:
+        """What the storages hold at the free unknowns, by storage and stage."""
+        return (self.stored(increments) + np.array(self.stored_at_start)[:, None])[..., : self.free]
 
     def _rates(self, increments: Array, points: slice) -> Array:
         """Each derivative, by kernel and point."""

@@ -173,7 +173,7 @@ class AdaptiveRun:
     @property
     def stored_at_start(self) -> list[Array]:
         """What each storage held at t = 0."""
-        return self.formula.starts[1 + self.formula.waves :]
+        return self.formula.starts[self.formula.storages]
 
     def resume(
         self,
@@ -186,7 +186,7 @@ class AdaptiveRun:
         self.current = current
         self.stages.linearisation = linearisation if fits else None
         for formula in self.formula, self.companion.formula:
-            formula.starts[1 + formula.waves :] = stored_at_start
+            formula.starts[formula.storages] = stored_at_start
 
     def state_at(self, t: float) -> Array:
         """U at a time in the last step."""
@@ -315,7 +315,7 @@ class AdaptiveRun:
         return forecast
 
     def _per_stored(self, state: AdaptiveState, sizes: Array) -> Array:
-        amounts = [history.value for history in state.histories[1 + self.formula.waves :]]
+        amounts = [history.value for history in state.histories[self.formula.storages]]
         if not amounts:
             return np.empty(0)
         return np.nan_to_num(sizes / self._norms.of_loads(amounts), posinf=0.0)

@@ -106,8 +106,7 @@ class _StageJacobian:
         step = self._step
         layout = self._system.layout
         shifts = (self._factors * step.shifts[:, None])[self._linear :]
-        amounts = step.stored(increments) + np.array(step.stored_at_start)[:, None]
-        stored = np.einsum("ki,kin->in", np.abs(shifts), np.abs(amounts[..., : step.free]))
+        stored = np.einsum("ki,kin->in", np.abs(shifts), np.abs(step.amounts(increments)))
         diagonals = [[S.diagonal for S in terms[self._linear :]] for terms in self._terms]
         slopes = np.abs(np.einsum("ki,ikn->in", shifts, diagonals))
 

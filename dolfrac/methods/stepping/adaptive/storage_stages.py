@@ -90,8 +90,7 @@ class StorageStageSolver(StageSolver):
         slopes = self._factored.terms[self._system.linear_terms :]
         change = shifts @ np.abs([S @ correction for S in slopes])
         factors = np.abs([S.factor for S in step.levels[len(increments) - 1].storages])
-        amounts = np.abs(step.stored(increments) + np.array(step.stored_at_start)[:, None])
-        stored = (shifts * factors) @ amounts.max(axis=1)[:, : step.free]
+        stored = (shifts * factors) @ np.abs(step.amounts(increments)).max(axis=1)
         u = (step.start + increments)[:, : step.free]
         in_tolerances = ((weights(increments, 0) * u) ** 2).sum(axis=0)
         sums = self._system.layout.fields @ np.transpose([change, stored, in_tolerances])
