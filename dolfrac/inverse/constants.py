@@ -14,7 +14,7 @@ from scipy.optimize import least_squares, lsq_linear
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.inverse.forward import ForwardModel, Prediction
-from dolfrac.inverse.misfit import Misfit, attempt, is_finite_square, noise_of
+from dolfrac.inverse.misfit import Misfit, attempt, noise_of
 from dolfrac.inverse.parameters import OwnControls
 from dolfrac.inverse.result import Optimum
 from dolfrac.parallel import led_by_first_rank
@@ -127,13 +127,9 @@ def fit_constants(
 
     def evaluate(x: Array) -> Array | None:
         controls.assign(x)
-        found = []
-        for predict, own in zip(predictors, places, strict=True):
-            if (prediction := predict(x[own].tobytes())) is None:
-                return None
-            found.append(prediction)
-        result = misfit.of(found)
-        return result if is_finite_square(result) else None
+        pairs = zip(predictors, places, strict=True)
+        found = misfit.of_trial(predict(x[own].tobytes()) for predict, own in pairs)
+        return None if found is None else found[1]
 
     optimum = led_by_first_rank(comm, lambda ask: _optimise(ask, setting, first), evaluate)
     return optimum._replace(vector=optimum.vector[: controls.size])

@@ -52,6 +52,8 @@ class ForwardModel:
         self._petsc_options = petsc_options
         self.discretisation = discretisation_of(problem)
         self.sensors = [Sensors(self.discretisation, each.sensors) for each in experiments]
+        self.integrals = [sensor for compiled in self.sensors for sensor in compiled.given]
+        """The forms, measures and outflows among those, on the space of `problem`."""
         self.abscissae = np.unique(np.concatenate([*map(abscissae_of, experiments)]))
         """All times or frequencies."""
 

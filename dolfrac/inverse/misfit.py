@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -115,6 +115,19 @@ class Misfit:
             self.report(f"misfit {root_mean_square(misfit):.4g}")
         return misfit
 
+    def of_trial(
+        self, attempts: Iterable[Prediction | None]
+    ) -> tuple[list[Prediction], Array] | None:
+        """The predictions and their misfit, or None if one has failed or χ² is not a float."""
+        predictions = []
+        for prediction in attempts:
+            if prediction is None:
+                return None
+            predictions.append(prediction)
+        misfit = self.of(predictions)
+        with np.errstate(over="ignore"):
+            return (predictions, misfit) if np.isfinite(misfit @ misfit) else None
+
     def restated(self, models: list[ForwardModel]) -> "Misfit":
         """The same, with other models. It shares the weights, and so their estimates."""
         other = copy.copy(self)
@@ -182,12 +195,6 @@ def attempt(model: ForwardModel) -> Prediction | None:
     with without_warnings(), contextlib.suppress(ValueError, ConvergenceError):
         return model.predict()
     return None
-
-
-def is_finite_square(misfit: Array) -> bool:
-    """Whether χ² is a float."""
-    with np.errstate(over="ignore"):
-        return bool(np.isfinite(misfit @ misfit))
 
 
 def noise_of(predictions: Sequence[Prediction]) -> float:

@@ -14,7 +14,7 @@ from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box
 from dolfrac.inverse.experiment import abscissae_of
 from dolfrac.inverse.forward import Prediction
-from dolfrac.inverse.misfit import Misfit, attempt, is_finite_square
+from dolfrac.inverse.misfit import Misfit, attempt
 from dolfrac.inverse.parameters import OwnControls
 from dolfrac.model.space.fields import fields_of
 from dolfrac.model.space.pattern import Pattern
@@ -71,13 +71,10 @@ class Objective:
         """The weighted model less the weighted data, or None where the problem is invalid."""
         if largest(self.comm, x - self._point.x):
             self.controls.assign(x)
-            predictions = [found for found in map(attempt, self._misfit.models) if found]
-            if len(predictions) < len(self._misfit.models):
+            found = self._misfit.of_trial(map(attempt, self._misfit.models))
+            if found is None:
                 return None
-            misfit = self._misfit.of(predictions)
-            if not is_finite_square(misfit):
-                return None
-            self._point = _Point(x.copy(), predictions, misfit)
+            self._point = _Point(x.copy(), *found)
         return self._point.misfit
 
     def value(self, x: Array) -> float:

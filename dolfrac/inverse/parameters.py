@@ -13,7 +13,7 @@ from dolfrac.checks import Array, brief
 from dolfrac.inverse.forward import ForwardModel
 from dolfrac.model.data.loads import dependencies
 from dolfrac.parallel import collective, require_same
-from dolfrac.sensitivity.controls import Control, Controls, acts_in
+from dolfrac.sensitivity.controls import NOT_IN_THE_PROBLEM, Control, Controls, acts_in
 
 
 class OwnControls(NamedTuple):
@@ -58,15 +58,11 @@ class Parameters(Controls):
             for one in group:
                 if not any(one is given for pairs in acting for _, given in pairs):
                     what = member.name if len(group) == 1 else f"a Constant of {member.name}"
-                    raise ValueError(
-                        f"{what} is not in the problem; pass the very Constant or Function that it "
-                        "was built with"
-                    )
+                    raise ValueError(f"{what} {NOT_IN_THE_PROBLEM}")
         return [self._own(model, pairs) for model, pairs in zip(models, acting, strict=True)]
 
     def _acting(self, model: ForwardModel, needs_adjoint: bool) -> list[tuple[Control, Any]]:
         discretisation = model.discretisation
-        sensors = [sensor for compiled in model.sensors for sensor in compiled.given]
         times = model.abscissae
         if model.periodic:
             times = 1 / times[times > 0]
@@ -77,13 +73,12 @@ class Parameters(Controls):
                 [own] = Controls(self.comm, [given], transfer, names=[member.name]).members
                 if member.is_function and own.given is not given:
                     raise ValueError(f"{member.name} {ON_ITS_OWN_MESH}")
-                if acts_in(own, discretisation, sensors, times, needs_adjoint):
+                if acts_in(own, discretisation, model.integrals, times, needs_adjoint):
                     pairs.append((member, given))
         return pairs
 
     def _own(self, model: ForwardModel, pairs: list[tuple[Control, Any]]) -> OwnControls:
-        sensors = [sensor for compiled in model.sensors for sensor in compiled.given]
-        parts = [*model.discretisation.dependencies, *dependencies(sensors)]
+        parts = [*model.discretisation.dependencies, *dependencies(model.integrals)]
         is_complete = all(part.variable is None for part in parts)
         if not pairs:
             return OwnControls(None, np.empty(0, dtype=int), is_complete)

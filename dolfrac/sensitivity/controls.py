@@ -193,6 +193,10 @@ def _checked_names(given: Any, names: list[str] | None) -> list[str]:
 # A control is moved by this fraction, to see what else moves.
 _PERTURBATION = 1e-3
 
+NOT_IN_THE_PROBLEM = (
+    "is not in the problem; pass the very Constant or Function that it was built with"
+)
+
 
 def validate_controls(
     controls: Controls, discretisation: Discretisation, sensors: Sensors, times: Array
@@ -200,10 +204,7 @@ def validate_controls(
     """Refuse a control that does nothing, or that has no adjoint. Collective."""
     for control in controls.members:
         if not acts_in(control, discretisation, sensors.given, times, needs_adjoint=True):
-            raise ValueError(
-                f"{control.name} is not in the problem; pass the very Constant or Function that "
-                "it was built with"
-            )
+            raise ValueError(f"{control.name} {NOT_IN_THE_PROBLEM}")
 
 
 def acts_in(
