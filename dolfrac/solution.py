@@ -22,11 +22,10 @@ from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
 from dolfrac.model.discretisation import Discretisation
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.problem import Problem, discretisation_of
-from dolfrac.model.space.fields import degree_of
+from dolfrac.model.space.fields import degree_of, unknowns_of
 from dolfrac.parallel import collective, one_blas_thread, require_same
 from dolfrac.readings.sensors import Sensors
 from dolfrac.refinement.estimate import space_error
-from dolfrac.refinement.spaces import unknowns_of
 from dolfrac.sensitivity.controls import Controls, validate_controls
 from dolfrac.sensitivity.jacobian import Jacobian, gradient, require_adjoint
 

@@ -16,7 +16,7 @@ from dolfrac.errors import refusing_deep_expressions
 from dolfrac.model.discretisation import Discretisation, ProblemDefinition
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.parsing import short_form
-from dolfrac.model.space.fields import degree_of, fields_of
+from dolfrac.model.space.fields import degree_of, fields_of, unknowns_of
 from dolfrac.model.symbolic.cached import Cached
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.expressions import is_python_callable
@@ -119,7 +119,7 @@ class Problem:
         V = self.V
         discretisation = self._discretisation.last
         orders = dict.fromkeys(str(derivative.order) for derivative in discretisation.derivatives)
-        unknowns = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+        unknowns = unknowns_of(V)
         cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_global
         kind = discretisation.reason_for_stepping or "linear, with constant coefficients"
         return (

@@ -9,7 +9,7 @@ from dolfrac.errors import ConvergenceError, warn, without_warnings
 from dolfrac.geometry.splitting import is_divisible
 from dolfrac.integration import Integrated
 from dolfrac.model.discretisation import Discretisation, ProblemDefinition
-from dolfrac.model.space.fields import degree_of
+from dolfrac.model.space.fields import degree_of, unknowns_of
 from dolfrac.parallel import reduce
 from dolfrac.progress import progress_bar
 from dolfrac.refinement.comparison import compare
@@ -17,7 +17,7 @@ from dolfrac.refinement.marking import CellRates
 from dolfrac.refinement.refine import Refine
 from dolfrac.refinement.rounds import RoundEstimate, estimated
 from dolfrac.refinement.singularities import dirac_points
-from dolfrac.refinement.spaces import memory_fraction, unknowns_of
+from dolfrac.refinement.spaces import memory_fraction
 from dolfrac.refinement.strategy import Strategy
 from dolfrac.refinement.time_error import TimeSolver
 

@@ -14,7 +14,7 @@ from dolfinx import fem
 from dolfrac.geometry.splitting import can_split, split
 from dolfrac.model.discretisation import ProblemDefinition
 from dolfrac.model.restating import restated, takes_degree
-from dolfrac.model.space.fields import degree_of, is_nodal
+from dolfrac.model.space.fields import degree_of, is_nodal, unknowns_of
 from dolfrac.parallel import available_memory
 
 # A solve holds about this many bytes for each entry of the element matrices,
@@ -65,11 +65,6 @@ def resolution(degree: int) -> float:
 def tail(rate: np.ndarray | float, gain: float) -> np.ndarray:
     """The error of a finer solution over its difference from the last, if errors fall at a rate."""
     return 1 / np.expm1(rate * np.log(gain))
-
-
-def unknowns_of(V: fem.FunctionSpace) -> int:
-    """Those on all ranks."""
-    return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
 
 
 def memory_fraction(V: fem.FunctionSpace) -> float:

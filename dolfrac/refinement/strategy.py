@@ -12,12 +12,12 @@ from dolfrac.geometry.splitting import can_split, is_divisible, split
 from dolfrac.geometry.subdivision import Subdivision
 from dolfrac.model.discretisation import ProblemDefinition
 from dolfrac.model.restating import restated, takes_degree
-from dolfrac.model.space.fields import degree_of
+from dolfrac.model.space.fields import degree_of, unknowns_of
 from dolfrac.parallel import anywhere, reduce
 from dolfrac.refinement.marking import grading, marked_cells
 from dolfrac.refinement.refine import Refine
 from dolfrac.refinement.rounds import RoundEstimate
-from dolfrac.refinement.spaces import Finer, require_finer, unknowns_of
+from dolfrac.refinement.spaces import Finer, require_finer
 
 # By dimension, the degree beyond which dense element matrices cost more than smaller cells do.
 _HIGHEST_DEGREE = {1: 8, 2: 7, 3: 4}

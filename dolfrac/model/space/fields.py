@@ -78,6 +78,11 @@ def is_discontinuous(V: fem.FunctionSpace) -> bool:
     return all(field.element.discontinuous for field in fields_of(V))
 
 
+def unknowns_of(V: fem.FunctionSpace) -> int:
+    """Those on all ranks."""
+    return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+
+
 def degree_of(V: fem.FunctionSpace) -> int:
     """The highest degree of a field."""
     return max(field.element.degree for field in fields_of(V))
