@@ -224,7 +224,7 @@ class Stepper:
 
         The stepper must have the same mesh, space, Dirichlet unknowns, orders and method as the
         one that saved it, and the same grid or more of the same uniform steps. `Adaptive` may have
-        any end. Another initial value, mass matrix or operator draws a warning.
+        any end and any tolerance. Another initial value, mass matrix or operator draws a warning.
         """
         self._require_same_mesh()
         with self._clock.restored():

@@ -86,6 +86,8 @@ def _agree(name: str, stored: Any, present: Any) -> bool:
         return abs(a - b) <= _SAME_PLACE * scale and _without(stored, "moments") == _without(
             present, "moments"
         )
+    if name == "method":
+        return saved_runs.chosen_by_user(stored) == saved_runs.chosen_by_user(present)
     if name == "grid" and stored is not None:
         if stored["table"] and present["table"] and stored["steps"] == present["steps"]:
             return np.allclose(stored["table"], present["table"], rtol=_SAME_PLACE, atol=0)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfrac.checks import Array
+from dolfrac.errors import warn
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory
 from dolfrac.methods.stepping.adaptive.local_error import Forecast
 from dolfrac.methods.stepping.adaptive.run import AdaptiveRun, AdaptiveState
@@ -19,6 +20,8 @@ from dolfrac.scalar.schemes.scheme import Grid, Scheme
 # The versions of the file format that brought these.
 _WITH_COMPANION = 2
 _WITH_STORAGES = 3
+# In the header's entry `method`, this stands between "Adaptive" and the degree of its polynomials.
+_OF_DEGREE = " of degree "
 
 
 class SavedState(NamedTuple):
@@ -41,7 +44,7 @@ class PendingRestore(NamedTuple):
 def method_and_grid(run: Any) -> dict[str, Any]:
     """The header entries that tell how a run steps."""
     if isinstance(run, AdaptiveRun):
-        return {"method": f"Adaptive of degree {run.degree}", "grid": None}
+        return {"method": f"Adaptive{_OF_DEGREE}{run.degree}", "grid": None}
     scheme = run.scheme
     grid = run.scheme.grid
     full = isinstance(run.current.history, FullHistory)
@@ -50,6 +53,11 @@ def method_and_grid(run: Any) -> dict[str, Any]:
         "method": f"BDF{scheme.order}" if isinstance(scheme, BDFScheme) else "L1" + " full" * full,
         "grid": {"steps": grid.steps, "end": grid.end, "grading": grid.grading, "table": table},
     }
+
+
+def chosen_by_user(method: str) -> str:
+    """The header's entry `method`, less the degree. A resumed run takes that from the file."""
+    return method.partition(_OF_DEGREE)[0]
 
 
 def stored_grid(entry: dict[str, Any]) -> Grid:
@@ -100,17 +108,18 @@ def _restore_fixed(run: FixedStepRun, header: dict[str, Any]) -> PendingRestore:
     comm = run.system.layout.comm
     size = len(run.state)
     grid = stored_grid(header["grid"])
-    whole = grid.steps == run.steps
+    # The kernels of an order that varies smoothly are our choice, and depend on the end.
+    same_weights = grid.steps == run.steps and run.system.frequencies is None
 
     def empty_history(scheme: Scheme, entry: dict[str, Any]) -> History:
-        scheme = scheme if whole else dataclasses.replace(scheme, grid=grid)
+        scheme = scheme if same_weights else dataclasses.replace(scheme, grid=grid)
         history: History
         if isinstance(run.current.history, FullHistory):
             history = FullHistory(scheme, comm, size)
         else:
             shape = len(scheme.kernels), len(entry["rates"])
-            # A shorter run only hands its rows over, and may have had other kernels.
-            amplitudes = np.reshape(entry["amplitudes"], shape) if whole else np.zeros(shape)
+            # A history with other weights only hands its rows over.
+            amplitudes = np.reshape(entry["amplitudes"], shape) if same_weights else np.zeros(shape)
             history = CompressedHistory(scheme, comm, size, (np.array(entry["rates"]), amplitudes))
         history.seek(header["step"])
         return history
@@ -124,7 +133,7 @@ def _restore_fixed(run: FixedStepRun, header: dict[str, Any]) -> PendingRestore:
     current = FixedStepState(history, np.empty(size), recent, np.empty(size), early, storages)
 
     def commit() -> None:
-        run.current = current if whole else run.lengthened(current)
+        run.current = current if same_weights else run.lengthened(current)
 
     return PendingRestore(_save_fixed(current, float(grid.time(history.step))), commit)
 
@@ -181,15 +190,16 @@ def _restore_adaptive(run: AdaptiveRun, header: dict[str, Any]) -> PendingRestor
     if header["t"] > run.end:
         raise ValueError(f"the checkpoint is at t = {header['t']:g}, after the end {run.end:g}")
     size = len(run.state)
+    degree = int(header["method"].partition(_OF_DEGREE)[2])
     factors = header["factors"]
     no_forecast = {"start": 0.0, "end": 0.0, "sizes": 0 * run.current.forecast.sizes}
     forecast = header.get("forecast", no_forecast)
     current = AdaptiveState(
         step=header["step"],
         t=header["t"],
-        histories=[_empty_history(entry, run.degree, size) for entry in header["pasts"]],
+        histories=[_empty_history(entry, degree, size) for entry in header["pasts"]],
         companion=[
-            _empty_history(entry, run.degree + 1, size) for entry in header.get("companion", [])
+            _empty_history(entry, degree + 1, size) for entry in header.get("companion", [])
         ],
         proposal=header["proposal"],
         forecast=Forecast(
@@ -207,7 +217,11 @@ def _restore_adaptive(run: AdaptiveRun, header: dict[str, Any]) -> PendingRestor
     starts = [np.empty(size) for _ in range(1 + len(run.system.storages))]
 
     def commit() -> None:
-        companion = current.companion or run.companion.copy_of(current.histories)
-        run.resume(current._replace(companion=companion), linearisation, starts[1:])
+        if current.error_estimate > run.rtol:
+            warn(
+                f"the saved run has an error of {current.error_estimate:.1e} already, which is "
+                f"above rtol={run.rtol:g}; start again to meet that"
+            )
+        run.resume(current, linearisation, starts[1:])
 
     return PendingRestore(_save_adaptive(starts, current, linearisation), commit)

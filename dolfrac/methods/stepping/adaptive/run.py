@@ -90,10 +90,8 @@ class AdaptiveRun:
         self._times = times
         self._tolerance = tolerance
         self._options = options
-        self.degree = tolerance.degree(waves=system.highest > 1)
-        self.formula = CollocationScheme(system, self.degree)
         self._norms = FieldNorms(system, tolerance.atol / tolerance.rtol)
-        self.companion = Companion(self.formula, self._norms)
+        self._use_degree(tolerance.degree(waves=system.highest > 1))
         self.stages = (StorageStageSolver if system.storages else StageSolver)(system, options)
         self.solver = self.stages.linear
         self._stalls = StallDetector(self._norms, end, tolerance.of_step(0))
@@ -113,6 +111,11 @@ class AdaptiveRun:
             forecast=Forecast(0.0, 0.0, np.zeros(len(system.layout.fields))),
             error_estimate=0.0,
         )
+
+    def _use_degree(self, degree: int) -> None:
+        self.degree = degree
+        self.formula = CollocationScheme(self.system, degree)
+        self.companion = Companion(self.formula, self._norms)
 
     @property
     def step(self) -> int:
@@ -143,6 +146,11 @@ class AdaptiveRun:
     def history_vectors(self) -> int:
         """How many vectors the history of the solution holds now. The companion has as many."""
         return sum(len(history.rows) for history in self.current.histories)
+
+    @property
+    def rtol(self) -> float:
+        """The relative error that the user allows."""
+        return self._tolerance.rtol
 
     @property
     def error_estimate(self) -> float:
@@ -181,9 +189,16 @@ class AdaptiveRun:
         linearisation: Linearisation | None,
         stored_at_start: list[Array],
     ) -> None:
-        """Go on from a state. The kernels of a varying order can have been others."""
+        """Go on from a state, with the degree of its polynomials.
+
+        A state without a companion gets one that agrees with the solution.
+        """
+        if (degree := len(current.histories[0].increments)) != self.degree:
+            self._use_degree(degree)
+        companion = current.companion or self.companion.copy_of(current.histories)
+        self.current = current._replace(companion=companion)
+        # The kernels of a varying order can have been others.
         fits = linearisation is not None and len(linearisation.shifts) == len(self.system.kernels)
-        self.current = current
         self.stages.linearisation = linearisation if fits else None
         for formula in self.formula, self.companion.formula:
             formula.starts[formula.storages] = stored_at_start

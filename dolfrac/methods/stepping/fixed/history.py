@@ -94,7 +94,8 @@ class History(ABC):
         """Take over a history whose grid is the start of this one's."""
         self.step = shorter.step
         self._copy_rows(shorter)
-        if self.step % BLOCK == 0 and self.step == shorter._scheme.grid.steps:
+        had_ended = self.step == shorter._scheme.grid.steps < self._scheme.grid.steps
+        if self.step % BLOCK == 0 and had_ended:
             self._close_block()
         self._resume(self.step)
 
