@@ -19,6 +19,7 @@ from dolfrac.inverse.parameters import OwnControls
 from dolfrac.model.space.fields import fields_of
 from dolfrac.model.space.pattern import Pattern
 from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.parallel import largest, reduce
 from dolfrac.sensitivity.controls import Control, Controls
 from dolfrac.sensitivity.jacobian import Jacobian
@@ -227,7 +228,7 @@ class Norm:
             square = fem.Constant(Q.mesh, np.sum((upper - lower) ** 2))
             form += square * ufl.inner(ufl.grad(m), ufl.grad(v)) * ufl.dx
         unknowns = Unknowns(Q, np.zeros(len(control.array), dtype=bool))
-        compiled = fem.form(form)
+        compiled = compile_form(form)
         self.matrix = Pattern(unknowns, compiled).assemble(form, compiled, control.name).free
         self.layout = unknowns.layout
         self._solver = LinearSolver(self.layout, {}, _SOLVE_RTOL, _EXPECTED_SOLVES, own=True)

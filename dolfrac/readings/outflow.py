@@ -38,8 +38,10 @@ from dolfrac.model.discretisation import AssembledSystem, Discretisation
 from dolfrac.model.space.fields import field_of_component, flat_components
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.model.symbolic.forms import refresh_ghosts, with_fixed_degrees
 from dolfrac.model.symbolic.numeric import scalar_tree
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.transfer.transfer import Transfer
 from dolfrac.parallel import anywhere, largest, reduce
 from dolfrac.scalar.kernels import InitialData, PowerSum
@@ -96,10 +98,10 @@ class OutflowMeter:
         self._part = BoundaryPart(self._unknowns, name, outflow._facets, outflow._component)
         operator, u, _ = discretisation.equation.operator
         self._u = fem.Function(self._unknowns.V)
-        applied = ufl.replace(operator, {operator.arguments()[1] if u is None else u: self._u})
+        applied = substituted(operator, {operator.arguments()[1] if u is None else u: self._u})
         self._of_operator = self._part.total(applied, self._u)
         for derivative in discretisation.derivatives:
-            action = ufl.replace(derivative.form, {derivative.form.arguments()[1]: self._u})
+            action = substituted(derivative.form, {derivative.form.arguments()[1]: self._u})
             if self._part.divergence_fluxes(action, self._u):
                 raise ValueError(
                     f"{name} cannot read the flux of a gradient or divergence under Dt; integrate "
@@ -333,7 +335,7 @@ class BoundaryPart:
         ]
         if u is not None:
             fluxes += self.divergence_fluxes(form, u)
-        compiled = [fem.form(flux) for flux in fluxes if not flux.empty()]
+        compiled = [compile_form(flux) for flux in fluxes if not flux.empty()]
 
         def assemble() -> float:
             refresh_ghosts(form)
@@ -366,7 +368,7 @@ class BoundaryPart:
             raise refusal
         gradient = ufl.variable(ufl.grad(u))
         slopes = expand_derivatives(
-            ufl.diff(ufl.replace(integrand, {ufl.grad(u): gradient}), gradient)
+            ufl.diff(substituted(integrand, {ufl.grad(u): gradient}), gradient)
         )
         normal = ufl.FacetNormal(self._mesh)
         for number, place in enumerate(np.ndindex(u.ufl_shape)):
@@ -385,7 +387,7 @@ class BoundaryPart:
         unit = np.eye(int(np.prod(test.ufl_shape)))[self._component].reshape(test.ufl_shape)
         one = ufl.as_tensor(unit.tolist()) if test.ufl_shape else ufl.as_ufl(1.0)
         return expand_derivatives(
-            ufl.replace(expand_derivatives(integral.integrand()), {test: one})
+            substituted(expand_derivatives(integral.integrand()), {test: one})
         )
 
     def _over_sides(

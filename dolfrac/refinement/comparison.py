@@ -16,6 +16,7 @@ from dolfrac.model.data.loads import is_sum
 from dolfrac.model.data.measures import Measure
 from dolfrac.model.discretisation import Discretisation
 from dolfrac.model.space.fields import fields_of
+from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.parallel import largest, reduce
 from dolfrac.readings.sensors import Sensors
 from dolfrac.refinement.embedding import Embedding
@@ -119,7 +120,7 @@ class FieldComparison(Comparison):
         V = self.finest.unknowns.V
         self._u = fem.Function(V)
         self._form = ufl.inner(self._u, ufl.TestFunction(V)) * ufl.dx
-        self._compiled = fem.form(self._form)
+        self._compiled = compile_form(self._form)
         self._fields = _fields_of_state(self.finest)
         products = []
         for states in self.states(times):

@@ -19,6 +19,7 @@ from dolfrac.model.data.loads import Dependency, dependencies
 from dolfrac.model.discretisation import Discretisation
 from dolfrac.model.symbolic.cached import reader, terminals
 from dolfrac.model.symbolic.finite_slopes import with_finite_slopes
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.transfer.transfer import Transfer
 from dolfrac.parallel import anywhere, collective, reduce, require_same
 from dolfrac.readings.sensors import Sensors
@@ -56,7 +57,7 @@ class Control:
             argument = ufl.Argument(self.given.function_space, number)
             return expand_derivatives(ufl.derivative(expression, self.given, argument))
         step = ufl.variable(fem.Constant(self.given.ufl_domain(), 0.0))
-        moved = ufl.replace(expression, {self.given: self.given + step * self.direction})
+        moved = substituted(expression, {self.given: self.given + step * self.direction})
         return expand_derivatives(ufl.diff(moved, step))
 
     def units(self) -> Iterator[Array]:

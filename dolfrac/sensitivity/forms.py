@@ -12,7 +12,9 @@ from scipy import sparse
 from dolfrac.checks import Array
 from dolfrac.model.equation.operators import row_sums
 from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.model.symbolic.forms import refresh_ghosts, with_fixed_degrees
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.sensitivity.controls import Control, Controls
 from dolfrac.sensitivity.maps import Map, chain, from_rows, times, total
 
@@ -25,7 +27,7 @@ class LoadChange:
 
     def __init__(self, unknowns: Unknowns, slopes: Slopes) -> None:
         self._unknowns = unknowns
-        self._slopes = [(control, slope, fem.form(slope)) for control, slope in slopes]
+        self._slopes = [(control, slope, compile_form(slope)) for control, slope in slopes]
 
     def __bool__(self) -> bool:
         return bool(self._slopes)
@@ -64,7 +66,7 @@ class MatrixChange:
         self._unknowns = unknowns
         self._lumped = lumped
         self._u = fem.Function(unknowns.V)
-        action = ufl.replace(with_fixed_degrees(form), {form.arguments()[1]: self._u})
+        action = substituted(with_fixed_degrees(form), {form.arguments()[1]: self._u})
         self._change = LoadChange(unknowns, slopes(row_sums(form) if lumped else action))
 
     def __bool__(self) -> bool:

@@ -14,6 +14,7 @@ from dolfrac.model.data.loads import UnfittedMeasure
 from dolfrac.model.data.quadrature import density_degree
 from dolfrac.model.space.fields import fields_of, flat_components
 from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.model.symbolic.compiling import compile_expression
 from dolfrac.model.symbolic.expressions import interpolator, require_cellwise
 from dolfrac.model.symbolic.forms import refresh_ghosts
 from dolfrac.sensitivity.controls import Control, Controls
@@ -101,7 +102,7 @@ def _nodal_entries(
             )
         points = interpolation_points(field.space)
         places = flat_components(field.space).ravel()
-        compiled = fem.Expression(part, points, comm=V.mesh.comm)
+        compiled = compile_expression(part, points, V.mesh)
         if not len(cells):
             continue
         values = compiled.eval(V.mesh, cells).reshape(-1, len(places), control.cell_size)

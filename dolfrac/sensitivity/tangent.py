@@ -22,6 +22,7 @@ from dolfrac.model.discretisation import AssembledSystem
 from dolfrac.model.equation.derivatives import Derivative
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.symbolic.numeric import constant_value
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.scalar.kernels import InitialData, Kernel
 from dolfrac.scalar.signals import Signal
 from dolfrac.sensitivity import maps
@@ -195,7 +196,7 @@ class TangentProblem:
         assert varying is not None
 
         def weighted(form: ufl.Form, factor: Any = 1) -> ufl.Form:
-            return ufl.replace(form, {derivative.weight: varying.weight * factor})
+            return substituted(form, {derivative.weight: varying.weight * factor})
 
         def of_form(action: ufl.Form) -> Slopes:
             return [

@@ -13,6 +13,7 @@ from dolfrac import checks
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import owned_cells
 from dolfrac.geometry.points import padded
+from dolfrac.model.symbolic.compiling import compile_expression
 from dolfrac.model.symbolic.expressions import as_expression, call, is_python_callable
 from dolfrac.model.symbolic.forms import refresh_ghosts
 from dolfrac.parallel import collective
@@ -52,7 +53,7 @@ def _error(
     # One row for each point: the measure of the cell, the position, and the components.
     columns = [abs(ufl.JacobianDeterminant(mesh)), *ufl.SpatialCoordinate(mesh)]
     columns += [part[index] if index else part for index in np.ndindex(part.ufl_shape)]
-    compiled = fem.Expression(ufl.as_vector(columns), points, comm=mesh.comm)
+    compiled = compile_expression(ufl.as_vector(columns), points, mesh)
     refresh_ghosts(part)
     total = 0.0
     split = 1 + mesh.geometry.dim

@@ -18,15 +18,16 @@ from dolfrac.model.space.fields import degree_of
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached, Input, inputs_of
 from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.model.symbolic.expressions import as_expression, call, interpolator, is_python_callable
 from dolfrac.model.symbolic.forms import (
-    compile_form,
     estimated_degree,
     is_rough,
     mass_degree,
     require_form,
     rough_degree,
 )
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.separation import ONE, separate, separate_form
 from dolfrac.parallel import collective, require_finite
 
@@ -104,7 +105,7 @@ class LoadBuilder:
                 return []
             require_form(self._V, self._name, data, 1)
             if self._weight is not ONE:
-                data = ufl.replace(data, {data.arguments()[0]: self._test})
+                data = substituted(data, {data.arguments()[0]: self._test})
             return self._form(data)
         if is_python_callable(data):
             return self._callable(data)
@@ -142,7 +143,7 @@ class LoadBuilder:
         """`sampled` is a coefficient of the form and the call that fills it from a callable."""
 
         def term(g: Any, part: ufl.Form) -> DataTerm:
-            compiled = compile_form(self._name, part)
+            compiled = compile_form(part, self._name)
 
             def assemble() -> Array:
                 if sampled:

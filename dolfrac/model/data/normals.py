@@ -12,6 +12,7 @@ from dolfrac.checks import Array
 from dolfrac.geometry.cells import require_one_facet_type, sum_over_ranks
 from dolfrac.model.space.entities import closure_dofs
 from dolfrac.model.symbolic.expressions import interpolator
+from dolfrac.model.symbolic.rewriting import substituted
 
 
 def facet_interpolator(name: str, value: Any, u: fem.Function, chosen: Array) -> Callable[[], None]:
@@ -26,7 +27,7 @@ def facet_interpolator(name: str, value: Any, u: fem.Function, chosen: Array) ->
     sides = []
     for k, reference in enumerate(basix.cell.facet_outward_normals(mesh.basix_cell())):
         normal = ufl.JacobianInverse(mesh).T * ufl.as_vector(reference.tolist())
-        on_side = ufl.replace(value, {ufl.FacetNormal(mesh): normal / ufl.sqrt(normal**2)})
+        on_side = substituted(value, {ufl.FacetNormal(mesh): normal / ufl.sqrt(normal**2)})
         cells = np.flatnonzero(chosen[:, k]).astype(np.int32)
         dofs = np.unique(closure_dofs(V, mesh.topology.dim - 1, k, cells))
         sides.append((interpolator(name, on_side, scratch, cells, ghosts=False), dofs))

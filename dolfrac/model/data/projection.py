@@ -22,9 +22,11 @@ from dolfrac.model.data.measures import Measure
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached, Input, inputs_of, terminals
 from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.model.symbolic.expressions import as_expression, interpolator, is_python_callable
 from dolfrac.model.symbolic.forms import is_rough
 from dolfrac.model.symbolic.numeric import constant_value
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.separation import space_free
 from dolfrac.parallel import largest, require_finite
 
@@ -175,11 +177,11 @@ class RitzProjection:
             self._fine = [interpolant(space, name, data) for space in spaces]
             coarse, data = (interpolate() for interpolate in self._fine)
             self._energies = [
-                fem.form(ufl.inner(ufl.grad(e), ufl.grad(e)) * ufl.dx)
+                compile_form(ufl.inner(ufl.grad(e), ufl.grad(e)) * ufl.dx)
                 for e in (data - coarse, data)
             ]
-        self.form = ufl.replace(form, {form.arguments()[1]: data})
-        self._compiled = fem.form(self.form)
+        self.form = substituted(form, {form.arguments()[1]: data})
+        self._compiled = compile_form(self.form)
 
     def __call__(self) -> Array:
         """The free values."""

@@ -24,11 +24,11 @@ from dolfrac.geometry.points import Located, coordinates, locate, padded
 from dolfrac.model.data.measures import Facets, Points, Simplices
 from dolfrac.model.space.evaluation import stencils
 from dolfrac.model.space.fields import degree_of
+from dolfrac.model.symbolic.compiling import compile_expression, require_double
 from dolfrac.model.symbolic.forms import (
     estimated_degree,
     is_polynomial,
     refresh_ghosts,
-    require_double,
     require_tags,
 )
 from dolfrac.model.symbolic.numeric import constant_value
@@ -101,7 +101,7 @@ class Quadrature:
         points, weights = basix.make_quadrature(cell, 2 * degree, basix.QuadratureType.gauss_jacobi)
         project = basix.tabulate_polynomials(legendre, cell, degree, points) * weights
         require_double("the density of a measure", density)
-        compiled = fem.Expression(density, points, comm=mesh.comm)
+        compiled = compile_expression(density, points, mesh)
         cells, index = np.unique(self._found.cells, return_inverse=True)
         size = columns * int(np.prod(density.ufl_shape))
 

@@ -18,12 +18,9 @@ from dolfrac.model.equation.operators import MatrixAssembler
 from dolfrac.model.equation.orders import Order, require_in_range, start_of
 from dolfrac.model.equation.structure import density_of, has_mass
 from dolfrac.model.symbolic.cached import Cached, inputs_of
-from dolfrac.model.symbolic.forms import (
-    estimated_degree,
-    refresh_ghosts,
-    require_double,
-    with_fixed_degrees,
-)
+from dolfrac.model.symbolic.compiling import compile_expression, require_double
+from dolfrac.model.symbolic.forms import estimated_degree, refresh_ghosts, with_fixed_degrees
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.separation import ONE
 from dolfrac.parallel import collective, require_finite, require_same
 from dolfrac.scalar.kernels import FrequencyRange, Kernel, PowerSum
@@ -62,11 +59,11 @@ class Derivative:
         self.with_weight = form
         """If the order varies, the stand-in for the weight of a node, and the form with that."""
         if placeholder.weight is not None:
-            self.form = ufl.replace(form, {placeholder.weight: ONE})
+            self.form = substituted(form, {placeholder.weight: ONE})
             form = with_fixed_degrees(form)
             degrees = {integral.metadata()["quadrature_degree"] for integral in form.integrals()}
             self.varying = VaryingOrder(matrices.unknowns.V.mesh, self.order, degrees)
-            form = ufl.replace(form, {placeholder.weight: self.varying.weight})
+            form = substituted(form, {placeholder.weight: self.varying.weight})
         self.density = density_of(self.form)
         """ρ, if the form is ρ · inner(u, v)."""
         self.lumped = kind == "lumped" and has_mass(form)
@@ -138,8 +135,8 @@ class VaryingOrder:
         require_double(order.name, self._alpha)
         cell = mesh.basix_cell()
         rules = [basix.make_quadrature(cell, degree)[0] for degree in sorted(degrees)]
-        self._sampler = fem.Expression(
-            self._alpha, np.vstack([basix.geometry(cell), *rules]), comm=mesh.comm
+        self._sampler = compile_expression(
+            self._alpha, np.vstack([basix.geometry(cell), *rules]), mesh
         )
         self._values = Cached(mesh.comm, inputs_of(self._alpha), self._survey)
         self._node = fem.Constant(mesh, np.ones(4))

@@ -17,6 +17,7 @@ from dolfrac.model.equation.structure import is_affine, vanishes_with
 from dolfrac.model.symbolic.cached import inputs_of
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.forms import estimated_degree, require_mesh
+from dolfrac.model.symbolic.rewriting import substituted
 
 # UFL drops the derivatives of a coefficient beyond its degree. No form takes this many.
 _STAND_IN_DEGREE = 4
@@ -68,7 +69,7 @@ class Recorder:
         placeholder = next(known, None) or self._new(order)
         linear = self._is_linear(expression)
         if linear and not inputs_of(expression, self._u):
-            rate = ufl.replace(expression, {self._u: placeholder.rate})
+            rate = substituted(expression, {self._u: placeholder.rate})
         else:
             rate = self._coefficient(_STAND_IN_DEGREE, expression.ufl_shape)
             self.operands.append(Operand(expression, placeholder, rate, linear))

@@ -19,9 +19,11 @@ from dolfrac.model.space.pattern import Pattern
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached, inputs_of
 from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.model.symbolic.finite_slopes import with_finite_slopes
-from dolfrac.model.symbolic.forms import compile_form, with_fixed_degrees
+from dolfrac.model.symbolic.forms import with_fixed_degrees
 from dolfrac.model.symbolic.powers import with_products
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.parallel import anywhere, require_finite
 
 # With fewer unknowns on each rank, a product with a matrix costs more than assembling its terms.
@@ -48,7 +50,7 @@ class MatrixAssembler:
         self._operator = (
             operator if u is None else ufl.derivative(with_finite_slopes(operator, u), u)
         )
-        self._compiled = compile_form(name, self._operator)
+        self._compiled = compile_form(self._operator, name)
         self._unlumpable = [
             (number, field)
             for number, field in enumerate(fields_of(unknowns.V))
@@ -70,7 +72,7 @@ class MatrixAssembler:
             form = ufl.inner(trial, test) * ufl.dx
             if any(kind == "interior_facet" for kind, _ in own | needed):
                 form += ufl.inner(ufl.avg(trial), ufl.avg(test)) * ufl.dS
-            covering = fem.form(form)
+            covering = compile_form(form)
         return Pattern(self.unknowns, covering)
 
     def release(self) -> None:
@@ -90,7 +92,7 @@ class MatrixAssembler:
         """The call that assembles a form. If `kind` is `"lumped"`, a mass matrix is lumped."""
         if kind == "lumped" and has_mass(form):
             return self._lumped(name, form)
-        compiled = compile_form(name, form)
+        compiled = compile_form(form, name)
         return lambda: self._pattern.assemble(form, compiled, name)
 
     def _lumped(self, name: str, form: ufl.Form) -> Callable[[], SplitMatrix]:
@@ -101,7 +103,7 @@ class MatrixAssembler:
             )
         unknowns = self.unknowns
         sums = row_sums(form)
-        compiled = compile_form(name, sums)
+        compiled = compile_form(sums, name)
 
         def assemble() -> SplitMatrix:
             diagonal = unknowns.assemble_vector(sums, compiled)
@@ -123,7 +125,7 @@ def row_sums(form: ufl.Form) -> ufl.Form:
     """The diagonal of a lumped matrix. Values at the vertices would give no mass where ρ = 0."""
     trial = form.arguments()[1]
     ones = ufl.as_tensor(np.ones(trial.ufl_shape).tolist()) if trial.ufl_shape else 1
-    return ufl.replace(with_fixed_degrees(form), {trial: ones})
+    return substituted(with_fixed_degrees(form), {trial: ones})
 
 
 class NonlinearForm:
@@ -148,7 +150,7 @@ class NonlinearForm:
                     form = rest
             form = with_products(form)
         self.rest = form
-        self.compiled = fem.form(form)
+        self.compiled = compile_form(form)
 
     def at(self, t: float) -> "NonlinearOperator":
         """The operator at a time, for the current values of other coefficients."""
@@ -209,7 +211,7 @@ class FormAction:
         """K, or Kᵀ, times each of the motions."""
         if transposed not in self._compiled:
             form = self._applied(transposed)
-            self._compiled[transposed] = form, None if form.empty() else fem.form(form)
+            self._compiled[transposed] = form, None if form.empty() else compile_form(form)
         (form, compiled) = self._compiled[transposed]
         fields = self._allowed()
         rows = np.zeros((len(fields), len(self._unknowns.free)))
@@ -237,4 +239,4 @@ class FormAction:
         entries = np.vectorize(lambda i: field[int(i)], otypes=[object])(flat_components(V))
         shaped = ufl.as_tensor(entries.tolist())
         mapping = {test: shaped, trial: test} if transposed else {trial: shaped}
-        return expand_derivatives(ufl.replace(with_fixed_degrees(self._form), mapping))
+        return expand_derivatives(substituted(with_fixed_degrees(self._form), mapping))

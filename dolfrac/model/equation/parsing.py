@@ -19,13 +19,10 @@ from dolfrac.model.equation.structure import is_affine, vanishes_with
 from dolfrac.model.space.fields import fields_of, flat_components
 from dolfrac.model.symbolic.cached import watched
 from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.compiling import require_double
 from dolfrac.model.symbolic.expressions import as_expression
-from dolfrac.model.symbolic.forms import (
-    mass_degree,
-    require_double,
-    require_form,
-    with_fixed_degrees,
-)
+from dolfrac.model.symbolic.forms import mass_degree, require_form, with_fixed_degrees
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.parallel import collective
 
 
@@ -91,9 +88,9 @@ def _parsed(
 ) -> ParsedEquation:
     """All other operands of `Dt` become storages."""
     u, *rates = unknowns = recorder.unknowns
-    linear = {o.stand_in: ufl.replace(o.expression, {u: o.placeholder.rate}) for o in as_matrices}
+    linear = {o.stand_in: substituted(o.expression, {u: o.placeholder.rate}) for o in as_matrices}
     if linear:
-        residual = ufl.replace(residual, linear)
+        residual = substituted(residual, linear)
     present = residual.coefficients()
     derivatives = [
         (placeholder, _coefficient_of(placeholder.rate, residual, unknowns))
@@ -169,10 +166,10 @@ def _without(form: ufl.Form, unknowns: list[Any]) -> ufl.Form:
     """The form where these are zero."""
     zeros = {unknown: ufl.zero(*unknown.ufl_shape) for unknown in unknowns}
     try:
-        return ufl.replace(form, zeros)
+        return substituted(form, zeros)
     except (ValueError, ZeroDivisionError):
         # Some of UFL's compound operators cannot find their dimension from a zero.
-        return ufl.replace(expand_derivatives(form), zeros)
+        return substituted(expand_derivatives(form), zeros)
 
 
 def _operator(residual: ufl.Form, u: ufl.Coefficient) -> Operator:
@@ -184,7 +181,7 @@ def _operator(residual: ufl.Form, u: ufl.Coefficient) -> Operator:
         return Operator(nothing, load=None if residual.empty() else -residual)
     if not is_affine(residual, u, [u]):
         return Operator(residual, u)
-    form = ufl.replace(residual, {u: trial})
+    form = substituted(residual, {u: trial})
     if vanishes_with(residual, u) and _is_bilinear(form):
         return Operator(form)
     lowered = expand_derivatives(with_fixed_degrees(residual))
@@ -232,7 +229,7 @@ def _applied_operator(
         return ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     if isinstance(operator, ufl.Form):
         require_form(V, "operator", operator, 2)
-        residual = ufl.replace(operator, {operator.arguments()[1]: u})
+        residual = substituted(operator, {operator.arguments()[1]: u})
         if not is_affine(residual, u, [u]):
             raise ValueError(
                 "operator is not linear in its trial function; pass a function (u, v) -> form"

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import ufl
 from dolfinx import fem
 
 from dolfrac.algebra.matrix import Matrix, SplitMatrix
@@ -12,10 +11,11 @@ from dolfrac.model.equation.operators import MatrixAssembler
 from dolfrac.model.equation.storage_forms import StorageForm
 from dolfrac.model.equation.structure import has_mass, is_diagonal, is_pointwise
 from dolfrac.model.symbolic.clock import Clock
-from dolfrac.model.symbolic.forms import compile_form
+from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.model.symbolic.lumping import LumpedForm
 from dolfrac.model.symbolic.numeric import evaluate_tree, scalar_tree
 from dolfrac.model.symbolic.powers import with_products
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.roots import iteration_jacobian, with_odd_powers
 from dolfrac.scalar.kernels import ABOVE_ONE, FrequencyRange
 from dolfrac.scalar.variable_order import OrderNode
@@ -42,7 +42,7 @@ class Storage(Derivative):
         self._factor = scalar_tree(given.factor)
         form = given.form
         if self.varying is not None:
-            form = ufl.replace(form, {self.weight: self.varying.weight})
+            form = substituted(form, {self.weight: self.varying.weight})
         self._lumped = None
         if kind == "lumped" and has_mass(structure):
             self._lumped = LumpedForm(form, given.u)
@@ -51,7 +51,7 @@ class Storage(Derivative):
         self._values = given.u.x.array
         self._earlier_values = earlier.x.array
         self._stored = with_products(with_odd_powers(form, given.u))
-        self._compiled = compile_form(_NAME, self._stored)
+        self._compiled = compile_form(self._stored, _NAME)
         jacobian = with_products(iteration_jacobian(form, given.u, earlier))
         if jacobian.empty():
             raise ValueError(

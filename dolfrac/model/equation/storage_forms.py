@@ -16,6 +16,7 @@ from dolfrac.model.symbolic.cached import terminals, watched
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.forms import default_degree
 from dolfrac.model.symbolic.numeric import scalar_tree
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.separation import separate, separate_from
 
 
@@ -57,11 +58,11 @@ def storage_forms(
     storages = []
     for factor, integrals in by_factor.items():
         outside = ufl.Form(integrals)
-        degree = default_degree(ufl.replace(outside, expressions))
+        degree = default_degree(substituted(outside, expressions))
         fixed = _with_default_degree(outside, degree)
         # The range of an order that varies is sampled where `structure` is integrated.
-        structure = ufl.replace(fixed if placeholder.order.varies else outside, slopes)
-        stored = ufl.replace(fixed, expressions)
+        structure = substituted(fixed if placeholder.order.varies else outside, slopes)
+        stored = substituted(fixed, expressions)
         storages.append(StorageForm(placeholder, factor, stored, u, structure, watched(outside)))
     return storages
 
@@ -77,7 +78,7 @@ def _with_unit_slopes(expression: Any, u: fem.Function) -> Any:
     for place in np.ndindex(expression.ufl_shape):
         tree = scalar_tree(expression[place] if place else expression)
         sums[place] = sum(_parts_of(u, tree, {}), ufl.zero())
-    return ufl.replace(ufl.as_tensor(sums.tolist()), {u: ufl.TrialFunction(u.function_space)})
+    return substituted(ufl.as_tensor(sums.tolist()), {u: ufl.TrialFunction(u.function_space)})
 
 
 def _parts_of(u: fem.Function, node: Any, known: dict[Any, list[Any]]) -> list[Any]:

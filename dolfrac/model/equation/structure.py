@@ -19,6 +19,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfrac.model.symbolic.numeric import constant_value, evaluate_tree, is_zero, scalar_tree
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.separation import space_free
 from dolfrac.parallel import anywhere
 
@@ -39,7 +40,7 @@ def vanishes_with(expression: Any, u: ufl.Coefficient) -> bool:
 
     UFL's own check of linearity lets a vector have components without u, and tells u from conj(u).
     """
-    at_zero = ufl.replace(expand_derivatives(expression), {u: ufl.zero(*u.ufl_shape)})
+    at_zero = substituted(expand_derivatives(expression), {u: ufl.zero(*u.ufl_shape)})
     if isinstance(at_zero, ufl.Form):
         return all(is_zero(integral.integrand()) for integral in at_zero.integrals())
     return is_zero(at_zero)
@@ -79,7 +80,7 @@ def is_diagonal(form: ufl.Form) -> bool:
 def has_mass(form: ufl.Form) -> bool:
     """Whether some term of a form has no derivative of u or v."""
     zeros = {node: ufl.zero(*node.ufl_shape) for node in _derivatives(form)}
-    return not ufl.replace(expand_derivatives(form), zeros).empty()
+    return not substituted(expand_derivatives(form), zeros).empty()
 
 
 def _derivatives(form: ufl.Form) -> list[Any]:
@@ -99,7 +100,7 @@ def _diagonals(form: ufl.Form) -> list[list[Any]]:
 
 def _entry(form: ufl.Form, integral: ufl.Integral, trial: Any, test: Any) -> Any:
     mapping = dict(zip(form.arguments(), (test, trial), strict=True))
-    entry = ufl.replace(expand_derivatives(integral.integrand()), mapping)
+    entry = substituted(expand_derivatives(integral.integrand()), mapping)
     return scalar_tree(entry) if trial.ufl_shape else entry
 
 
@@ -130,7 +131,7 @@ def _squares(integrand: Any, trial: Any, test: Any) -> bool:
         factors = left + right
     if len(factors) != 2 or any(factor.ufl_free_indices for factor in factors):
         return False
-    left, right = (ufl.replace(factor, {trial: test}) for factor in factors)
+    left, right = (substituted(factor, {trial: test}) for factor in factors)
     return bool(left == right) and _product_nonnegative(weights)
 
 

@@ -13,7 +13,8 @@ from dolfrac import checks
 from dolfrac.checks import Array
 from dolfrac.compat import interpolation_points
 from dolfrac.model.space.fields import Field, fields_of
-from dolfrac.model.symbolic.forms import refresh_ghosts, require_double, require_mesh
+from dolfrac.model.symbolic.compiling import compile_expression, require_double
+from dolfrac.model.symbolic.forms import refresh_ghosts, require_mesh
 from dolfrac.model.symbolic.numeric import constant_value
 from dolfrac.parallel import collective
 
@@ -100,4 +101,4 @@ def _source(name: str, value: Any, V: fem.FunctionSpace, field: Field) -> Any:
     if not ufl.domain.extract_domains(value):
         # DOLFINx takes an expression of numbers alone for one on another mesh.
         value = fem.Constant(V.mesh, np.reshape(constant_value(value), value.ufl_shape))
-    return fem.Expression(value, interpolation_points(field.space), comm=V.mesh.comm)
+    return compile_expression(value, interpolation_points(field.space), V.mesh)

@@ -8,9 +8,9 @@ from typing import Any
 
 import ufl
 from ufl import classes
-from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals
+
+from dolfrac.model.symbolic.rewriting import Rewriter, modulus, rebuilt
 
 # The square of the exponential of this is still a float. The switches are long since flat there.
 _SATURATED = 300.0
@@ -23,15 +23,13 @@ def with_finite_slopes(expression: Any, variable: Any) -> Any:
 
     Where the true slope is infinite, as that of a root at 0, it becomes zero.
     """
-    return map_integrand_dags(_FiniteSlopes(variable), expression)
+    return _FiniteSlopes(variable).applied_to(expression)
 
 
-class _FiniteSlopes(MultiFunction):
+class _FiniteSlopes(Rewriter):
     def __init__(self, variable: Any) -> None:
         super().__init__()
         self._variable = variable
-
-    expr = MultiFunction.reuse_if_untouched
 
     def _varies(self, node: Any) -> bool:
         return any(terminal is self._variable for terminal in traverse_unique_terminals(node))
@@ -51,7 +49,7 @@ class _FiniteSlopes(MultiFunction):
             return ufl.conditional(ufl.eq(base, 0), at_zero, base**exponent)
         if 0 < float(exponent) < 1:
             return ufl.conditional(ufl.eq(base, 0), 0, base**exponent)
-        return self.reuse_if_untouched(node, base, exponent)
+        return rebuilt(node, base, exponent)
 
     def exp(self, node: Any, argument: Any) -> Any:
         if not self._varies(node):
@@ -62,6 +60,6 @@ class _FiniteSlopes(MultiFunction):
         if not self._varies(node):
             return node
         saturated = _SATURATED * ufl.sign(argument)
-        return type(node)(ufl.conditional(abs(argument) > _SATURATED, saturated, argument))
+        return type(node)(ufl.conditional(modulus(argument) > _SATURATED, saturated, argument))
 
     cosh = sinh = tanh

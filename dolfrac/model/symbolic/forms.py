@@ -1,4 +1,4 @@
-"""Compiling the user's UFL, with the checks that DOLFINx leaves out."""
+"""Checks of the user's forms that DOLFINx leaves out, and their quadrature degrees."""
 
 from typing import Any
 
@@ -15,23 +15,6 @@ from dolfrac.geometry.cells import facet_neighbours, require_one_facet_type
 from dolfrac.model.space.fields import degree_of
 from dolfrac.model.symbolic.cached import terminals
 from dolfrac.parallel import anywhere
-
-
-def require_double(name: str, expression: Any) -> None:
-    """Refuse a form or expression that is about to be compiled with other floats than V's."""
-    arrays = [constant.value for constant in terminals(expression, fem.Constant)]
-    for array in arrays + [function.x.array for function in terminals(expression, fem.Function)]:
-        if array.dtype != np.float64:
-            raise TypeError(
-                f"{name} holds a Constant or Function of type {array.dtype}; make it with float64, "
-                "as in fem.Constant(mesh, float(value))"
-            )
-
-
-def compile_form(name: str, form: ufl.Form) -> fem.Form:
-    """Compile a form of the user's. Collective."""
-    require_double(name, form)
-    return fem.form(form)
 
 
 def require_mesh(mesh: Mesh, name: str, expression: Any) -> None:

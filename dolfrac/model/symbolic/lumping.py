@@ -11,7 +11,9 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfrac.checks import Array
 from dolfrac.model.symbolic.cached import Cached, inputs_of
+from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.model.symbolic.forms import estimated_degree, is_rough, refresh_ghosts
+from dolfrac.model.symbolic.rewriting import rebuilt
 from dolfrac.model.symbolic.separation import space_free
 
 _AT_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
@@ -52,7 +54,7 @@ class LumpedForm:
                 known[node] = node
             else:
                 operands = [self._with_means(o, metadata, known) for o in node.ufl_operands]
-                known[node] = node._ufl_expr_reconstruct_(*operands)
+                known[node] = rebuilt(node, *operands)
         return known[node]
 
     def _is_coefficient(self, node: Any) -> bool:
@@ -65,8 +67,8 @@ class LumpedForm:
     def _mean(self, coefficient: Any, metadata: dict[str, Any]) -> fem.Function:
         test = ufl.TestFunction(self._space)
         dx = ufl.dx(self._space.mesh, metadata=metadata)
-        weights = fem.assemble_vector(fem.form(test * dx)).array
-        compiled = fem.form(coefficient * test * dx)
+        weights = fem.assemble_vector(compile_form(test * dx)).array
+        compiled = compile_form(coefficient * test * dx)
 
         def values() -> Array:
             refresh_ghosts(coefficient)

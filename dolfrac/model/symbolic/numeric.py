@@ -9,13 +9,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import ufl
 from scipy import special
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfrac.checks import Array
+from dolfrac.model.symbolic.rewriting import rebuilt
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -119,11 +119,7 @@ class _ComponentExpander:
             )
             for o in operands
         ]
-        if all(new is old for new, old in zip(scalars, operands, strict=True)):
-            return node
-        if isinstance(node, classes.Conditional) and scalars[1] == scalars[2]:
-            return scalars[1]
-        return ufl.as_ufl(node._ufl_expr_reconstruct_(*scalars))
+        return rebuilt(node, *scalars)
 
 
 def is_zero(expression: Any) -> bool:

@@ -4,8 +4,8 @@ from typing import Any
 
 import ufl
 from ufl import classes
-from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.corealg.multifunction import MultiFunction
+
+from dolfrac.model.symbolic.rewriting import Rewriter, rebuilt
 
 # Up to this exponent, repeated squaring is faster and no less accurate.
 _HIGHEST = 16
@@ -13,16 +13,14 @@ _HIGHEST = 16
 
 def with_products(form: ufl.Form) -> ufl.Form:
     """The same form, with no whole power. Its quadrature degrees should be fixed already."""
-    return map_integrand_dags(_PowersAsProducts(), form)
+    return _PowersAsProducts().applied_to(form)
 
 
-class _PowersAsProducts(MultiFunction):
-    expr = MultiFunction.reuse_if_untouched
-
+class _PowersAsProducts(Rewriter):
     def power(self, node: Any, base: Any, exponent: Any) -> Any:
         is_whole = isinstance(exponent, classes.ScalarValue) and float(exponent).is_integer()
         if not is_whole or not 1 < abs(float(exponent)) <= _HIGHEST:
-            return self.reuse_if_untouched(node, base, exponent)
+            return rebuilt(node, base, exponent)
         product = _repeated_product(base, abs(int(float(exponent))))
         return product if float(exponent) > 0 else 1.0 / product
 

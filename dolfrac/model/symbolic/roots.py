@@ -13,11 +13,10 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.corealg.multifunction import MultiFunction
 
 from dolfrac.model.symbolic.cached import terminals
 from dolfrac.model.symbolic.finite_slopes import with_finite_slopes
+from dolfrac.model.symbolic.rewriting import Rewriter, modulus, rebuilt, substituted
 
 # The slope is held below this base. Products of two such slopes are still floats.
 _LEAST_BASE = 1e-100
@@ -27,23 +26,21 @@ _EVEN = 1e-14
 
 def with_odd_powers(form: ufl.Form, u: fem.Function) -> ufl.Form:
     """The same form, continued to negative bases. Its quadrature degrees should be fixed."""
-    return map_integrand_dags(_OddPowers(u), form)
+    return _OddPowers(u).applied_to(form)
 
 
 def iteration_jacobian(form: ufl.Form, u: fem.Function, earlier: fem.Function) -> ufl.Form:
     """The Jacobian of `with_odd_powers`, for an iteration that has come from `earlier` to u."""
     held = ufl.Coefficient(u.function_space)
-    tangents = map_integrand_dags(_Tangents(u, held, earlier), form)
+    tangents = _Tangents(u, held, earlier).applied_to(form)
     jacobian = expand_derivatives(ufl.derivative(with_finite_slopes(tangents, u), u))
-    return ufl.replace(jacobian, {held: u})
+    return substituted(jacobian, {held: u})
 
 
-class _OddPowers(MultiFunction):
+class _OddPowers(Rewriter):
     def __init__(self, u: fem.Function) -> None:
         super().__init__()
         self._u = u
-
-    expr = MultiFunction.reuse_if_untouched
 
     def sqrt(self, node: Any, base: Any) -> Any:
         return self._continued(base, ufl.as_ufl(0.5)) if self._holds_u(base) else node
@@ -52,14 +49,14 @@ class _OddPowers(MultiFunction):
         is_literal = isinstance(exponent, classes.ScalarValue)
         needless = is_literal and (float(exponent) < 0 or float(exponent).is_integer())
         if needless or self._holds_u(exponent) or not self._holds_u(base):
-            return self.reuse_if_untouched(node, base, exponent)
+            return rebuilt(node, base, exponent)
         return self._continued(base, exponent)
 
     def _holds_u(self, node: Any) -> bool:
         return any(function is self._u for function in terminals(node, fem.Function))
 
     def _continued(self, base: Any, exponent: Any) -> Any:
-        return _sign(base, exponent) * abs(base) ** exponent
+        return _sign(base, exponent) * modulus(base) ** exponent
 
 
 class _Tangents(_OddPowers):
@@ -71,10 +68,10 @@ class _Tangents(_OddPowers):
         self._earlier = earlier
 
     def _continued(self, base: Any, exponent: Any) -> Any:
-        now = ufl.replace(base, {self._u: self._held})
-        before = ufl.replace(base, {self._u: self._earlier, self._held: self._earlier})
-        size = ufl.max_value(abs(now), _LEAST_BASE)
-        unsettled = ufl.min_value(abs(now - before) / size, 1.0)
+        now = substituted(base, {self._u: self._held})
+        before = substituted(base, {self._u: self._earlier, self._held: self._earlier})
+        size = ufl.max_value(modulus(now), _LEAST_BASE)
+        unsettled = ufl.min_value(modulus(now - before) / size, 1.0)
         blended = exponent + ufl.max_value(1 - exponent, 0.0) * unsettled
         factor = ufl.conditional(ufl.gt(exponent, 0), blended, exponent)
         signs = _sign(now, exponent) * ufl.conditional(now < 0, -1.0, 1.0)

@@ -21,6 +21,7 @@ from dolfrac.model.data.measures import Facets, Measure, MeasureTerm
 from dolfrac.model.space.entities import Entities
 from dolfrac.model.space.fields import degree_of
 from dolfrac.model.symbolic.cached import Cached, reader
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.transfer.functions import MovedFunction, require_basis
 
 _CELL_LENGTHS = (
@@ -122,7 +123,7 @@ class Transfer:
                 self._terminals[terminal] = self._moved(terminal)
             if self._terminals[terminal] is not terminal:
                 mapping[terminal] = self._terminals[terminal]
-        return ufl.replace(expression, mapping) if mapping else expression
+        return substituted(expression, mapping) if mapping else expression
 
     def entities(self, entities: Entities) -> Entities:
         """The parts of some entities."""
