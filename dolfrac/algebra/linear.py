@@ -201,15 +201,16 @@ def _is_rounding(matrix: Matrix, residual: Array, size: float) -> bool:
 
 
 class ShellSolver:
-    """Makes `ksp` call `solve`. A failure waits in `error`, since it cannot pass through C.
+    """Makes `ksp` call `solve`. Whatever that raises, even Ctrl-C, waits in `error`.
 
-    A caller that `stops_on_nan` then gets NaN. Any other gets the identity until it is done.
+    A solver that an error leaves in mid-iteration cannot even be destroyed. So a caller that
+    `stops_on_nan` gets NaN from then on, and any other gets the identity until it stops.
     """
 
     def __init__(self, ksp: Any, solve: Callable[[Array], Array], stops_on_nan: bool) -> None:
         self._solve = solve
         self._stops_on_nan = stops_on_nan
-        self.error: ConvergenceError | None = None
+        self.error: BaseException | None = None
         ksp.setType("preonly")
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(self)
@@ -221,6 +222,6 @@ class ShellSolver:
             if self.error is None:
                 x.array_w[:] = self._solve(b.array_r.copy())
                 return
-        except ConvergenceError as error:
+        except BaseException as error:
             self.error = error
         x.array_w[:] = np.nan if self._stops_on_nan else b.array_r

@@ -122,6 +122,8 @@ def newton(
             delegate = ShellSolver(snes.getKSP(), equation.correct, stops_on_nan=True)
             with errors_of_callbacks():
                 snes.solve(None, x)
+            if delegate.error and not isinstance(delegate.error, ConvergenceError):
+                raise delegate.error
             warn_of_unused(given)
         reason = snes.getConvergedReason()
         if reason == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE:

@@ -1,6 +1,7 @@
 """Ctrl-C, or any error of the user's, comes out of PETSc's solvers as itself."""
 
 import inspect
+import itertools
 
 import numpy as np
 import pytest
@@ -31,18 +32,21 @@ def test_out_of_tao():
     assert (k.x.array == 1).all()
 
 
+@pytest.mark.parametrize("solves_before", [0, 1, 4])
 @pytest.mark.parametrize("solver", ["SNES", "SLEPc"])
-def test_out_of_snes_and_slepc(monkeypatch, solver):
+def test_out_of_snes_and_slepc(monkeypatch, solver, solves_before):
     V = space("interval", 40)
     if solver == "SNES":
         operator = lambda u, v: laplacian(u, v) + u**3 * v * dx  # noqa: E731
-        how = {"method": BDF(1, 2), "petsc_options": {"snes_max_it": 9}}
+        how = {"method": BDF(1, 5), "petsc_options": {"snes_max_it": 9}}
     else:
         operator, how = laplacian, {"method": Eigen(3)}
     problem, usual = clamped(V, operator=operator, source=1), LinearSolver.solve
+    solves = itertools.count()
 
     def interrupted(*arguments):
-        if any(frame.function == "recording" for frame in inspect.stack(0)):
+        in_callback = any(frame.function == "recording" for frame in inspect.stack(0))
+        if in_callback and next(solves) == solves_before:
             raise KeyboardInterrupt
         return usual(*arguments)
 

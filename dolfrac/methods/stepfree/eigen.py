@@ -6,14 +6,16 @@ K φ = λ M φ come from SLEPc's shift-and-invert iteration. They are deflated, 
 the data goes to the Lanczos method.
 """
 
+import contextlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from dolfrac import checks
-from dolfrac.algebra.callbacks import errors_of_callbacks
+from dolfrac.algebra.callbacks import errors_of_callbacks, petsc_callback
 from dolfrac.algebra.linear import ShellSolver
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.orthogonal import orthogonalise
@@ -71,6 +73,8 @@ class Eigen(SpectralMethod):
             raise ValueError(
                 "Eigen needs one Lagrange field, and one mass matrix under every Dt; use Krylov"
             )
+        if not system.layout.size:
+            raise ValueError("bcs fix every unknown, so Eigen has no modes; use Krylov")
         if self.modes is not None and self.modes > system.layout.size:
             raise ValueError(f"modes={self.modes} exceeds the {system.layout.size} free unknowns")
         ivp = InitialValueProblem.read(system, times, float(self.rtol), options)
@@ -202,6 +206,15 @@ def _next_modes(
         delegate = ShellSolver(
             transform.getKSP(), lambda b: solver.solve(shift, b).x, stops_on_nan=False
         )
+
+        @petsc_callback
+        def stop(eps: Any, restarts: int, most: int, converged: int, wanted: int) -> int:
+            reasons = SLEPc.EPS.ConvergedReason
+            if delegate.error or converged >= wanted:
+                return reasons.CONVERGED_USER
+            return reasons.DIVERGED_ITS if restarts >= most else reasons.CONVERGED_ITERATING
+
+        eps.setStoppingTest(stop)
         try:
             with errors_of_callbacks():
                 eps.solve()
@@ -222,8 +235,10 @@ def _next_modes(
             vectors[i] /= orthogonalise(pencil.mass, vectors[i], [known.vectors, vectors[:i]])[1]
         return _polished(pencil, known, values, vectors, shift, solver)
     finally:
-        for owned in (eps, work, *deflated):
-            owned.destroy()
+        # After a signal in a callback, a failure here must not take the place of that error.
+        with contextlib.suppress(PETSc.Error, SystemError):
+            for owned in (work, *deflated, eps):
+                owned.destroy()
 
 
 def _last_modes(pencil: Pencil, known: Modes, shift: float, solver: ShiftedSolver) -> Modes:
