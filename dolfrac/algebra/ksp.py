@@ -29,6 +29,10 @@ _ENTRY_BYTES = 12
 # Where PETSc does not tell, generous guesses of the entries that are kept for each of the matrix.
 _PRECONDITIONER_FILL = 5
 _FACTOR_FILL = 60
+# These iterations compute each residual anew, so it cannot fall below its own rounding.
+_ON_TRUE_RESIDUALS = ("richardson", "chebyshev")
+# An iteration that has not lowered its residual for this many steps has reached that level.
+_STAGNANT_ITERATIONS = 10
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -92,6 +96,8 @@ class Ksp:
                 f"PETSc could not set up the linear solver {options}; check petsc_options"
             ) from error
         ksp.getPC().setReusePreconditioner(True)
+        if ksp.getType() in _ON_TRUE_RESIDUALS:
+            ksp.addConvergenceTest(_StagnationTest())
         self.direct = ksp.getType() == "preonly"
         """Whether the preconditioner is applied once, with no iteration."""
         self.preconditioner: str = ksp.getPC().getType()
@@ -200,6 +206,24 @@ class Ksp:
                 "petsc_options"
             ) from cause
         return x
+
+
+class _StagnationTest:
+    """Ends an iteration that gains nothing, with the reason that vouches for no accuracy."""
+
+    def __init__(self) -> None:
+        self._least = np.inf
+        self._iteration_of_least = 0
+
+    def __call__(self, ksp: Any, iteration: int, residual: float) -> int:
+        if iteration == 0 or residual < self._least:
+            self._least = residual
+            self._iteration_of_least = iteration
+        reasons = PETSc.KSP.ConvergedReason
+        is_measured = ksp.getNormType() != PETSc.KSP.NormType.NONE
+        if is_measured and iteration - self._iteration_of_least >= _STAGNANT_ITERATIONS:
+            return reasons.CONVERGED_ITS
+        return reasons.CONVERGED_ITERATING
 
 
 def _takes_thinning(options: Options, given: Sequence[str]) -> bool:

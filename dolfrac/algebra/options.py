@@ -221,6 +221,10 @@ def candidates(layout: DofLayout, matrix: Matrix, solves: float, user: Options) 
 def _tunings(layout: DofLayout, matrix: Matrix, user: Options) -> list[Options]:
     """Multigrid that is faster than PETSc's default, unless the user has settings of their own."""
     own_settings = any(name.startswith(("mg_", "pc_mg", "pc_gamg", "pc_hypre")) for name in user)
+    if user.get("pc_type") == "mg":
+        # PETSc has no other way to a coarse matrix.
+        tuned = _has_high_degree(layout, matrix) and not own_settings
+        return [_degree_multigrid(layout, matrix) if tuned else {"pc_mg_galerkin": "both"}]
     if own_settings:
         return []
     if _has_high_degree(layout, matrix) and "pc_type" not in user:

@@ -9,6 +9,8 @@ from petsc4py import PETSc
 import dolfrac
 from dolfrac import BDF, L1, Krylov, PointDelta, solve
 from dolfrac.algebra import options as choice
+from dolfrac.algebra.linear import LinearSolver
+from dolfrac.model.problem import discretisation_of
 
 from support.problems import clamped, delta_problem, laplacian, space
 from support.references import Dense, gathered, rate, relative
@@ -150,3 +152,19 @@ def test_multigrid_is_chosen_where_it_wins(monkeypatch, has_hypre, changes, solv
     monkeypatch.setattr(choice, "_installed", lambda package: has_hypre or package != "hypre")
     chain = choice.candidates(layout, system.stiffness.free, solves, {})
     assert chain[0]["pc_type"] == first
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("drift", [0, 1])
+@pytest.mark.parametrize("iteration", [{}, {"ksp_type": "richardson"}, {"ksp_type": "chebyshev"}])
+@pytest.mark.parallel_if(degree=2, drift=0)
+def test_named_multigrid_works_and_stops_at_rounding(degree, drift, iteration):
+    V = space(n=4, degree=degree)
+    problem = clamped(V, operator=lambda u, v: laplacian(u, v) + (1 + drift * u.dx(0)) * v * ufl.dx)
+    system = discretisation_of(problem).assemble(None)
+    matrix = system.stiffness.free
+    exact = np.random.default_rng(0).normal(size=matrix.rows)
+    solver = LinearSolver(system.layout, {"pc_type": "mg"} | iteration, 1e-17, 1)
+    np.testing.assert_allclose(solver.solve(matrix, matrix @ exact), exact, atol=1e-10)
+    assert solver.ksp.iterations < 1000
+    solver.release()
