@@ -193,17 +193,22 @@ def _descend(
     # Powers of two, so that scaling rounds nothing.
     unit = np.exp2(np.rint(np.log2(differences.typical)))
     # The first trust region is as large as the start, so that must not be near the origin.
-    offset = 1.0 * (np.abs(start) < unit / 2)
+    scaled_start = np.where(np.abs(start) < unit / 2, 1.0, start / unit)
+    origin = start - unit * scaled_start
+
+    def unscaled(y: Array) -> Array:
+        """A start that is tiny beside its unit keeps its digits."""
+        return np.where(origin == 0, unit * y, start + unit * (y - scaled_start))
 
     def misfit(y: Array) -> Array:
-        x = unit * (y - offset)
+        x = unscaled(y)
         if x.tobytes() not in values:
             found = function(np.clip(x, lower, upper))
             values[x.tobytes()] = np.full_like(first, np.inf) if found is None else found
         return values[x.tobytes()].copy()
 
     def jacobian(y: Array) -> Array:
-        x = unit * (y - offset)
+        x = unscaled(y)
         known = jacobians.get(x.tobytes())
         return unit * (
             differences(np.clip(x, lower, upper), misfit(y), 1) if known is None else known
@@ -212,15 +217,15 @@ def _descend(
     is_far = np.abs(setting.bounds - start) > _FAR_BOUND * unit
     result = least_squares(
         misfit,
-        start / unit + offset,
+        scaled_start,
         jacobian,
-        bounds=tuple(np.where(is_far, [[-np.inf], [np.inf]], setting.bounds / unit + offset)),
+        bounds=tuple(np.where(is_far, [[-np.inf], [np.inf]], (setting.bounds - origin) / unit)),
         ftol=_LEAST_GAIN,
         xtol=setting.noise,
         gtol=np.finfo(float).eps,
         max_nfev=1 + most_iterations,
     )
-    return np.clip(unit * (result.x - offset), lower, upper), result.fun, result.nfev - 1
+    return np.clip(unscaled(result.x), lower, upper), result.fun, result.nfev - 1
 
 
 def _still_to_gain(directions: ScaledSvd, residual: Array, room: Array) -> float:
@@ -293,7 +298,9 @@ class FiniteDifferences:
         if not self._known[i]:
             change, step, effect = self._suited(x, value, i, order, (step, np.inf))
             widest = self._bounds[1, i] - self._bounds[0, i]
-            self.typical[i] = min(step / effect, widest) if effect > self._noise else size
+            # An effect that levels off, as that of 1/x does, tells nothing of the size.
+            is_suited = effect >= max(fraction / _STEP_TOLERANCE, self._noise)
+            self.typical[i] = min(step / effect, widest) if is_suited else size
             self._known[i] = True
         return change / step * (effect > self._noise)
 

@@ -228,3 +228,21 @@ def test_neither_the_start_nor_the_bounds_need_tell_the_size(start, bounds):
     problem, controls, data = decay(start)
     found = fit(problem, controls, [[0.5]], TIMES, data, sigma=1e-3, bounds=[(0.1, 1), bounds])
     np.testing.assert_allclose(found.values, [0.6, 2], rtol=1e-5)
+
+
+@pytest.mark.parametrize("start", [1e6, 1e8])
+@pytest.mark.slow
+def test_a_start_with_little_effect_keeps_its_size(start):
+    V = space("interval", 2)
+    capacity, resistance = constants(V, 1, start)
+    problem = dolfrac.Problem(
+        V,
+        equation=lambda u, v: (capacity * dolfrac.Dt(u) + u / resistance) * v * dx,
+        bcs=[],
+        source=1,
+    )
+    times = np.geomspace(0.1, 10, 8)
+    data = 5 * (1 - np.exp(-times / 10))
+    controls, positive = [capacity, resistance], [(0, None)] * 2
+    result = fit(problem, controls, [[0.5]], times, data, sigma=0.01, bounds=positive)
+    np.testing.assert_allclose(result.values, [2, 5], rtol=1e-4)
