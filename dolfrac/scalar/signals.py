@@ -13,6 +13,7 @@ from scipy.special import factorial
 
 from dolfrac import checks
 from dolfrac.checks import Array
+from dolfrac.scalar.floats import ROUNDOFF
 
 
 class Signal:
@@ -54,6 +55,8 @@ _BY_PARTS = 32.0
 _BATCH = 2**17
 # The sums on this many sets of nodes are kept, so that later times continue from earlier ones.
 _MOST_KEPT = 64
+# Two formulas for one time, such as two calls of linspace, differ by no more than this fraction.
+_SAME_TIME = 8 * ROUNDOFF
 
 
 class Piecewise(Signal):
@@ -78,7 +81,7 @@ class Piecewise(Signal):
 
     def time_scale(self, times: Array) -> Array:
         """The geometric mean of t and the scale of the latest change in g."""
-        since_kink = times - self.kinks[np.searchsorted(self.kinks, times) - 1]
+        since_kink = times - self.kinks[_preceding(self.kinks, times)]
         return np.sqrt(times) * np.sqrt(
             np.minimum(since_kink, 4 * self._widths[self._panel(times)])
         )
@@ -185,7 +188,12 @@ class Piecewise(Signal):
                 f"t = {times.max():g} is beyond {self._edges[-1]:g}, up to which the source was "
                 "read; solve again with this time in times"
             )
-        return np.searchsorted(self._edges, times) - 1
+        return _preceding(self._edges, times)
+
+
+def _preceding(edges: Array, times: Array) -> Array:
+    """For each time, the number of the last edge that lies before it by more than rounding."""
+    return np.searchsorted(edges, times * (1 - _SAME_TIME)) - 1
 
 
 class PiecewiseLinear(Piecewise):

@@ -195,3 +195,13 @@ def test_masked_samples_are_left_out():
 def test_bad_samples(times, samples, message):
     with pytest.raises((ValueError, TypeError), match=message):
         Measured(times, samples)
+
+
+@pytest.mark.parametrize("jump", [0, 1])
+def test_a_time_that_only_rounding_parts_from_a_sample_is_that_time(jump):
+    mode = Mode()
+    signal = Measured([0, 0.3, 0.3, 1], [0, 0, jump, 1])
+    times = [0.3, np.nextafter(0.3, 1), 1]
+    solution = solve(mode.problem(0.1, source=(signal, mode.phi)), times)
+    assert not mode.amplitude(solution)[:2].any()
+    assert solution.error_estimate <= 1e-10
