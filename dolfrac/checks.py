@@ -34,7 +34,8 @@ def unmasked(name: str, value: Any) -> tuple[Any, Array]:
     if hasattr(value, "to_numpy") and hasattr(value, "isna"):
         return _from_pandas(name, value)
     if np.ma.isMaskedArray(value):
-        return np.ma.filled(value, 0), np.ma.getmaskarray(value)
+        entries, missing = unmasked(name, np.ma.filled(value, 0))
+        return entries, missing | np.ma.getmaskarray(value)
     if isinstance(value, np.ndarray) and value.dtype == object and value.ndim:
         return unmasked(name, value.tolist())
     if not isinstance(value, list | tuple) or _is_plain(value):
@@ -117,7 +118,7 @@ def with_gaps(name: str, value: Any) -> Array:
         raise TypeError(f"{name} must be numbers, {_other_content(array, array.dtype.kind)}")
     if np.isinf(array).any():
         raise ValueError(f"{name} must be finite or missing, got {array[np.isinf(array)][0]}")
-    return np.where(missing, np.nan, array * np.float64(1))
+    return np.where(missing, np.nan, array.astype(complex if array.dtype.kind == "c" else float))
 
 
 def real_array(name: str, value: Any) -> Array:
@@ -153,7 +154,7 @@ def count(name: str, value: Any, most: int = _LARGEST_COUNT) -> int:
     if int(value) < 1:
         raise ValueError(f"{name} must be at least 1, got {value}")
     if int(value) > most:
-        raise ValueError(f"{name} must be at most {most:.0e}, got {value}")
+        raise ValueError(f"{name} must be at most {most:g}, got {value}")
     return int(value)
 
 
@@ -171,13 +172,18 @@ def choice(name: str, value: Any, allowed: tuple[str, ...]) -> None:
         )
 
 
+def flat_column(array: Array) -> Array:
+    """The entries of a table with one column, such as a DataFrame. Any other array is kept."""
+    return array[:, 0] if array.shape[1:] == (1,) else array
+
+
 def time_array(name: str, value: Any) -> Array:
     """Return one or more times as a flat array, in the order given."""
     if isinstance(value, np.ndarray | range | list | tuple):
         size = value.size if isinstance(value, np.ndarray) else len(value)
         if size > _MOST_TIMES:
             raise ValueError(f"{name} must have at most {_MOST_TIMES:.0e} entries, got {size}")
-    times = np.atleast_1d(real_array(name, value))
+    times = flat_column(np.atleast_1d(real_array(name, value)))
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"{name} must be a number or a flat, non-empty array, got {brief(value)}")
     if times.min() < 0:

@@ -295,10 +295,11 @@ class Measured:
     def __init__(self, times: npt.ArrayLike, values: npt.ArrayLike) -> None:
         times, masked_times = checks.unmasked("times", times)
         values, masked_values = checks.unmasked("values", values)
-        self.times = checks.real_array("times", times)
-        self.values = checks.real_array("values", values)
+        self.times = checks.flat_column(checks.real_array("times", times))
+        self.values = checks.flat_column(checks.real_array("values", values))
         if self.times.ndim == 1 and self.values.shape == self.times.shape:
-            present = ~np.broadcast_to(masked_times | masked_values, self.times.shape)
+            masked = checks.flat_column(masked_times) | checks.flat_column(masked_values)
+            present = ~np.broadcast_to(masked, self.times.shape)
             self.times = self.times[present]
             self.values = self.values[present]
         if self.times.ndim != 1 or not self.times.size or self.values.shape != self.times.shape:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dolfrac import Experiment, Measured
+from dolfrac import Experiment, Measured, solve
 
 from support.problems import clamped, space
 
@@ -25,6 +25,9 @@ def problem():
         np.array([1, None, 3]),
         np.ma.masked_greater([1, 9, 3], 5),
         [1, np.ma.masked, 3],
+        np.array([1, NAN, 3], dtype=np.longdouble),
+        np.ma.masked_array([1, "dry", 3], [0, 1, 0], dtype=object),
+        np.ma.masked_array([1, None, 3], dtype=object),
         pd.Series([1, NAN, 3], index=[7, 3, 5]),
         pd.Series([1, None, 3], dtype="Int64"),
         pd.Series([1, None, 3], dtype=object),
@@ -58,8 +61,15 @@ def test_a_spectrum_with_a_gap(problem):
         np.testing.assert_array_equal(experiment.data, [1j, NAN, 3])
 
 
-def test_a_logged_source_leaves_out_its_gaps():
-    assert Measured(pd.Series(TIMES), pd.Series([1, None, 5], dtype="Int64"))(2) == 3
+@pytest.mark.parametrize("table", [pd.Series, pd.DataFrame])
+def test_a_logged_source_leaves_out_its_gaps(table):
+    assert Measured(table(TIMES), table([1, None, 5], dtype="Int64"))(2) == 3
+
+
+def test_times_as_the_one_column_of_a_table(problem):
+    times = pd.DataFrame({"t": TIMES})
+    assert Experiment(problem, [[0.5]], [1, 2, 3], times=times).times.tolist() == TIMES
+    assert solve(problem, times).times.tolist() == TIMES
 
 
 @pytest.mark.parametrize(
