@@ -5,7 +5,18 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from dolfrac import BDF, L1, Adaptive, ConvergenceError, Krylov, Problem, fit, solve
+from dolfrac import (
+    BDF,
+    L1,
+    Adaptive,
+    ConvergenceError,
+    Krylov,
+    Problem,
+    Refine,
+    dirichlet,
+    fit,
+    solve,
+)
 
 from support.problems import Mode, clamped, space
 
@@ -48,3 +59,16 @@ def test_the_options_of_a_fit():
         fit(*arguments, weight=1, max_iterations=10**10)
     with pytest.raises(ValueError, match="weight must be at least"):
         fit(*arguments, weight=1e-300)
+
+
+def test_a_small_limit_is_named_exactly():
+    with pytest.raises(ValueError, match="degree must be at most 12,"):
+        Refine(degree=13)
+
+
+@pytest.mark.parametrize("method", [None, L1(2), Adaptive()])
+@pytest.mark.parallel
+def test_a_single_cell_whose_unknowns_are_all_held(method):
+    V = space("interval", 1)
+    problem = Problem(V, 0.5, bcs=[dirichlet(V, 3)], source=1)
+    assert solve(problem, 1, method).sample([[0.5]]) == pytest.approx(3)

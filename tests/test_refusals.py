@@ -7,7 +7,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 import dolfrac
-from dolfrac import Dt, FacetDelta, PointDelta, Problem, solve
+from dolfrac import Dt, Eigen, FacetDelta, PointDelta, Problem, solve
 
 from support import COMM
 from support.problems import clamped, delta_problem, laplacian, space, tag_facets
@@ -146,7 +146,7 @@ def test_lumping_of_higher_degrees(cell, argument):
 def test_unsupported_spaces_and_builds(monkeypatch):
     V = space(n=1)
     with pytest.raises(ValueError, match="every unknown"):
-        clamped(V)
+        solve(clamped(V), 1, Eigen())
     with pytest.raises(ValueError, match="Lagrange"):
         Problem(fem.functionspace(V.mesh, ("N1curl", 1)), 0.5, bcs=[])
     with pytest.raises(ValueError, match="discontinuous"):

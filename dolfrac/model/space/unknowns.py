@@ -34,8 +34,6 @@ class Unknowns:
         """The local entry of each position in a state."""
         self.free, self.fixed = np.split(self.order, [np.count_nonzero(~constrained)])
         self.size = self.comm.allreduce(len(self.free))
-        if self.size == 0:
-            raise ValueError("bcs fix every unknown, so there is nothing to solve; refine the mesh")
         nodes = constrained.reshape(-1, self.block)
         mixed = anywhere(self.comm, (nodes.any(axis=1) != nodes.all(axis=1)).any())
         self.matrix_block = 1 if mixed else self.block
