@@ -9,7 +9,6 @@ from dolfrac.algebra.factor_cache import free_factors
 from dolfrac.driver import solve
 from dolfrac.errors import ConvergenceError
 from dolfrac.frequency import frequency_response
-from dolfrac.geometry.points import evaluate
 from dolfrac.inverse.experiment import Experiment
 from dolfrac.inverse.fit import fit
 from dolfrac.inverse.locate import locate
@@ -23,6 +22,7 @@ from dolfrac.model.data.measures import CurveDelta, FacetDelta, PointDelta, Surf
 from dolfrac.model.equation.dt import Dt
 from dolfrac.model.equation.orders import RiemannLiouville
 from dolfrac.model.problem import Problem
+from dolfrac.model.space.evaluation import evaluate
 from dolfrac.output.series import Writer, write, write_sensors
 from dolfrac.plotting.plot import plot
 from dolfrac.readings.outflow import Outflow

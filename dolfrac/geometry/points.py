@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-import numpy.typing as npt
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfrac import checks
-from dolfrac.checks import Array, brief
+from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box, cell_ranks, pull_back
 from dolfrac.geometry.search import nearby_cells
 from dolfrac.geometry.snapping import distance_to_nodes, geometric_error, nearest_points
@@ -109,49 +107,3 @@ def _one_each(mesh: Mesh, candidates: Located, count: int) -> tuple[Located, Arr
     won = np.flatnonzero(keys == best[rows])
     won = won[np.unique(rows[won], return_index=True)[1]]
     return Located(*(column[won] for column in candidates)), np.flatnonzero(best == unclaimed)
-
-
-def values_at(functions: list[fem.Function], points: Array, strict: bool = True) -> list[Array]:
-    """Functions on one mesh at checked points, on every rank. Collective.
-
-    Outside the mesh the values are NaN if not `strict`.
-    """
-    mesh = functions[0].function_space.mesh
-    found = locate(mesh, points, strict)
-    inside = reduce(mesh.comm, np.bincount(found.rows, minlength=len(points))) > 0
-    results = []
-    for u in functions:
-        u.x.scatter_forward()
-        values = np.zeros((len(points), *u.function_space.value_shape))
-        with collective(mesh.comm):
-            if len(found.rows):
-                local = _evaluated(u, found)
-                values[found.rows] = local.reshape(-1, *values.shape[1:])
-        values[~inside] = np.nan
-        results.append(reduce(mesh.comm, values))
-    return results
-
-
-def _evaluated(u: fem.Function, found: Located) -> Array:
-    """A row for each point. DOLFINx evaluates a mixed function only part by part."""
-    if u.ufl_element().is_mixed:
-        return np.hstack([_evaluated(part, found) for part in u.split()])
-    return u.eval(padded(found.x), found.cells).reshape(len(found.cells), -1)
-
-
-def evaluate(u: fem.Function, points: npt.ArrayLike) -> Array:
-    """Evaluate a function at points. Collective.
-
-    Args:
-        u: Any real finite element function.
-        points: Shape (n, gdim) or (n, 3), the same on every rank.
-
-    Returns:
-        The values in input order, on every rank: shape (n,), or (n, components).
-
-    Raises:
-        ValueError: If a point lies further outside the mesh than its curvature explains.
-    """
-    if not isinstance(u, fem.Function):
-        raise TypeError(f"u must be a dolfinx.fem.Function such as solution(t), got {brief(u)}")
-    return values_at([u], coordinates(u.function_space.mesh, "points", points))[0]

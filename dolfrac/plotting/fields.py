@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 from dolfrac import checks
 from dolfrac.checks import Array, brief
 from dolfrac.geometry.cells import bounding_box, cell_nodes, owned_cells
-from dolfrac.geometry.points import values_at
+from dolfrac.model.space.evaluation import values_at
 from dolfrac.model.space.fields import Field, fields_of
 from dolfrac.parallel import collective, require_same
 from dolfrac.solution import Solution, checked_times

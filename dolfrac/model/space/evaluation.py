@@ -1,15 +1,17 @@
-"""The basis functions of a space at located points, and point values as a matrix on states."""
+"""Values at points: of the basis functions, of a Function, and as a matrix on states."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 from scipy import sparse
 
-from dolfrac.checks import Array
+from dolfrac.checks import Array, brief
 from dolfrac.geometry.points import Located, coordinates, locate, padded
 from dolfrac.model.space.fields import Field, fields_of, flat_components
 from dolfrac.model.space.unknowns import Unknowns
+from dolfrac.parallel import collective, reduce
 
 
 class Stencil(NamedTuple):
@@ -86,3 +88,49 @@ def sensor_matrix(unknowns: Unknowns, points: Any) -> Any:
     shape = (len(points) * len(components), stop - start)
     matrix = sparse.csr_array((weights[owned], (rows[owned], columns[owned] - start)), shape=shape)
     return matrix[:, unknowns.order]
+
+
+def values_at(functions: list[fem.Function], points: Array, strict: bool = True) -> list[Array]:
+    """Functions on one mesh at checked points, on every rank. Collective.
+
+    Outside the mesh the values are NaN if not `strict`.
+    """
+    mesh = functions[0].function_space.mesh
+    found = locate(mesh, points, strict)
+    inside = reduce(mesh.comm, np.bincount(found.rows, minlength=len(points))) > 0
+    results = []
+    for u in functions:
+        u.x.scatter_forward()
+        values = np.zeros((len(points), *u.function_space.value_shape))
+        with collective(mesh.comm):
+            if len(found.rows):
+                local = _evaluated(u, found)
+                values[found.rows] = local.reshape(-1, *values.shape[1:])
+        values[~inside] = np.nan
+        results.append(reduce(mesh.comm, values))
+    return results
+
+
+def _evaluated(u: fem.Function, found: Located) -> Array:
+    """A row for each point. DOLFINx evaluates a mixed function only part by part."""
+    if u.ufl_element().is_mixed:
+        return np.hstack([_evaluated(part, found) for part in u.split()])
+    return u.eval(padded(found.x), found.cells).reshape(len(found.cells), -1)
+
+
+def evaluate(u: fem.Function, points: npt.ArrayLike) -> Array:
+    """Evaluate a function at points. Collective.
+
+    Args:
+        u: Any real finite element function.
+        points: Shape (n, gdim) or (n, 3), the same on every rank.
+
+    Returns:
+        The values in input order, on every rank: shape (n,), or (n, components).
+
+    Raises:
+        ValueError: If a point lies further outside the mesh than its curvature explains.
+    """
+    if not isinstance(u, fem.Function):
+        raise TypeError(f"u must be a dolfinx.fem.Function such as solution(t), got {brief(u)}")
+    return values_at([u], coordinates(u.function_space.mesh, "points", points))[0]
