@@ -16,7 +16,7 @@ from dolfrac.errors import refusing_deep_expressions
 from dolfrac.model.discretisation import Discretisation, ProblemDefinition
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.parsing import short_form
-from dolfrac.model.space.fields import degree_of, fields_of, unknowns_of
+from dolfrac.model.space.fields import degree_of, fields_of, require_basis, unknowns_of
 from dolfrac.model.symbolic.cached import Cached
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.expressions import is_python_callable
@@ -202,9 +202,4 @@ def _require_supported(V: Any) -> None:
             "this DOLFINx has two shapes for a symmetric tensor in a mixed space; leave out "
             "symmetry=True, or use version 0.11"
         )
-    for field in fields_of(V):
-        element = field.space.ufl_element()
-        if element.is_quadrature or element.family_name == "real":
-            raise ValueError(
-                f"V must have basis functions in its cells, as Lagrange elements do, got {element}"
-            )
+    require_basis(V, "V")

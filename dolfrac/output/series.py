@@ -1,26 +1,28 @@
 """Time series for ParaView, and sensor curves for spreadsheets."""
 
+import contextlib
 import itertools
 import os
+import shutil
+import tempfile
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
-import basix.ufl
 import numpy as np
 import numpy.typing as npt
-import ufl
 from dolfinx import fem, io
 
 from dolfrac import checks
 from dolfrac.compat import unwritable_cells
 from dolfrac.geometry.cells import coordinate_element
 from dolfrac.model.problem import definition_of
-from dolfrac.model.space.fields import degree_of, fields_of, is_nodal
+from dolfrac.model.space.fields import degree_of
 from dolfrac.model.transfer.elements import shifted_element
 from dolfrac.model.transfer.functions import interpolate_fields
+from dolfrac.output.written_fields import WrittenFields
 from dolfrac.output.xdmf import XdmfSeries
-from dolfrac.parallel import collective, prepare_path
+from dolfrac.parallel import collective, on_first_rank, prepare_path
 from dolfrac.solution import Solution, checked_times, sensors_for
 
 
@@ -41,39 +43,31 @@ class _VtxSeries:
         self._file.close()
 
 
-def _copies(V: fem.FunctionSpace, name: str, suffix: str) -> list[fem.Function]:
-    """A Function for each field, all with one Lagrange element that holds them exactly."""
-    fields = fields_of(V)
-    geometry = coordinate_element(V.mesh)
-    degree = max(field.element.embedded_superdegree for field in fields)
-    continuous = all(field.space.ufl_element() in ufl.H1 for field in fields)
-    if suffix == ".xdmf" and not (continuous and degree == geometry.degree):
-        raise ValueError(
-            f"XDMF holds only continuous elements of the mesh's degree {geometry.degree}, got "
-            f"{V.ufl_element()}; write a .bp file"
-        )
-    at_mesh_nodes = suffix == ".xdmf" and degree > 2
-    if is_nodal(V) and not at_mesh_nodes:
-        return [fem.Function(V, name=name)]
-    variant = {"lagrange_variant": geometry.lagrange_variant} if at_mesh_nodes else {}
-    copies = []
-    for field in fields:
-        element = basix.ufl.element(
-            "Lagrange",
-            V.mesh.basix_cell(),
-            max(degree, 1),
-            discontinuous=not continuous,
-            shape=tuple(field.space.value_shape) or None,
-            **variant,
-        )
-        copies.append(fem.Function(fem.functionspace(V.mesh, element), name=field.label(name)))
-    return copies
+def _opened(path: Path, fields: WrittenFields, append: bool) -> _VtxSeries | XdmfSeries:
+    return (_VtxSeries if path.suffix == ".bp" else XdmfSeries)(path, fields.functions, append)
+
+
+def _rehearse(path: Path, fields: WrittenFields) -> None:
+    """Write one time beside `path`, and remove it. Collective.
+
+    DOLFINx empties an old series before it finds out that it cannot write the new one.
+    """
+    comm = fields.functions[0].function_space.mesh.comm
+    folder = on_first_rank(comm, lambda: tempfile.mkdtemp(dir=path.parent))
+    try:
+        with contextlib.closing(_opened(Path(folder) / path.name, fields, append=False)) as series:
+            series.write(0.0)
+    finally:
+        comm.barrier()
+        if comm.rank == 0:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 class Writer:
     """Writes a time series for ParaView, one function at a time. All calls are collective.
 
     Use it in a `with` block, or call `close`. A run that is killed leaves what it had written.
+    Vectors and tensors are padded with zeros to 3 and to 3 × 3 entries, as ParaView reads them.
 
     Args:
         path: Ends in `.bp` for VTX, or in `.xdmf`. XDMF needs a continuous element with the degree
@@ -93,15 +87,18 @@ class Writer:
         *,
         append: bool = False,
     ) -> None:
+        if not isinstance(V, fem.FunctionSpace):
+            raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, got {checks.brief(V)}")
         path = prepare_path(V.mesh.comm, path, (".bp", ".xdmf"))
         if (cell := V.mesh.topology.cell_name()) in unwritable_cells(path.suffix):
             raise ValueError(
                 f"this DOLFINx cannot write {cell} cells to {path.suffix}; version 0.11 writes all "
                 "cells to .bp"
             )
-        series = _VtxSeries if path.suffix == ".bp" else XdmfSeries
-        self._copies = _copies(V, name, path.suffix)
-        self._file: _VtxSeries | XdmfSeries | None = series(path, self._copies, append)
+        self._fields = WrittenFields(V, name, path.suffix)
+        if V.mesh.comm.bcast(path.exists()):
+            _rehearse(path, WrittenFields(V, name, path.suffix))
+        self._file: _VtxSeries | XdmfSeries | None = _opened(path, self._fields, append)
         self._V = V
         self._last = -np.inf
 
@@ -116,13 +113,7 @@ class Writer:
             if t <= self._last:
                 raise ValueError(f"t must increase, but {t:g} follows {self._last:g}")
         assert self._file is not None
-        for field, copy in zip(fields_of(self._V), self._copies, strict=True):
-            if copy.function_space is self._V:
-                copy.x.array[:] = u.x.array
-            else:
-                u.x.scatter_forward()
-                copy.interpolate(field.of(u))
-            copy.x.scatter_forward()
+        self._fields.fill(u)
         self._file.write(t)
         self._last = t
 
@@ -142,16 +133,27 @@ class Writer:
 
 
 def write(
-    solution: Solution, path: str | os.PathLike[str], times: npt.ArrayLike | None = None
+    solution: Solution | fem.Function,
+    path: str | os.PathLike[str],
+    times: npt.ArrayLike | None = None,
 ) -> None:
     """Write a solution's time series for ParaView. Collective.
 
     Args:
-        solution: The solution.
+        solution: The solution, or one Function, which is written under its name.
         path: As for `Writer`. After `Refine`, XDMF takes any degree, and gets the values at the
             nodes of the mesh. A `.bp` file keeps the whole solution.
-        times: Default: `solution.times`.
+        times: Default: `solution.times`, or 0 for a Function.
     """
+    if isinstance(solution, fem.Function):
+        V = solution.function_space
+        times = np.unique(checked_times(V, "times", 0 if times is None else times))
+        with Writer(path, V, solution.name) as writer:
+            for t in times:
+                writer.write(solution, t)
+        return
+    if not isinstance(solution, Solution):
+        raise TypeError(f"write takes a Solution or a Function, got {checks.brief(solution)}")
     times = (
         solution.times if times is None else np.unique(checked_times(solution.V, "times", times))
     )
@@ -192,6 +194,8 @@ def write_sensors(
     """
     if (sensors is None) == (points is None):
         raise TypeError("write_sensors takes sensors once, as its third argument")
+    if not isinstance(solution, Solution):
+        raise TypeError(f"write_sensors takes a Solution, got {checks.brief(solution)}")
     V = solution.V
     times = solution.times if times is None else checked_times(V, "times", times)
     compiled = sensors_for(solution, points if sensors is None else sensors)

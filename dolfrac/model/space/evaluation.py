@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dolfrac.checks import Array, brief
 from dolfrac.geometry.points import Located, coordinates, locate, padded
-from dolfrac.model.space.fields import Field, fields_of, flat_components
+from dolfrac.model.space.fields import Field, fields_of, flat_components, require_basis
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.parallel import collective, reduce
 
@@ -25,17 +25,28 @@ def stencils(V: fem.FunctionSpace, found: Located) -> list[Stencil]:
     """A stencil for each entry of the flat value of u. Collective."""
     result = []
     for field in fields_of(V):
-        dofs = field.dofs(found.cells)
-        if field.lagrange:
-            block = field.space.ufl_element().block_size
-            values = np.empty((0, field.element.dim))
-            if len(dofs):
-                values = field.element.tabulate(0, found.reference)[0, ..., 0]
-            places = flat_components(field.space).ravel()
-            result += [Stencil(dofs[:, place::block], values) for place in places]
+        if _is_tabulated(field):
+            result += _tabulated(field, found)
         else:
+            dofs = field.dofs(found.cells)
             result += [Stencil(dofs, values) for values in _probed(V, field, found, dofs)]
     return result
+
+
+def _is_tabulated(field: Field) -> bool:
+    """Whether the basis in a cell is that of the reference cell, with no map or orientation."""
+    return field.lagrange and not field.space.element.needs_dof_transformations
+
+
+def _tabulated(field: Field, found: Located) -> list[Stencil]:
+    dofs = field.dofs(found.cells)
+    block = field.space.ufl_element().block_size
+    values = np.empty((0, field.element.dim))
+    if len(dofs):
+        values = field.element.tabulate(0, found.reference)[0, ..., 0]
+    return [
+        Stencil(dofs[:, place::block], values) for place in flat_components(field.space).ravel()
+    ]
 
 
 def _probed(V: fem.FunctionSpace, field: Field, found: Located, dofs: Array) -> Array:
@@ -96,6 +107,8 @@ def values_at(functions: list[fem.Function], points: Array, strict: bool = True)
     Outside the mesh the values are NaN if not `strict`.
     """
     mesh = functions[0].function_space.mesh
+    for u in functions:
+        require_basis(u.function_space, f"reading the Function '{u.name}' at a point")
     found = locate(mesh, points, strict)
     inside = reduce(mesh.comm, np.bincount(found.rows, minlength=len(points))) > 0
     results = []
@@ -112,10 +125,17 @@ def values_at(functions: list[fem.Function], points: Array, strict: bool = True)
 
 
 def _evaluated(u: fem.Function, found: Located) -> Array:
-    """A row for each point. DOLFINx evaluates a mixed function only part by part."""
-    if u.ufl_element().is_mixed:
-        return np.hstack([_evaluated(part, found) for part in u.split()])
-    return u.eval(padded(found.x), found.cells).reshape(len(found.cells), -1)
+    """The flat value of u, with a row for each point."""
+    columns = []
+    for field in fields_of(u.function_space):
+        if _is_tabulated(field):
+            # DOLFINx would invert the cell map again, which can fail at the apex of a pyramid.
+            parts = _tabulated(field, found)
+            columns += [(values * u.x.array[dofs]).sum(axis=1) for dofs, values in parts]
+        else:
+            values = field.of(u).eval(padded(found.x), found.cells)
+            columns += list(values.reshape(len(found.cells), -1).T)
+    return np.column_stack(columns)
 
 
 def evaluate(u: fem.Function, points: npt.ArrayLike) -> Array:

@@ -11,6 +11,8 @@ from dolfinx import fem
 
 from dolfrac.checks import Array, brief
 
+_USUAL_VARIANTS = ("unset", "equispaced", "gll_warped")
+
 
 class Field(NamedTuple):
     """A scalar, vector or tensor with one element."""
@@ -28,8 +30,19 @@ class Field(NamedTuple):
 
     @property
     def lagrange(self) -> bool:
-        """Whether its unknowns are values at nodes, continuous or not."""
+        """Whether it is any polynomial of its degree in a cell, continuous or not."""
         return bool(self.element.family == basix.ElementFamily.P)
+
+    @property
+    def holds_values(self) -> bool:
+        """Whether its unknowns are values at nodes, and not moments or modal coefficients."""
+        is_mapped = self.element.map_type != basix.MapType.identity
+        return bool(self.element.interpolation_is_identity) and not is_mapped
+
+    @property
+    def has_usual_nodes(self) -> bool:
+        """Whether it is a Lagrange field whose nodes include the vertices, or else a constant."""
+        return self.lagrange and self.element.lagrange_variant.name in _USUAL_VARIANTS
 
     def label(self, name: str) -> str:
         """The name of the field, given that of u."""
@@ -71,6 +84,17 @@ def fields_of(V: fem.FunctionSpace, path: tuple[int, ...] = (), first: int = 0) 
 def is_nodal(V: fem.FunctionSpace) -> bool:
     """Whether a space is one field of Lagrange elements."""
     return not V.ufl_element().is_mixed and fields_of(V)[0].lagrange
+
+
+def require_basis(V: fem.FunctionSpace, what: str) -> None:
+    """Refuse a space whose Functions have values only at some points. `what` needs more."""
+    for field in fields_of(V):
+        element = field.space.ufl_element()
+        if element.is_quadrature or element.family_name == "real":
+            raise ValueError(
+                f"{what} needs basis functions, which a {element.family_name} element lacks; use a "
+                "DG space or a Constant"
+            )
 
 
 def is_discontinuous(V: fem.FunctionSpace) -> bool:

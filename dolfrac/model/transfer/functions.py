@@ -12,7 +12,8 @@ from scipy import sparse
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import cell_nodes, coordinate_element, owned_cells, sum_over_ranks
 from dolfrac.geometry.subdivision import Subdivision
-from dolfrac.model.space.fields import Field, fields_of
+from dolfrac.model.space.fields import Field, fields_of, require_basis
+from dolfrac.model.symbolic.expressions import interpolator
 from dolfrac.parallel import anywhere
 
 # A cell is affine if its Jacobian varies by less than this fraction.
@@ -31,8 +32,11 @@ class MovedFunction:
         original = coarse.ufl_element()
         element = _nodal_element(coarse.function_space, coarse.name)
         self._nodal = coarse
+        self._fill_nodal = coarse.x.scatter_forward
         if element != original:
             self._nodal = fem.Function(fem.functionspace(subdivision.coarse, element))
+            # Unlike Function.interpolate, an expression maps fluxes on a surface in 3D too.
+            self._fill_nodal = interpolator(coarse.name, coarse, self._nodal)
         self.fine = fem.Function(fem.functionspace(subdivision.fine, element), name=coarse.name)
         owned = slice(owned_cells(subdivision.coarse))
         self._cell_dofs = [field.dofs(owned) for field in fields_of(self._nodal.function_space)]
@@ -61,9 +65,7 @@ class MovedFunction:
 
     def update(self) -> None:
         """Give `fine` the present values of `coarse`."""
-        self.coarse.x.scatter_forward()
-        if not self.is_nodal:
-            interpolate_fields(self._nodal, self.coarse)
+        self._fill_nodal()
         values = self._nodal.x.array
         self.fine.x.array[:] = sum(
             matrix @ self._subdivision.fetch(values[dofs]).ravel()
@@ -98,9 +100,9 @@ def _nodal_element(V: fem.FunctionSpace, name: str) -> Any:
     if element.is_mixed:
         parts = [_nodal_element(V.sub(i), name) for i in range(V.num_sub_spaces)]
         return basix.ufl.mixed_element(parts)
-    require_basis(element, name)
+    require_basis(V, f"moving the Function '{name}' to a finer space")
     [field] = fields_of(V)
-    if field.lagrange and field.element.interpolation_is_identity:
+    if field.lagrange and field.holds_values:
         return element
     if field.element.map_type != basix.MapType.identity and not _is_affine(V.mesh):
         raise ValueError(
@@ -109,15 +111,6 @@ def _nodal_element(V: fem.FunctionSpace, name: str) -> Any:
         )
     shape = tuple(V.value_shape) or None
     return basix.ufl.element("DG", V.mesh.basix_cell(), element.embedded_superdegree, shape=shape)
-
-
-def require_basis(element: Any, name: str) -> None:
-    """Refuse a Function that has values only at some points."""
-    if element.is_quadrature or element.family_name == "real":
-        raise ValueError(
-            f"the Function '{name}' cannot be moved to a finer space, since its "
-            f"{element.family_name} element has no basis functions; use a DG space or a Constant"
-        )
 
 
 def _is_affine(mesh: Mesh) -> bool:

@@ -19,10 +19,10 @@ from dolfrac.geometry.cells import cells_at_sides, owned_cells
 from dolfrac.geometry.subdivision import Subdivision
 from dolfrac.model.data.measures import Facets, Measure, MeasureTerm
 from dolfrac.model.space.entities import Entities
-from dolfrac.model.space.fields import degree_of
+from dolfrac.model.space.fields import degree_of, require_basis
 from dolfrac.model.symbolic.cached import Cached, reader
 from dolfrac.model.symbolic.rewriting import substituted
-from dolfrac.model.transfer.functions import MovedFunction, require_basis
+from dolfrac.model.transfer.functions import MovedFunction
 
 _CELL_LENGTHS = (
     classes.CellDiameter,
@@ -160,7 +160,8 @@ class Transfer:
     def _function(self, function: fem.Function) -> fem.Function:
         if self.subdivision is None:
             if function.ufl_element().is_quadrature:
-                require_basis(function.ufl_element(), function.name)
+                what = f"moving the Function '{function.name}' to a finer space"
+                require_basis(function.function_space, what)
             return function
         moved = self._functions[function] = MovedFunction(self.subdivision, function)
         self.follow(function, moved.fine, moved.update)

@@ -1,0 +1,89 @@
+"""The fields of a Function as ParaView reads them: values at Lagrange nodes, padded to 3D."""
+
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfrac.geometry.cells import coordinate_element
+from dolfrac.model.space.fields import Field, fields_of, require_basis
+from dolfrac.model.symbolic.expressions import interpolator
+
+# ParaView takes every tensor for one of this many rows and columns.
+_DIMENSIONS = 3
+
+
+class WrittenFields:
+    """For a space, and a file whose name ends in `suffix`. All calls are collective.
+
+    Attributes:
+        functions: One for each field. All have one Lagrange element, which holds them exactly
+            wherever they are polynomials.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, name: str, suffix: str) -> None:
+        require_basis(V, "a file for ParaView")
+        fields = fields_of(V)
+        geometry = coordinate_element(V.mesh)
+        degree = max(field.element.embedded_superdegree for field in fields)
+        continuous = all(field.space.ufl_element() in ufl.H1 for field in fields)
+        if suffix == ".xdmf" and not (continuous and degree == geometry.degree):
+            raise ValueError(
+                f"XDMF holds only continuous elements of the mesh's degree {geometry.degree}, got "
+                f"{V.ufl_element()}; write a .bp file"
+            )
+        if suffix == ".xdmf" and (rank := max(len(f.space.value_shape) for f in fields)) > 2:
+            raise ValueError(f"XDMF holds no tensor with {rank} indices; write a .bp file")
+        at_mesh_nodes = suffix == ".xdmf" and degree > 2
+        self._source = fem.Function(V, name=name)
+        self.functions = [self._source]
+        self._fills = [self._source.x.scatter_forward]
+        if _is_drawn_as_it_is(fields) and not at_mesh_nodes:
+            return
+        if suffix == ".bp" and any(map(_is_macro, fields)):
+            degree *= 2
+        variant = {"lagrange_variant": geometry.lagrange_variant} if at_mesh_nodes else {}
+        self.functions = []
+        for field in fields:
+            value = _padded(field.part_of(self._source) if field.path else self._source)
+            element = basix.ufl.element(
+                "Lagrange",
+                V.mesh.basix_cell(),
+                max(degree, 1),
+                discontinuous=not continuous,
+                shape=value.ufl_shape or None,
+                **variant,
+            )
+            function = fem.Function(fem.functionspace(V.mesh, element), name=field.label(name))
+            self.functions.append(function)
+            self._fills.append(interpolator(name, value, function))
+
+    def fill(self, u: fem.Function) -> None:
+        """Give `functions` the values of a Function of the space."""
+        self._source.x.array[:] = u.x.array
+        for fill in self._fills:
+            fill()
+
+
+def _is_drawn_as_it_is(fields: list[Field]) -> bool:
+    """DOLFINx pads a vector by itself. It neither pads rows nor unpacks a symmetric tensor."""
+    field = fields[0]
+    return field.has_usual_nodes and not field.path and len(field.space.value_shape) < 2
+
+
+def _is_macro(field: Field) -> bool:
+    """Whether its nodes are those of a cell that is halved along each edge."""
+    return bool(field.element.polyset_type == basix.PolysetType.macroedge)
+
+
+def _padded(value: Any) -> Any:
+    """A tensor with zeros after its rows and columns. Scalars and vectors stay as they are."""
+    if len(value.ufl_shape) < 2:
+        return value
+    entries = np.zeros(np.maximum(value.ufl_shape, _DIMENSIONS), dtype=object)
+    for place in np.ndindex(value.ufl_shape):
+        entries[place] = value[place]
+    return ufl.as_tensor(entries.tolist())
