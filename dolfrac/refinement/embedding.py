@@ -50,7 +50,7 @@ class Embedding:
         """The transpose on one mesh, for free entries. It needs Lagrange fields."""
         fine, coarse = self._fine, self._coarse
         pairs = list(zip(fields_of(fine.V), fields_of(coarse.V), strict=True))
-        if not all(high.lagrange and high.element.interpolation_is_identity for high, _ in pairs):
+        if not all(high.lagrange and high.holds_values for high, _ in pairs):
             return None
         shares = shared_among_cells(fine, np.pad(load, (0, len(fine.fixed))))
         local = np.zeros(len(self._low.x.array))

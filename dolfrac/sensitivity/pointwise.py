@@ -95,7 +95,7 @@ def _nodal_entries(
         part = field.part_of(slope) if field.path else slope
         if not extract_type(part, ufl.Argument):
             continue
-        if not field.lagrange or not field.element.interpolation_is_identity:
+        if not (field.lagrange and field.holds_values):
             raise ValueError(
                 f"{control.name} is interpolated into a field without nodes, which has no adjoint "
                 "yet; use projection='l2', or pass it to fem.dirichletbc itself"

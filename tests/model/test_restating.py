@@ -16,7 +16,7 @@ from dolfrac.model.problem import discretisation_of, restated_problem
 from dolfrac.model.restating import restated
 
 from support import COMM
-from support.problems import box, element, laplacian, mixed, tag_facets
+from support.problems import box, element, from_arrays, laplacian, mixed, tag_facets
 
 POINTS = [[0.3, 0.45, 0.6], [0.8, 0.15, 0.9]]
 
@@ -257,3 +257,28 @@ def test_what_cannot_be_moved_is_refused_by_name():
     source = fem.Function(Q, name="recharge") * ufl.TestFunction(V) * dx(degree=2)
     with pytest.raises(ValueError, match="'recharge' cannot be moved"):
         finer(Problem(V, 0.5, bcs=[], source=source))
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_flux_on_a_surface_keeps_its_values():
+    x = [[0, 0, 0], [1, 0, 0], [0, 1, 1], [1, 1, 1], [2, 0, 0], [2, 1, 1]]
+    slope = from_arrays("triangle", [[0, 1, 2], [1, 3, 2], [1, 4, 3], [4, 5, 3]], x)
+    flux = fem.Function(fem.functionspace(slope, ("RT", 1)))
+    flux.x.array[:] = 0.1
+    V = fem.functionspace(slope, ("Lagrange", 1))
+    problem = dolfrac.Problem(V, 1, bcs=[], source=ufl.inner(flux, flux))
+    solution = dolfrac.solve(problem, 1, refine=dolfrac.Refine(1e-3, degree=1))
+    rate = COMM.allreduce(fem.assemble_scalar(fem.form(ufl.inner(flux, flux) * ufl.dx)))
+    assert solution.V.mesh is not slope
+    assert solution.sample([ufl.TestFunction(V) * ufl.dx]) == pytest.approx(rate, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_constant_condition_where_the_next_degree_has_moments():
+    domain = box("quadrilateral", 2)
+    V = fem.functionspace(domain, element(domain, "serendipity"))
+    on_wall = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    problem = dolfrac.Problem(V, 0.5, bcs=[fem.dirichletbc(1.0, on_wall, V)], initial=1)
+    assert dolfrac.solve(problem, 1).space_error() < 1e-9

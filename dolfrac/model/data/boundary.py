@@ -71,7 +71,8 @@ def _nodes(V: fem.FunctionSpace, entities: Entities) -> Array:
 
 def zero_dirichlet(V: fem.FunctionSpace) -> fem.DirichletBC:
     """The condition u = 0 on the whole boundary, for a space or a `V.sub(i)`. Collective."""
-    if not is_nodal(V) or V.dofmap.bs != np.prod(V.value_shape):
+    holds_values = is_nodal(V) and fields_of(V)[0].holds_values
+    if not holds_values or V.dofmap.bs != np.prod(V.value_shape):
         return dirichlet(V, 0)
     return constant_condition(V, np.zeros(V.value_shape, V.mesh.geometry.x.dtype), _facets(V, None))
 

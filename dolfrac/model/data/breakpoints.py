@@ -20,6 +20,7 @@ from dolfrac.model.data.time_factors import TimeFactor
 from dolfrac.model.data.time_features import FeatureSearch
 from dolfrac.model.symbolic.cached import Cached, inputs_of
 from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.function_bounds import bounds_in_cells
 from dolfrac.model.symbolic.intervals import UNBOUNDED, Bounds, IntervalTree
 from dolfrac.model.symbolic.numeric import evaluate_tree, scalar_tree
 from dolfrac.model.symbolic.separation import space_free
@@ -113,7 +114,9 @@ class Breakpoints:
                 axis = int(leaf.ufl_operands[1][0])
                 return Bounds(lower[:, [axis]], upper[:, [axis]])
             if isinstance(terminal, fem.Function) and terminal is not self._u:
-                extremes = [(sign * terminal.x.array).max(initial=-np.inf) for sign in (-1, 1)]
+                place = () if leaf is terminal else tuple(map(int, leaf.ufl_operands[1]))
+                low, high = bounds_in_cells(terminal, place)
+                extremes = [ends.max(initial=-np.inf) for ends in (-low, high)]
                 low, high = reduce(self._comm, extremes, MPI.MAX)
                 return Bounds(-low, high)
             return UNBOUNDED

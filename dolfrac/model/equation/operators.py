@@ -54,7 +54,7 @@ class MatrixAssembler:
         self._unlumpable = [
             (number, field)
             for number, field in enumerate(fields_of(unknowns.V))
-            if not field.lagrange or field.element.degree > 1
+            if not (field.lagrange and field.holds_values) or field.element.degree > 1
         ]
 
     @cached_property

@@ -9,7 +9,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -18,6 +17,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from dolfrac.model.space.fields import fields_of
 from dolfrac.model.symbolic.numeric import constant_value, evaluate_tree, is_zero, scalar_tree
 from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.separation import space_free
@@ -199,10 +199,10 @@ def _nonnegative(node: Any) -> bool:
     if space_free(node):
         return constant_value(node)[0] >= 0
     if isinstance(node, fem.Function):
-        # A higher degree can dip below its values at the nodes.
-        element = node.ufl_element()
-        linear = element.element_family == basix.ElementFamily.P and element.degree <= 1
-        return linear and bool((node.x.array >= 0).all())
+        # Any other element can dip below its entries.
+        [field] = fields_of(node.function_space)
+        has_nodes = not node.ufl_element().is_quadrature and field.has_usual_nodes
+        return has_nodes and field.element.degree <= 1 and bool((node.x.array >= 0).all())
     if isinstance(node, classes.Indexed) and isinstance(operands[0], classes.SpatialCoordinate):
         mesh = ufl.domain.extract_unique_domain(node)
         straight = mesh.ufl_coordinate_element().degree == 1

@@ -34,6 +34,7 @@ from dolfrac.model.space.entities import (
     marked_dofs,
     no_dofs,
 )
+from dolfrac.model.space.fields import fields_of
 from dolfrac.model.transfer.transfer import Transfer, twin_constant
 from dolfrac.parallel import anywhere
 
@@ -60,8 +61,9 @@ def _moved_condition(transfer: Transfer, name: str, bc: fem.DirichletBC) -> list
     elif hasattr(bc.g, "x"):
         value, factor = transfer.expression(_values_of(transfer, bc, path)), None
     else:
-        constant = twin_constant(new.mesh.ufl_domain(), bc.g)
-        return [constant_condition(new, constant, entities) for entities in places]
+        value, factor = twin_constant(new.mesh.ufl_domain(), bc.g), None
+        if fields_of(new)[0].holds_values:
+            return [constant_condition(new, value, entities) for entities in places]
     return [interpolated_condition(new, value, factor, entities) for entities in places]
 
 
