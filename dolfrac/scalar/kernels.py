@@ -190,6 +190,10 @@ class Symbol:
 
     `Symbol(lambda z: z**0.5)` is the Caputo derivative of order 0.5.
 
+    Scarpi's derivative of an order α(t), whose Laplace transform is A(z), has P(z) = z^(z A(z)).
+    For α(t) = b + (a - b) exp(-ct), that is
+    `Symbol(lambda z: z ** ((a * z + b * c) / (z + c)))`.
+
     Args:
         P: A NumPy function of an array of complex z, the same on every rank. It must be analytic
             for Re z > 0, real for z > 0, and grow no faster than z². `Krylov` also needs it to the

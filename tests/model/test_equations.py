@@ -374,3 +374,18 @@ def test_a_symbol_that_cancels_at_late_times(end):
     solution = solve(Problem(V, equation=equation, bcs=[], initial=1), end)
     error = abs(solution.sample([[0.5]])[0, 0] / invert(transform, end) - 1)
     assert error < max(1e-10, 3 * solution.error_estimate) < 1e-5
+
+
+@pytest.mark.parametrize("method", [None, dolfrac.Adaptive(1e-6)])
+@pytest.mark.slow
+def test_scarpis_order(method):
+    def symbol(z):
+        return z ** ((0.4 * z + 0.8 * 2) / (z + 2))
+
+    mode, times = Mode(), [0.1, 1, 5]
+    problem = mode.problem(dolfrac.Symbol(symbol), initial=mode.phi)
+    exact = [
+        float(mpmath.invertlaplace(lambda z: symbol(z) / z / (symbol(z) + mode.value), t))
+        for t in times
+    ]
+    np.testing.assert_allclose(mode.amplitude(dolfrac.solve(problem, times, method)), exact, 1e-6)
