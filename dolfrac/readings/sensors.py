@@ -33,10 +33,8 @@ class Sensors:
         self.terms: dict[int, list[DataTerm]] = {}
         self.outflows: dict[int, OutflowMeter] = {}
         self._point_matrix: Any = None
-        listed = [given] if isinstance(given, _INTEGRALS) else given
-        integrating = isinstance(listed, list | tuple) and any(
-            isinstance(sensor, _INTEGRALS) for sensor in listed
-        )
+        listed = [given] if _is_no_point(given) else given
+        integrating = isinstance(listed, list | tuple) and any(map(_is_no_point, listed))
         require_same(unknowns.comm, "sensors", len(listed) if integrating else 0)
         self.as_written = list(listed) if integrating else []
         """The forms, measures and outflows."""
@@ -66,8 +64,8 @@ class Sensors:
             with collective(self._unknowns.comm):
                 if not isinstance(sensor, _INTEGRALS):
                     raise TypeError(
-                        f"{name} must be a linear form, a measure or an Outflow like the others, "
-                        f"got {brief(sensor)}; for a point, pass PointDelta([point])"
+                        f"{name} must be a linear form, a measure or an Outflow, got "
+                        f"{brief(sensor)}; {_advice(sensor)}"
                     )
             if isinstance(sensor, Outflow):
                 self.outflows[row] = OutflowMeter(discretisation, name, sensor)
@@ -107,6 +105,17 @@ class Sensors:
         for row, meter in self.outflows.items():
             values[:, row] = meter.read(system, trajectory, times)
         return values.reshape(len(times), *self.shape)
+
+
+def _is_no_point(sensor: Any) -> bool:
+    """UFL expressions are callable too."""
+    return isinstance(sensor, _INTEGRALS) or callable(sensor)
+
+
+def _advice(sensor: Any) -> str:
+    if callable(sensor):
+        return "write a reading as a form in v = TestFunction(V), such as weight * v * dx"
+    return "for a point among those, pass PointDelta([point])"
 
 
 def _squeezed(shape: tuple[int, ...]) -> list[int]:

@@ -178,3 +178,15 @@ def test_each_method_names_another_for_what_it_cannot_do():
         solve(delta_problem(V, resonant), 1, BDF(2, 1000))
     with pytest.warns(UserWarning, match="unstable for waves"):
         solve(delta_problem(V, 1.8), 0.01, BDF(4, 10))
+
+
+@pytest.mark.parametrize("argument", ["equation", "operator", "source", "initial"])
+def test_a_form_that_is_not_linear_in_the_test_function(argument):
+    V = space("interval", 4)
+    given = {
+        "equation": lambda u, v: (Dt(u) * v + u) * ufl.dx,
+        "operator": lambda u, v: u * v**2 * ufl.dx,
+    }.get(argument, (1 - ufl.TestFunction(V)) * ufl.dx)
+    order = {} if argument == "equation" else {"alpha": 0.5}
+    with pytest.raises(ValueError, match=f"{argument}.* must be linear in the test function"):
+        Problem(V, bcs=[], **order, **{argument: given})

@@ -198,3 +198,21 @@ def test_bad_sensors():
         solution.sample([Outflow(tags, LEFT)], 0)
     with pytest.raises(ValueError, match="stepping method does not keep"):
         solve(problem, 1, BDF(1, 2)).sample([Outflow(tags, LEFT)])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda u, v: (1 - v) * ufl.dx, "linear in the test function"),
+        (lambda u, v: v**2 * ufl.dx, "linear in the test function"),
+        (lambda u, v: u * ufl.dx, "holds a TrialFunction$"),
+        (lambda u, v: v, "as a form in v"),
+    ],
+)
+@pytest.mark.parallel
+def test_a_sensor_that_is_no_linear_form_is_named(make, message):
+    V = space("interval", 4)
+    sensor = make(ufl.TrialFunction(V), ufl.TestFunction(V))
+    solution = dolfrac.solve(dolfrac.Problem(V, 0.5, bcs=[], initial=1), 1)
+    with pytest.raises((TypeError, ValueError), match=rf"sensors\[0\].*{message}"):
+        solution.sample([sensor])

@@ -9,7 +9,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from dolfrac.checks import brief
 from dolfrac.model.equation.dt import Operand, Placeholder, Recorder, derivative, recording
@@ -21,7 +20,12 @@ from dolfrac.model.symbolic.cached import watched
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.compiling import require_double
 from dolfrac.model.symbolic.expressions import as_expression
-from dolfrac.model.symbolic.forms import mass_degree, require_form, with_fixed_degrees
+from dolfrac.model.symbolic.forms import (
+    is_multilinear,
+    mass_degree,
+    require_form,
+    with_fixed_degrees,
+)
 from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.parallel import collective
 
@@ -182,21 +186,12 @@ def _operator(residual: ufl.Form, u: ufl.Coefficient) -> Operator:
     if not is_affine(residual, u, [u]):
         return Operator(residual, u)
     form = substituted(residual, {u: trial})
-    if vanishes_with(residual, u) and _is_bilinear(form):
+    if vanishes_with(residual, u) and is_multilinear(form):
         return Operator(form)
     lowered = expand_derivatives(with_fixed_degrees(residual))
     at_zero = _without(lowered, [u])
     linear = expand_derivatives(ufl.derivative(lowered, u, trial))
     return Operator(linear, load=None if at_zero.empty() else -at_zero)
-
-
-def _is_bilinear(form: ufl.Form) -> bool:
-    """FFCx's own test, which unlike `ufl.lhs` takes a trial function inside a conditional."""
-    try:
-        check_form_arity(expand_derivatives(form), form.arguments(), False)
-    except (ArityMismatch, ValueError):  # Some UFL versions fail to word the first.
-        return False
-    return True
 
 
 def short_form(

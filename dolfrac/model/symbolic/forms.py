@@ -9,6 +9,8 @@ from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfrac.geometry.cells import facet_neighbours, require_one_facet_type
@@ -34,13 +36,43 @@ def require_form(V: fem.FunctionSpace, name: str, form: ufl.Form, rank: int) -> 
     """Refuse a form that is not of this rank on V, or that would skip its tags. Collective."""
     require_mesh(V.mesh, name, form)
     arguments = form.arguments()
-    if [argument.number() for argument in arguments] != list(range(rank)):
+    numbers = [argument.number() for argument in arguments]
+    if numbers != list(range(rank)):
         wanted = "a linear form in a TestFunction" if rank == 1 else "a bilinear form"
-        raise ValueError(f"{name} must be {wanted}, but it has {len(arguments)} arguments")
+        found = " and ".join("a TrialFunction" if n else "a TestFunction" for n in numbers)
+        raise ValueError(
+            f"{name} must be {wanted}, but it holds {found or 'no test or trial function'}"
+        )
     if any(argument.ufl_function_space() != V for argument in arguments):
         raise ValueError(f"{name} has a test or trial function from another space or mesh than V")
+    if rank == 1:
+        require_linear(name, form)
     for integral in form.integrals():
         _require_domain(V.mesh, name, integral)
+
+
+def is_multilinear(form: ufl.Form) -> bool:
+    """Whether each term is linear in each test and trial function, by FFCx's own test.
+
+    Unlike `ufl.lhs`, that takes a trial function inside a conditional.
+    """
+    try:
+        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments(), False)
+    except (ArityMismatch, ValueError):  # Some UFL versions fail to word the first.
+        return False
+    return True
+
+
+def require_linear(name: str, form: ufl.Form) -> None:
+    """Refuse a form that is not linear in its test function.
+
+    FFCx would raise something that is no `Exception`, and leave the form locked in its cache.
+    """
+    if not is_multilinear(form):
+        raise ValueError(
+            f"{name} must be linear in the test function, but some term lacks that or holds it "
+            "in a power or a function"
+        )
 
 
 def _require_domain(mesh: Mesh, name: str, integral: ufl.Integral) -> None:
