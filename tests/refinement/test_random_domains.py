@@ -25,13 +25,13 @@ def refine(seed):
 
 
 def estimate(seed):
-    """The estimate over the true error, on the first mesh where that is below 10%."""
+    """The estimate over the true error, on the first mesh where that is below 10% or the last."""
     for cells in 2, 4, 8, 16:
         draw = Draw(seed, cells)
         solution = solve(draw.problem, draw.times)
         if (error := draw.error(solution)) < 0.1:
-            return solution.space_error(draw.sensors) / error
-    return None
+            break
+    return solution.space_error(draw.sensors) / error
 
 
 # Its sensor reads so little that the tolerance in time must be lowered.
@@ -40,13 +40,13 @@ FAINT_SENSOR = 2052
 
 @pytest.mark.slow
 @pytest.mark.parallel_if(seed=[3, 4])
-@pytest.mark.parametrize("seed", [*range(2 * len(FAMILIES)), FAINT_SENSOR])
+@pytest.mark.parametrize("seed", [*range(3 * len(FAMILIES)), FAINT_SENSOR])
 def test_rtol_is_met(seed):
     assert refine(seed) < 1
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*range(1, 10), 11, 50, 56])
+@pytest.mark.parametrize("seed", [*range(2 * len(FAMILIES)), 50, 56])
 def test_the_estimate_is_within_a_factor_3(seed):
     assert 1 / 3 < estimate(seed) < 3
 
@@ -58,7 +58,7 @@ if __name__ == "__main__":
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
-                text = f"ratio {run(seed) or 0:.2g}"
+                text = f"ratio {run(seed):.2g}"
             except ConvergenceError as refusal:
                 text = f"refused: {refusal}"
         if COMM.rank == 0:

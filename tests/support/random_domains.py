@@ -155,7 +155,7 @@ def polar(radii, angles):
 
 def fan(draw, angle, sectors):
     """A polygon around the origin, in rings that widen outwards. At 2π it is closed."""
-    rings = draw.either(2, 3, 5) if draw.finer == 1 else 5
+    rings = draw.either(1, 3, 5) if draw.finer == 1 else 5
     radii = FAR * 2.5 ** np.arange(1.0 - rings, 1)
     spokes = sectors + (angle < 2 * np.pi)
     angles = angle * np.arange(spokes) / sectors

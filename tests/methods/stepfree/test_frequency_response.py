@@ -164,7 +164,7 @@ def random_error(seed):
 
 
 # The last is a wave in a strong drift, whose reflection is first lost and then amplified.
-@pytest.mark.parametrize("seed", [*range(10), 181])
+@pytest.mark.parametrize("seed", [*range(12), 181])
 @pytest.mark.slow_unless(seed=[0, 1])
 @pytest.mark.parallel_if(seed=1)
 def test_rtol_is_met_on_random_equations(seed):
