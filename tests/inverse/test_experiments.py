@@ -40,12 +40,12 @@ def spectrum(alpha=0.6, kappa=0.3):
 
 @pytest.fixture
 def solves(monkeypatch):
-    """The problem of each solve."""
-    problems, predict = [], ForwardModel.predict
+    """For each solve, the experiments that it serves."""
+    served, predict = [], ForwardModel.predict
     monkeypatch.setattr(
-        ForwardModel, "predict", lambda self: problems.append(self.problem) or predict(self)
+        ForwardModel, "predict", lambda self: served.append(self.experiments) or predict(self)
     )
-    return problems
+    return served
 
 
 @pytest.mark.parallel
@@ -81,15 +81,12 @@ def test_curves_and_a_spectrum_on_other_meshes_against_scipy():
 
 def test_a_shared_problem_is_solved_once_for_each_trial(solves):
     bar = Bar()
-    fit(bar.problem, [bar.kappa], [[0.5]], EARLY, curve(EARLY, 0.8), check_mesh=False)
-    alone = len(solves)
-    bar.kappa.value = 0.5
     halves = [
         Experiment(bar.problem, [[0.5]], curve(times, 0.8), times=times)
         for times in (EARLY[::2], EARLY[1::2])
     ]
     fit(halves, [bar.kappa], check_mesh=False)
-    assert len(solves) == 2 * alone
+    assert solves and all(served == halves for served in solves)
 
 
 @pytest.mark.slow
@@ -101,7 +98,8 @@ def test_the_solves_grow_in_proportion_to_the_experiments(solves):
         controls = [tuple(bar.alpha for bar in bars), *(bar.kappa for bar in bars)]
         result = fit(experiments, controls, check_mesh=False)
         np.testing.assert_allclose(result.values, [0.6] + [0.3] * count, rtol=1e-5)
-        counts.append(len(solves) / count)
+        # The number of iterations depends on rounding, and the solves for each do not.
+        counts.append(len(solves) / count / result.iterations)
         solves.clear()
     assert counts[1] < 1.3 * counts[0]
 

@@ -95,7 +95,8 @@ def test_alpha_is_short_for_an_equation(method, kind):
 
     long = solve(clamped(V, None, equation=equation, **options), 0.1, method)
     np.testing.assert_allclose(gathered(long(0.1)), gathered(short(0.1)), atol=1e-11)
-    assert long.solves == short.solves
+    assert type(long._trajectory) is type(short._trajectory)
+    assert long.factorisations == short.factorisations
 
 
 @pytest.mark.parametrize(
