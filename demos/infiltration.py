@@ -3,6 +3,9 @@
 The soil and the heads are those of Celia, Bouloutas and Zarba, Water Resources Research 26 (1990),
 with the laws of van Genuchten and Mualem. K varies by five decades across the front. The depth z
 points down. For α < 1 the front slows down with time.
+
+The values agree with those that the tests of the code TCAT2Phase quote from equation (13) of that
+paper, where the conductivity is given as 7.97 m/day.
 """
 
 from pathlib import Path
