@@ -64,8 +64,8 @@ def test_a_stepper_streams(folder, suffix):
 
 KILLED = """
 import os, signal, sys
-from dolfinx import fem
 from support import COMM
+from dolfinx import fem
 import dolfrac
 from support.problems import space
 u = fem.Function(space(n=4))
