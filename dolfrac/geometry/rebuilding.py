@@ -53,7 +53,7 @@ def nearest_rows(wanted: Array, points: Array) -> Array:
 
 
 def with_geometry_of_parents(subdivision: Subdivision) -> Subdivision:
-    """A subdivision's fine mesh once more, with the curvature and the orientation of the coarse one."""
+    """The fine mesh once more, with the curvature and the orientation of the coarse one."""
     coarse, fine = subdivision.coarse, subdivision.fine
     element = coordinate_element(coarse)
     owned = owned_cells(fine)

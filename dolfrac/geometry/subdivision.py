@@ -9,7 +9,10 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import cell_entities, on_all_ranks, owned_cells
-from dolfrac.parallel import Exchange, shared_comm
+from dolfrac.parallel import Exchange, largest, shared_comm
+
+# A vertex that a cut has put on a facet misses it by no more than this, which is rounding.
+_ON_FACET = 1e-14
 
 
 class Subdivision:
@@ -17,8 +20,8 @@ class Subdivision:
 
     Attributes:
         parents: For each local fine cell, ghosts included, the global number of its coarse cell.
-        corners: The reference coordinates of its vertices in that cell. They are binary fractions,
-            so they are exact however deep the subdivision goes.
+        corners: The reference coordinates of its vertices in that cell. Bisection gives binary
+            fractions, which are exact however deep it goes.
     """
 
     def __init__(self, coarse: Mesh, fine: Mesh, parents: Array, corners: Array) -> None:
@@ -51,6 +54,18 @@ class Subdivision:
         np.add.at(total, self._asked, self._exchange.forward(fetched))
         return total
 
+    def totals(self, values: Array) -> Array:
+        """For each owned coarse cell, the sum of a number over its owned children on all ranks."""
+        parents = self.rows.max(initial=-1) + 1
+        return self.add_up(np.bincount(self.rows[: len(values)], values, parents) + 0.0)
+
+    @property
+    def splits(self) -> bool:
+        """Whether any coarse cell has several children. Not collective."""
+        dim = self.coarse.topology.dim
+        coarse, fine = (m.topology.index_map(dim).size_global for m in (self.coarse, self.fine))
+        return bool(fine > coarse)
+
     def inherited(self, values: Array) -> Array:
         """From a row for each owned coarse cell, a row for each local fine cell."""
         return self.fetch(values)[self.rows]
@@ -81,15 +96,27 @@ class Subdivision:
         return inherited * is_part.any(axis=-1)
 
     def tags(self, tags: MeshTags) -> MeshTags:
-        """Tags of the coarse mesh, on the fine one."""
-        dim = tags.dim
-        knowing_ranks = on_all_ranks(self.coarse, dim, tags.indices)
-        totals = on_all_ranks(self.coarse, dim, tags.indices, tags.values)
+        """Tags of the coarse mesh, on the fine one. An entity with several tags keeps them all."""
+        order = np.lexsort((tags.values, tags.indices))
+        entities, values = tags.indices[order], tags.values[order]
+        earlier_tags = np.arange(len(entities)) - np.searchsorted(entities, entities)
+        layers = [
+            self._tagged(tags.dim, entities[earlier_tags == layer], values[earlier_tags == layer])
+            for layer in range(1 + int(largest(self.coarse.comm, earlier_tags)))
+        ]
+        entities, values = map(np.concatenate, zip(*layers, strict=True))
+        order = np.argsort(entities, kind="stable")
+        return meshtags(self.fine, tags.dim, entities[order], values[order])
+
+    def _tagged(self, dim: int, entities: Array, given: Array) -> tuple[Array, Array]:
+        """The fine entities within some distinct coarse ones, and the values that they inherit."""
+        knowing_ranks = on_all_ranks(self.coarse, dim, entities)
+        totals = on_all_ranks(self.coarse, dim, entities, given)
         coarse = cell_entities(self.coarse, dim)[: owned_cells(self.coarse)]
         is_tagged = self.inherited_by_entities(dim, knowing_ranks[coarse] > 0)
         values = self.inherited_by_entities(dim, (totals / knowing_ranks.clip(min=1))[coarse])
         tagged, first = np.unique(cell_entities(self.fine, dim)[is_tagged], return_index=True)
-        return meshtags(self.fine, dim, tagged, values[is_tagged][first].astype(tags.values.dtype))
+        return tagged, values[is_tagged][first].astype(given.dtype)
 
 
 def _affine_image(mesh: Mesh, corners: Array, points: Array) -> Array:
@@ -102,7 +129,7 @@ def _affine_image(mesh: Mesh, corners: Array, points: Array) -> Array:
 def _facets_at(cell: Any, points: Array) -> Array:
     """For each reference point, a bit for each facet of the reference cell that it lies on."""
     normals, offsets = _facet_planes(cell)
-    return (points @ normals.T == offsets) @ (1 << np.arange(len(offsets)))
+    return (np.abs(points @ normals.T - offsets) <= _ON_FACET) @ (1 << np.arange(len(offsets)))
 
 
 @functools.cache
