@@ -1,20 +1,26 @@
 """A problem, stated again on a subdivision of its mesh or with another degree."""
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfrac.checks import Array
+from dolfrac.geometry.cells import facet_neighbours, on_all_ranks
 from dolfrac.geometry.subdivision import Subdivision
 from dolfrac.model.discretisation import ProblemDefinition
 from dolfrac.model.equation.dt import Placeholder
 from dolfrac.model.equation.orders import Order, Summand
 from dolfrac.model.equation.parsing import Operator, ParsedEquation
 from dolfrac.model.equation.storage_forms import StorageForm
-from dolfrac.model.space.fields import degree_of
+from dolfrac.model.space.fields import Field, degree_of, fields_of
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.forms import with_fixed_degrees
+from dolfrac.model.symbolic.numeric import is_zero
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.transfer.conditions import moved_conditions
 from dolfrac.model.transfer.elements import shifted_element
 from dolfrac.model.transfer.transfer import Transfer
+from dolfrac.parallel import anywhere
 
 
 def takes_degree(definition: ProblemDefinition, degree: int) -> bool:
@@ -24,11 +30,59 @@ def takes_degree(definition: ProblemDefinition, degree: int) -> bool:
     equation = definition.equation
     assert isinstance(equation, ParsedEquation)
     # Finite volumes leave out the terms in the cells that any other degree would need.
-    is_finite_volumes = degree_of(V) == 0 and equation.operator.form.integrals_by_type(
-        "interior_facet"
+    is_finite_volumes = any(
+        field.element.degree == 0 and facet_terms(equation, field) for field in fields_of(V)
     )
     exists = shifted_element(V.mesh, V.ufl_element(), shift) is not None
     return exists and not (shift and is_finite_volumes)
+
+
+def facet_terms(equation: ParsedEquation, field: Field) -> list[ufl.Integral]:
+    """The integrals over interior facets that hold the test function of a field."""
+    found = []
+    for form in equation.forms:
+        test = form.arguments()[0]
+        only_field = test
+        if field.path:
+            places = range(test.ufl_shape[0])
+            only_field = ufl.as_vector([test[i] * (i in places[field.components]) for i in places])
+        for integral in form.integrals_by_type("interior_facet"):
+            integrand = substituted(integral.integrand(), {test: only_field})
+            if not is_zero(integrand):
+                found.append(integral)
+    return found
+
+
+def _require_new_facets_coupled(definition: ProblemDefinition) -> None:
+    """Refuse to split cells if it is tags that couple a discontinuous field. Collective.
+
+    A facet within a coarse cell has no tag, and nothing tells which it should have.
+    """
+    mesh = definition.V.mesh
+    assert isinstance(definition.equation, ParsedEquation)
+    for field in fields_of(definition.V):
+        terms = (
+            [] if field.space.ufl_element() in ufl.H1 else facet_terms(definition.equation, field)
+        )
+        tagged = [term for term in terms if term.subdomain_id() != "everywhere"]
+        if not tagged:
+            continue
+        covered = np.concatenate([_facets_of(term) for term in tagged])
+        facets, neighbours = facet_neighbours(mesh)
+        is_covered = on_all_ranks(mesh, mesh.topology.dim - 1, covered) > 0
+        covers_all = not anywhere(mesh.comm, ((neighbours > 1) & ~is_covered)[facets].any())
+        is_only_coupling = field.element.discontinuous and len(tagged) == len(terms)
+        if covers_all or is_only_coupling:
+            raise ValueError(
+                "the cells cannot be split, since integrals over tagged interior facets couple "
+                "them, and a new facet within a cell has no tag; integrate the usual flux over dS "
+                "without a tag, and add its difference from the special one over dS(tag)"
+            )
+
+
+def _facets_of(integral: ufl.Integral) -> Array:
+    tags = integral.subdomain_data()
+    return tags.indices[np.isin(tags.values, integral.subdomain_id())]
 
 
 def restated(
@@ -43,6 +97,8 @@ def restated(
     if subdivision is None and not shift:
         return definition
     mesh = V.mesh if subdivision is None else subdivision.fine
+    if subdivision is not None and subdivision.splits:
+        _require_new_facets_coupled(definition)
     new = fem.functionspace(mesh, shifted_element(mesh, V.ufl_element(), shift))
     transfer = Transfer(V, new, subdivision, definition.transfer)
     assert isinstance(definition.equation, ParsedEquation)

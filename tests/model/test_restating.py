@@ -255,7 +255,7 @@ def test_what_cannot_be_moved_is_refused_by_name():
         finer(held)
     Q = fem.functionspace(domain, basix.ufl.quadrature_element("triangle", degree=2))
     source = fem.Function(Q, name="recharge") * ufl.TestFunction(V) * dx(degree=2)
-    with pytest.raises(ValueError, match="'recharge' cannot be moved"):
+    with pytest.raises(ValueError, match="'recharge' to a finer space needs basis"):
         finer(Problem(V, 0.5, bcs=[], source=source))
 
 

@@ -51,6 +51,12 @@ class ParsedEquation(NamedTuple):
     conserving: "Callable[[], ParsedEquation] | None" = None
     """If there are such, it gives the same equation with their terms as storages."""
 
+    @property
+    def forms(self) -> list[ufl.Form]:
+        """The operator, and all that stands under a derivative."""
+        derivatives = [form for _, form in self.derivatives]
+        return [self.operator.form, *derivatives, *(storage.form for storage in self.storages)]
+
 
 class _Unknown(fem.Function):
     """The u in equation(u, v). Whatever is derived from it must stay an expression in u."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -34,7 +35,7 @@ from dolfrac.model.space.entities import (
     marked_dofs,
     no_dofs,
 )
-from dolfrac.model.space.fields import fields_of
+from dolfrac.model.space.fields import Field, fields_of
 from dolfrac.model.transfer.transfer import Transfer, twin_constant
 from dolfrac.parallel import anywhere
 
@@ -53,6 +54,21 @@ def moved_conditions(transfer: Transfer, bcs: Any) -> list[fem.DirichletBC]:
 
 def _moved_condition(transfer: Transfer, name: str, bc: fem.DirichletBC) -> list[fem.DirichletBC]:
     path = list(bc.function_space.component())
+    part = _part(transfer.old, path)
+    if bc in held_entities or not part.ufl_element().is_mixed:
+        return _moved_part(transfer, name, bc, path)
+    # Each field of a mixed space can be held in other places, or nowhere.
+    return [
+        moved
+        for field in fields_of(part)
+        for moved in _moved_part(transfer, name, bc, [*path, *field.path])
+    ]
+
+
+def _moved_part(
+    transfer: Transfer, name: str, bc: fem.DirichletBC, path: list[int]
+) -> list[fem.DirichletBC]:
+    """What a condition does to the part of the space that some indices lead to."""
     old, new = _part(transfer.old, path), _part(transfer.new, path)
     held = [held_entities[bc]] if bc in held_entities else _fixed_entities(name, old, bc)
     places = [transfer.entities(entities) for entities in held]
@@ -81,15 +97,25 @@ def _values_of(transfer: Transfer, bc: fem.DirichletBC, path: list[int]) -> Any:
         return sum_over_ranks(V.dofmap.index_map, values, V.dofmap.index_map_bs)
 
     knowing_ranks = summed(_listed_dofs(V, bc)).clip(min=1)
+    field = fields_of(_part(V, list(bc.function_space.component())))[0]
 
     def fill() -> None:
         values = np.zeros(len(knowing_ranks))
         bc.set(values)
         holder.x.array[:] = summed(values) / knowing_ranks
+        if not field.path and _has_loose_trace(field):
+            own = bc.g.function_space.dofmap
+            entries = own.map()[..., None] * own.bs + np.arange(own.bs)
+            holder.x.array[field.dofs()] = bc.g.x.array[entries.reshape(field.dofs().shape)]
 
     fill()
     transfer.follow(bc.g, holder, fill)
     return _part(holder, path)
+
+
+def _has_loose_trace(field: Field) -> bool:
+    """Whether its values on a facet depend on all unknowns of a cell, as for Crouzeix-Raviart."""
+    return field.space.ufl_element().sobolev_space == ufl.L2 and not field.element.discontinuous
 
 
 def _listed_dofs(V: fem.FunctionSpace, bc: fem.DirichletBC) -> Array:
@@ -102,7 +128,8 @@ def _fixed_entities(name: str, V: fem.FunctionSpace, bc: fem.DirichletBC) -> lis
     """Boundary facets if those explain a condition, then inner facets, and then vertices."""
     mesh = V.mesh
     dim = mesh.topology.dim
-    fixed = known_anywhere(V, _listed_dofs(V, bc))
+    own = np.isin(np.arange(len(no_dofs(V))), np.hstack([field.dofs() for field in fields_of(V)]))
+    fixed = known_anywhere(V, _listed_dofs(V, bc) & own)
     on_facets = _all_fixed(V, dim - 1, fixed)
     exposed = cells_at_sides(mesh) == 1
     boundary = Entities(dim - 1, _without_cut_corners(V, on_facets & exposed))

@@ -6,24 +6,25 @@ import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from dolfrac.checks import Array
-from dolfrac.geometry.cells import cell_nodes, coordinate_element, owned_cells, sum_over_ranks
+from dolfrac.geometry.cells import owned_cells, sum_over_ranks
 from dolfrac.geometry.subdivision import Subdivision
 from dolfrac.model.space.fields import Field, fields_of, require_basis
+from dolfrac.model.symbolic.compiling import compile_expression
 from dolfrac.model.symbolic.expressions import interpolator
-from dolfrac.parallel import anywhere
+from dolfrac.parallel import largest
 
-# A cell is affine if its Jacobian varies by less than this fraction.
-_AFFINE = 1e-9
+# A field and its interpolant are the same if they differ by less than this fraction.
+_SAME = 1e-9
 
 
 class MovedFunction:
     """`fine` equals `coarse` after each `update`. All calls are collective.
 
-    A field whose unknowns are not values at nodes becomes a discontinuous Lagrange field.
+    A field whose unknowns are not values at nodes becomes a discontinuous Lagrange field. That
+    only approximates it, unless it passes `require_movable`.
     """
 
     def __init__(self, subdivision: Subdivision, coarse: fem.Function) -> None:
@@ -104,19 +105,30 @@ def _nodal_element(V: fem.FunctionSpace, name: str) -> Any:
     [field] = fields_of(V)
     if field.lagrange and field.holds_values:
         return element
-    if field.element.map_type != basix.MapType.identity and not _is_affine(V.mesh):
-        raise ValueError(
-            f"the Function '{name}' cannot be moved to a finer mesh, since a {element.family_name} "
-            "element is no polynomial on these cells; interpolate it into a DG space"
-        )
     shape = tuple(V.value_shape) or None
     return basix.ufl.element("DG", V.mesh.basix_cell(), element.embedded_superdegree, shape=shape)
 
 
-def _is_affine(mesh: Mesh) -> bool:
-    element = coordinate_element(mesh)
-    nodes = cell_nodes(mesh, np.arange(owned_cells(mesh)))
-    slopes = element.tabulate(1, element.points)[1:, ..., 0]
-    jacobians = np.einsum("tpn,cng->cptg", slopes, nodes - nodes[:, :1])
-    variation = np.abs(jacobians - jacobians[:, :1]).max(axis=(1, 2, 3))
-    return not anywhere(mesh.comm, (variation > _AFFINE * np.abs(jacobians).max((1, 2, 3))).any())
+def require_movable(function: fem.Function) -> None:
+    """Refuse a Function whose space holds fields that are no polynomials in a cell. Collective."""
+    V = function.function_space
+    element = _nodal_element(V, function.name)
+    if element == function.ufl_element():
+        return
+    given, nodal = (
+        fem.Function(fem.functionspace(V.mesh, e)) for e in (function.ufl_element(), element)
+    )
+    given.x.array[:] = np.random.default_rng(V.mesh.comm.rank).uniform(-1, 1, len(given.x.array))
+    interpolator(function.name, given, nodal)()
+    points, _ = basix.make_quadrature(V.mesh.basix_cell(), 2 * element.embedded_superdegree + 2)
+    cells = np.arange(owned_cells(V.mesh), dtype=np.int32)
+    change, size = (
+        largest(V.mesh.comm, compile_expression(e, points, V.mesh).eval(V.mesh, cells))
+        for e in (nodal - given, given)
+    )
+    if change > _SAME * size:
+        raise ValueError(
+            f"the Function '{function.name}' cannot be moved to a finer mesh, since its "
+            f"{function.ufl_element().family_name} element is no polynomial on these cells; "
+            "interpolate it into a DG space"
+        )

@@ -22,7 +22,8 @@ from dolfrac.model.space.entities import Entities
 from dolfrac.model.space.fields import degree_of, require_basis
 from dolfrac.model.symbolic.cached import Cached, reader
 from dolfrac.model.symbolic.rewriting import substituted
-from dolfrac.model.transfer.functions import MovedFunction
+from dolfrac.model.transfer.functions import MovedFunction, require_movable
+from dolfrac.model.transfer.meaning import require_same_meaning
 
 _CELL_LENGTHS = (
     classes.CellDiameter,
@@ -112,7 +113,7 @@ class Transfer:
             return Measure(*(MeasureTerm(*map(self.data, term)) for term in data.terms))
         if isinstance(data, ufl.Form):
             spaces = [argument.ufl_function_space() for argument in data.arguments()]
-            return self._form(data) if spaces and spaces[0] == self.old else data
+            return self._checked_form(data) if spaces and spaces[0] == self.old else data
         return self.expression(data) if isinstance(data, classes.Expr) else data
 
     def expression(self, expression: Any) -> Any:
@@ -163,9 +164,18 @@ class Transfer:
                 what = f"moving the Function '{function.name}' to a finer space"
                 require_basis(function.function_space, what)
             return function
+        require_movable(function)
         moved = self._functions[function] = MovedFunction(self.subdivision, function)
         self.follow(function, moved.fine, moved.update)
         return moved.fine
+
+    def _checked_form(self, form: ufl.Form) -> ufl.Form:
+        if self.subdivision is not None and self.subdivision.splits:
+            # The probes need no copies that last.
+            passing = Transfer(self.old, self.new, self.subdivision, None)
+            passing._subdomains = self._subdomains
+            require_same_meaning(form, self.old.mesh, passing._form)
+        return self._form(form)
 
     def _form(self, form: ufl.Form) -> ufl.Form:
         return ufl.Form(
