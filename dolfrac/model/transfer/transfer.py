@@ -137,7 +137,7 @@ class Transfer:
         if isinstance(terminal, ufl.Argument):
             is_ours = terminal.ufl_function_space() == self.old
             return ufl.Argument(self.new, terminal.number()) if is_ours else terminal
-        if ufl.domain.extract_domains(terminal) != (self.old.mesh.ufl_domain(),):
+        if list(ufl.domain.extract_domains(terminal)) != [self.old.mesh.ufl_domain()]:
             return terminal
         domain = self.new.mesh.ufl_domain()
         if isinstance(terminal, classes.GeometricQuantity):
