@@ -5,14 +5,12 @@ seeds, and so does `estimate` in place of `refine`.
 """
 
 import sys
-import time
-import warnings
 
 import pytest
 
-from dolfrac import ConvergenceError, Refine, solve
+from dolfrac import Refine, solve
 
-from support import COMM
+from support.campaign import report
 from support.random_domains import FAMILIES, Draw
 
 
@@ -53,14 +51,4 @@ def test_the_estimate_is_within_a_factor_3(seed):
 
 if __name__ == "__main__":
     run = {"refine": refine, "estimate": estimate}[sys.argv[1]]
-    for seed in range(*map(int, sys.argv[2:])):
-        started = time.perf_counter()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            try:
-                text = f"ratio {run(seed):.2g}"
-            except ConvergenceError as refusal:
-                text = f"refused: {refusal}"
-        if COMM.rank == 0:
-            name, seconds = FAMILIES[seed % len(FAMILIES)].__name__, time.perf_counter() - started
-            print(seed, name, f"{seconds:.1f}s", text, *(w.message for w in caught), flush=True)
+    report(run, lambda seed: FAMILIES[seed % len(FAMILIES)].__name__, *sys.argv[2:])
