@@ -134,7 +134,8 @@ class Discretisation:
         bilinear_forms = [form for _, form in equation.derivatives]
         structures = [storage.structure for storage in equation.storages]
         derivative_forms = bilinear_forms + structures
-        self._u = next((storage.u for storage in equation.storages), u)
+        self.u = next((storage.u for storage in equation.storages), u)
+        """The Function that stands for u in the nonlinear forms, if there are any."""
         self._storage_parts = [part for s in equation.storages for part in (s.factor, s.form)]
         if definition.projection == "ritz" and (u is not None or not unknowns.layout.nodal):
             raise ValueError(
@@ -192,11 +193,11 @@ class Discretisation:
                 *self.boundary.expressions,
                 *loads,
             ],
-            u=self._u,
+            u=self.u,
         )
         self._constant_matrices = not any(map(clock.appears_in, derivative_forms))
         self._constant_operator = (
-            self._constant_matrices and self._u is None and not clock.appears_in(operator)
+            self._constant_matrices and self.u is None and not clock.appears_in(operator)
         )
         self.reason_for_stepping = self._find_reason_for_stepping(operator_name)
 
@@ -285,7 +286,7 @@ class Discretisation:
             for kind in (fem.Constant, fem.Function)
             for terminal in terminals(value, kind)
         }
-        for ignored in self.clock.time, self._u:
+        for ignored in self.clock.time, self.u:
             found.pop(id(ignored), None)
         transfer = self.definition.transfer
         originals = transfer.followed if transfer else []

@@ -1,5 +1,8 @@
 """A problem, stated again on a subdivision of its mesh or with another degree."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -86,21 +89,25 @@ def _facets_of(integral: ufl.Integral) -> Array:
 
 
 def restated(
-    definition: ProblemDefinition, subdivision: Subdivision | None, degree: int
+    definition: ProblemDefinition,
+    subdivision: Subdivision | None,
+    degree: int,
+    rewrite: Callable[[Any], Any] | None = None,
 ) -> ProblemDefinition:
     """The definition of a `Discretisation`, on another space. Collective.
 
-    The degrees of all fields change alike. Nothing is lumped at a higher degree.
+    The degrees of all fields change alike. Nothing is lumped at a higher degree. `rewrite` is as
+    for `Transfer`.
     """
     V = definition.V
     shift = degree - degree_of(V)
-    if subdivision is None and not shift:
+    if subdivision is None and not shift and rewrite is None:
         return definition
     mesh = V.mesh if subdivision is None else subdivision.fine
     if subdivision is not None and subdivision.splits:
         _require_new_facets_coupled(definition)
     new = fem.functionspace(mesh, shifted_element(mesh, V.ufl_element(), shift))
-    transfer = Transfer(V, new, subdivision, definition.transfer)
+    transfer = Transfer(V, new, subdivision, definition.transfer, rewrite)
     assert isinstance(definition.equation, ParsedEquation)
     is_raised = shift > 0
     unlumps_projection = is_raised and definition.projection == "lumped"

@@ -28,14 +28,13 @@ _EQUISPACED = basix.LagrangeVariant.equispaced
 def bounds_in_cells(function: fem.Function, place: tuple[int, ...] = ()) -> Bounds:
     """For each local cell, bounds on the component `place` of a Function. Collective."""
     V = function.function_space
-    component = int(np.ravel_multi_index(place, V.value_shape)) if place else 0
-    field = next(field for field in fields_of(V) if component < field.components.stop)
+    field, _ = _field_of(V, place)
     function.x.scatter_forward()
     element = field.space.ufl_element()
     if element.is_quadrature:
-        values, lebesgue = _entries(function, field, component), 1.0
+        values, lebesgue = cell_entries(function, place)[1], 1.0
     elif field.lagrange and field.holds_values:
-        values = _entries(function, field, component)
+        values = cell_entries(function, place)[1]
         lebesgue = _lebesgue_constant(*_description(field.element))
     else:
         is_macro = field.element.polyset_type == basix.PolysetType.macroedge
@@ -51,10 +50,21 @@ def bounds_in_cells(function: fem.Function, place: tuple[int, ...] = ()) -> Boun
     return Bounds(low - overshoot, high + overshoot)
 
 
-def _entries(function: fem.Function, field: Field, component: int) -> Array:
-    """Those of one component, with a row for each cell."""
-    first = flat_components(field.space).ravel()[component - field.components.start]
-    return function.x.array[field.dofs()[:, first :: field.space.ufl_element().block_size]]
+def _field_of(V: fem.FunctionSpace, place: tuple[int, ...]) -> tuple[Field, int]:
+    """The field that holds a component, and its place in the flat value of that field."""
+    component = int(np.ravel_multi_index(place, V.value_shape)) if place else 0
+    field = next(field for field in fields_of(V) if component < field.components.stop)
+    return field, component - field.components.start
+
+
+def cell_entries(
+    function: fem.Function, place: tuple[int, ...], cells: Any = slice(None)
+) -> tuple[Field, Array]:
+    """The field of a component whose entries are values, and a row of those for each cell."""
+    field, component = _field_of(function.function_space, place)
+    first = flat_components(field.space).ravel()[component]
+    dofs = field.dofs(cells)[:, first :: field.space.ufl_element().block_size]
+    return field, function.x.array[dofs]
 
 
 def _description(element: Any) -> tuple[Any, ...]:

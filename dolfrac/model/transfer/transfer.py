@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import MeshTags
+from dolfinx.mesh import Mesh, MeshTags
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -39,6 +39,7 @@ class Transfer:
     """From the space `old` to the space `new`. All calls are collective.
 
     `subdivision` is None if both have one mesh. `earlier` is the transfer that led to `old`.
+    `rewrite` may bring Functions of the new mesh into each expression, except on interior facets.
     """
 
     def __init__(
@@ -47,11 +48,13 @@ class Transfer:
         new: fem.FunctionSpace,
         subdivision: Subdivision | None,
         earlier: "Transfer | None",
+        rewrite: Callable[[Any], Any] | None = None,
     ) -> None:
         self.old = old
         self.new = new
         self.subdivision = subdivision
         self._earlier = earlier
+        self._rewrite = rewrite or (lambda expression: expression)
         self._terminals: dict[Any, Any] = {}
         self._functions: dict[fem.Function, MovedFunction] = {}
         self._subdomains: dict[int, tuple[Any, Any]] = {}
@@ -116,8 +119,18 @@ class Transfer:
             return self._checked_form(data) if spaces and spaces[0] == self.old else data
         return self.expression(data) if isinstance(data, classes.Expr) else data
 
-    def expression(self, expression: Any) -> Any:
+    def subdivision_of(self, mesh: Mesh) -> Subdivision:
+        """The new mesh within an earlier one."""
+        if self.old.mesh is mesh:
+            assert self.subdivision is not None
+            return self.subdivision
+        assert self._earlier is not None
+        before = self._earlier.subdivision_of(mesh)
+        return before if self.subdivision is None else before.then(self.subdivision)
+
+    def expression(self, expression: Any, may_rewrite: bool = True) -> Any:
         """A UFL expression."""
+        expression = self._rewrite(expression) if may_rewrite else expression
         mapping = {}
         for terminal in traverse_unique_terminals(expression):
             if terminal not in self._terminals:
@@ -181,7 +194,9 @@ class Transfer:
         return ufl.Form(
             [
                 integral.reconstruct(
-                    integrand=self.expression(integral.integrand()),
+                    integrand=self.expression(
+                        integral.integrand(), "interior" not in integral.integral_type()
+                    ),
                     domain=self.new.mesh.ufl_domain(),
                     metadata=self._quadrature(integral.metadata()),
                     subdomain_data=self._subdomain_data(
