@@ -44,11 +44,15 @@ def sensor_points(discretisation: Discretisation, sensors: Any) -> Array:
     return coordinates(discretisation.unknowns.V.mesh, "points", sensors)
 
 
+def data_points(discretisation: Discretisation) -> Array:
+    """Those of the `PointDelta`s in the data. Collective."""
+    definition = discretisation.definition
+    return _points(discretisation, [definition.initial, definition.velocity, definition.source])
+
+
 def dirac_points(discretisation: Discretisation, sensors: Any) -> Array:
     """Where the solution or a dual one has a singularity within a cell. Collective."""
-    definition = discretisation.definition
-    of_data = _points(discretisation, [definition.initial, definition.velocity, definition.source])
-    return np.concatenate([of_data, sensor_points(discretisation, sensors)])
+    return np.concatenate([data_points(discretisation), sensor_points(discretisation, sensors)])
 
 
 def require_finite_readings(system: AssembledSystem, sensors: Any) -> None:
