@@ -96,7 +96,7 @@ def solve(
             )
         else:
             solver = TimeSolver(discretisation, times, refine.rtol, method, steps, options)
-            result, true_error = Refinement(discretisation, refine, solver, progress).run()
+            result, true_error, _ = Refinement(discretisation, refine, solver, progress).run()
             problem = restated_problem(problem, result.system.discretisation)
     assembly += result.assembly_seconds
     timings = {"assembly": setup + assembly, "solve": time.perf_counter() - started - assembly}

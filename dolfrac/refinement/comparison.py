@@ -1,6 +1,7 @@
 """The differences between solutions on ever finer spaces, in the fields or at sensors."""
 
 import itertools
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfrac.checks import Array
+from dolfrac.checks import LEAST_RTOL, Array
 from dolfrac.integration import Integrated
 from dolfrac.methods.stepfree.galerkin.spectrum import Spectrum
 from dolfrac.model.data.loads import is_sum
@@ -20,6 +21,7 @@ from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.parallel import largest, reduce
 from dolfrac.readings.sensors import Sensors
 from dolfrac.refinement.embedding import Embedding
+from dolfrac.scalar.floats import ROUNDOFF
 
 # This many times are held at once as whole states.
 _BATCH = 8
@@ -27,8 +29,10 @@ _BATCH = 8
 _MARKING_TIMES = 4
 # Sensors share this many dual problems.
 _MOST_DUALS = 4
-# A reading below this fraction of the field is rounding, as on a wall that is held at zero.
-_ZERO_READING = 1e-14
+# No method in time gives a reading more exactly than to this fraction of its field.
+_ROUNDING = 5 * LEAST_RTOL
+# An error of this fraction of an amplitude shows on a logarithmic plot.
+_VISIBLE = 0.01
 
 LEAST_AMPLITUDE = 1e-3
 """A spectrum is read on a logarithmic scale, so errors count against each amplitude, down to this
@@ -80,11 +84,20 @@ class Comparison(ABC):
         """The largest one between the coarsest result and the finest. Not collective."""
         return float(self.norms(np.ones(1)).max())
 
+    @property
+    def worst_time(self) -> float:
+        """The time or frequency of that. Not collective."""
+        return float(self.times[self.norms(np.ones(1)).max(axis=0).argmax()])
+
     def worst(self) -> str:
         """Where that is, for a message. Not collective."""
         norms = self.norms(np.ones(1))
         row, column = np.unravel_index(norms.argmax(), norms.shape)
         return f"{self._name(int(row))} at {'ω' if self.periodic else 't'} = {self.times[column]:g}"
+
+    def doubts(self, rtol: float) -> list[str]:
+        """Warnings of readings whose error has not counted against their own size."""
+        return []
 
     def states(self, times: Array) -> Iterator[Array]:
         """For each time, a row for each result with its state on the finest space."""
@@ -161,11 +174,16 @@ class FieldComparison(Comparison):
 
 
 class SensorComparison(Comparison):
-    """In each reading, relative to the largest of its sensor. A vector counts as one sensor."""
+    """In each reading, relative to the largest of its sensor. A vector counts as one sensor.
+
+    A sensor that reads so little that rounding is above `rtol` counts as reading that much.
+    """
 
     power = 1
 
-    def __init__(self, results: Sequence[Integrated], times: Array, sensors: Any) -> None:
+    def __init__(
+        self, results: Sequence[Integrated], times: Array, sensors: Any, rtol: float
+    ) -> None:
         super().__init__(results, times)
         compiled = [Sensors(result.system.discretisation, sensors) for result in results]
         self._sensors = compiled[-1]
@@ -177,26 +195,53 @@ class SensorComparison(Comparison):
         )
         self._matrix = self._sensors.matrix()
         # The slowest state is the one that reaches furthest.
-        [slowest] = results[-1].trajectory.observe(times[:1] if self.periodic else times[-1:])
-        self._last_state = np.abs(slowest) if self.periodic else slowest
+        first, last = results[-1].trajectory.observe(times[[0, -1]])
+        self._last_state = np.abs(first) if self.periodic else last
         sizes = np.abs(readings[-1]).max(axis=0)
         if not self._sensors.given:
             by_point = sizes.reshape(self._sensors.shape[0], -1)
             for field in fields_of(self.finest.unknowns.V):
                 by_point[:, field.components] = by_point[:, field.components].max(1, keepdims=True)
-        sizes = np.where(sizes > self._rounding(), sizes, np.inf) * np.ones((len(times), 1))
-        if self.periodic:
-            sizes = np.maximum(np.abs(readings[-1]), LEAST_AMPLITUDE * sizes)
-        self._weights = 1 / sizes
+        self._sizes = np.abs(readings[-1]) if self.periodic else np.tile(sizes, (len(times), 1))
+        self._rounding, self._on_wall = self._scales(np.maximum(np.abs(first), np.abs(last)))
+        least = np.maximum(self._rounding / rtol, self.periodic * LEAST_AMPLITUDE * sizes)
+        counted = np.maximum(self._sizes, least)
+        self._weights = 1 / np.where(counted > 0, counted, np.inf)
         """By time and reading."""
+        self._changes = np.abs(readings[-1] - readings[-2])
         differences = np.diff(readings, axis=0) * self._weights
         self.products = np.einsum("ktq,ltq->qtkl", differences, differences.conj()).real
 
-    def _rounding(self) -> Array:
-        comm = self.finest.unknowns.comm
+    def _scales(self, state: Array) -> tuple[Array, Array]:
+        """For each reading, its rounding, and whether it reads Dirichlet values alone."""
+        unknowns = self.finest.unknowns
         fields = _fields_of_state(self.finest)
-        sizes = [largest(comm, self._last_state[field]) for field in fields] @ fields
-        return _ZERO_READING * reduce(comm, abs(self._matrix) @ sizes) + np.finfo(float).tiny
+        sizes = [largest(unknowns.comm, state[field]) for field in fields] @ fields
+        is_free = np.arange(len(sizes)) < len(unknowns.free)
+        whole, free = (
+            reduce(unknowns.comm, abs(self._matrix) @ s) for s in (sizes, sizes * is_free)
+        )
+        return _ROUNDING * whole, free < _ROUNDING * whole
+
+    def doubts(self, rtol: float) -> list[str]:
+        """Warnings of readings whose error has not counted against their own size."""
+        allowed = max(rtol, _VISIBLE) if self.periodic else rtol
+        errors = np.maximum(self._changes, ROUNDOFF / _ROUNDING * self._rounding)
+        is_off = (errors > allowed * self._sizes) & ~self._on_wall
+        messages = []
+        for row in np.flatnonzero(is_off.any(axis=0)).tolist():
+            if self.periodic:
+                messages.append(
+                    f"{self._name(row)} at ω = {self.times[is_off[:, row]][0]:g} is below "
+                    f"{LEAST_AMPLITUDE:g} of its largest amplitude or at rounding, so its error "
+                    "exceeds rtol times its own size; ask for such frequencies separately"
+                )
+            else:
+                messages.append(
+                    f"{self._name(row)} is so small beside the field that rounding exceeds "
+                    f"rtol={rtol:g}; it is right to within about {self._rounding[row]:.0e}"
+                )
+        return messages
 
     def functionals(self) -> Iterator[Functional]:
         """Sums of readings. Each frequency has its own, and all times share theirs."""
@@ -228,16 +273,18 @@ class SensorComparison(Comparison):
         return self._sensors.names[row]
 
 
-def compare(results: Sequence[Integrated], times: Array, sensors: Any) -> Comparison:
+def compare(results: Sequence[Integrated], times: Array, sensors: Any, rtol: float) -> Comparison:
     """At the sensors, or in the fields if there are none. Collective."""
     if sensors is None:
         return FieldComparison(results, times)
-    return SensorComparison(results, times, sensors)
+    return SensorComparison(results, times, sensors, rtol)
 
 
 def times_with_values(discretisation: Discretisation, times: Array) -> Array:
-    """The times, without t = 0 if u(0) is no function, so that it has no error."""
-    if not _is_concentrated(discretisation.definition.initial):
+    """The times, without t = 0 if u(0) is zero or no function, and so has no relative error."""
+    initial = discretisation.definition.initial
+    is_zero = initial is None or (isinstance(initial, numbers.Real) and not initial)
+    if not _is_concentrated(initial) and not (is_zero and times[-1]):
         return times
     if not times[-1]:
         raise ValueError("initial is a measure, so the error in space needs a time after 0")

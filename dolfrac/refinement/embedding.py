@@ -12,7 +12,7 @@ from dolfrac.model.transfer.functions import MovedFunction, interpolate_fields
 
 
 class Embedding:
-    """`fine` was stated again from `coarse`, or is the same. All calls are collective."""
+    """`fine` is on the mesh of `coarse`, or was stated again from it. All calls are collective."""
 
     def __init__(self, coarse: Discretisation, fine: Discretisation) -> None:
         self._coarse = coarse.unknowns
@@ -21,8 +21,9 @@ class Embedding:
         self._high = fem.Function(fine.unknowns.V)
         self._moved = None
         transfer = fine.definition.transfer
-        if fine is not coarse and transfer and transfer.subdivision:
-            self._moved = MovedFunction(transfer.subdivision, self._low)
+        mesh = coarse.unknowns.V.mesh
+        if transfer and fine.unknowns.V.mesh is not mesh:
+            self._moved = MovedFunction(transfer.subdivision_of(mesh), self._low)
 
     @property
     def on_one_mesh(self) -> bool:

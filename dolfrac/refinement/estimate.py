@@ -1,15 +1,8 @@
-"""The error in space of a solution, from solutions on finer spaces.
-
-Where the solution is smooth, the difference from the next degree is nearly the whole error. At a
-singularity each degree gains little, and the differences of successive degrees have the same shape.
-Their ratio then gives the rate, and Richardson's extrapolation adds what is left.
-"""
+"""The error in space of a solution: its distance from one that is refined to be far better."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
-
-import numpy as np
 
 from dolfrac.checks import LEAST_RTOL, Array
 from dolfrac.errors import warn, without_warnings
@@ -19,92 +12,90 @@ from dolfrac.methods.stepfree.eigen import Eigen
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.methods.stepping.adaptive.method import Adaptive
 from dolfrac.model.discretisation import Discretisation
-from dolfrac.refinement.comparison import Comparison, compare, times_with_values
-from dolfrac.refinement.marking import SLOWEST_RATE
-from dolfrac.refinement.singularities import require_finite_readings
-from dolfrac.refinement.spaces import (
-    Finer,
-    finer,
-    memory_fraction,
-    require_finer,
-    tail,
-    unknowns_of,
-)
+from dolfrac.model.space.fields import unknowns_of
+from dolfrac.refinement.comparison import compare
+from dolfrac.refinement.loop import Refinement
+from dolfrac.refinement.refine import Refine
+from dolfrac.refinement.strategy import Spaces
+from dolfrac.refinement.time_error import TimeSolver
 
-# At the last of these rates, extrapolation adds nothing.
-_RATES = np.geomspace(SLOWEST_RATE, 20, 200)
-# A ratio can be large by chance. If it adds more than this fraction, one more space checks it.
-_DOUBTFUL = 0.4
-# Errors in time disturb the differences unless they are below this fraction of them.
+# The reference may have this fraction of the distance as its error. Then the distance is between
+# 2/3 and 2 times the true error.
+_REFERENCE_FRACTION = 0.5
+# Below this, differences are those of rounding.
+_LEAST_ERROR = 1000 * LEAST_RTOL
+# Errors in time disturb the differences unless they are below this fraction of the tolerance.
 _TIME_FRACTION = 0.03
+# The reference may have this many times the unknowns of the next degree, and these in any case.
+_MOST_GROWTH = 5
+_FEW_UNKNOWNS = 100_000
+
+Solve = Callable[[Discretisation, Method], Integrated]
 
 
 def comparable_method(method: Method) -> Method:
-    """The one for a finer space. It has the same error in time, which so cancels."""
+    """The method for a finer space. It has the same error in time, which so cancels."""
     return Krylov(method.rtol) if isinstance(method, Eigen) else method
 
 
-def space_error(
-    result: Integrated,
-    times: Array,
-    sensors: Any,
-    solve: Callable[[Discretisation, Method], Integrated],
-) -> float:
-    """The largest relative error. `solve` does on any space what gave the result. Collective."""
-    discretisation = result.system.discretisation
-    times = times_with_values(discretisation, times)
-    require_finite_readings(result.system, sensors)
-    spaces = [require_finer(discretisation.definition)]
-    if memory_fraction(spaces[0].definition.V) > 1:
-        raise MemoryError(
-            f"the error in space needs a solve with {unknowns_of(spaces[0].definition.V)} "
-            "unknowns, which does not fit in memory; estimate it on a coarser mesh, or use Refine"
-        )
-    method = comparable_method(result.method)
-    results = [result]
+class _SameMethod(TimeSolver):
+    """Solves as `result` was solved. A tolerance in time that matters is lowered, for that too."""
 
-    def solved(discretisation: Discretisation) -> Integrated:
-        with without_warnings():
-            return solve(discretisation, method)
+    def __init__(self, result: Integrated, times: Array, solve: Solve) -> None:
+        super().__init__(result.system.discretisation, times, 1.0, result.method, None, {})
+        self.result = result
+        self._solve_with = solve
+        self._comparable = comparable_method(result.method)
 
-    def compared() -> Comparison:
-        with without_warnings():
-            return compare(results, times, sensors)
+    def __call__(self, discretisation: Discretisation) -> Integrated:
+        if discretisation is self.result.system.discretisation:
+            return self.result
+        return self._solve_with(discretisation, self._comparable)
 
-    def extend() -> bool:
-        space = finer(spaces[-1].definition)
-        if space is None or memory_fraction(space.definition.V) > 1:
-            if space and len(spaces) == 1:
-                warn(
-                    "space_error has memory for only one finer space, so it can be several times "
-                    "too small where materials meet in a point or the degree is high"
-                )
+    def error(self, result: Integrated, times: Array, sensors: Any) -> float:
+        return 0.0
+
+    def tighten(self, error: float, rtol: float) -> bool:
+        wanted = max(_TIME_FRACTION * rtol, LEAST_RTOL)
+        if not isinstance(self._comparable, Krylov | Adaptive) or self._comparable.rtol <= wanted:
             return False
-        spaces.append(space)
-        results.append(solved(Discretisation(space.definition)))
+        self._comparable = dataclasses.replace(self._comparable, rtol=max(wanted / 10, LEAST_RTOL))
+        self.result = self._solve_with(self.result.system.discretisation, self._comparable)
         return True
 
-    results.append(solved(Discretisation(spaces[0].definition)))
-    wanted = max(_TIME_FRACTION * compared().difference, LEAST_RTOL)
-    if isinstance(method, Krylov | Adaptive) and wanted < method.rtol:
-        method = dataclasses.replace(method, rtol=max(wanted / 10, LEAST_RTOL))
-        results[:] = [solved(earlier.system.discretisation) for earlier in results]
-    extend()
-    comparison = compared()
-    error = _extrapolated(comparison, spaces)
-    if error > (1 + _DOUBTFUL) * comparison.difference and extend():
-        error = _extrapolated(compared(), spaces)
-    return error
+
+class _Reference(Refinement):
+    """A refinement whose tolerance is a fraction of its distance from a result."""
+
+    def __init__(self, solver: _SameMethod, sensors: Any) -> None:
+        original = solver.result.system.discretisation
+        V = original.unknowns.V
+        most = max(_MOST_GROWTH * 2**V.mesh.topology.dim * unknowns_of(V), _FEW_UNKNOWNS)
+        refine = Refine(_REFERENCE_FRACTION / 100, sensors=sensors, max_unknowns=most)
+        self._same_method = solver
+        self.distance = 0.0
+        super().__init__(original, refine, solver, progress=False)
+
+    def _first_spaces(self) -> Spaces:
+        return self._strategy.first(skips_degrees=False)
+
+    def _may_return(self, solved: Any) -> bool:
+        return True
+
+    def _follow(self, best: Integrated) -> None:
+        pair = [self._same_method.result, best]
+        self.distance = compare(pair, self._times, self._refine.sensors, 1.0).difference
+        self._rtol = _REFERENCE_FRACTION * min(max(self.distance, _LEAST_ERROR), 1.0)
 
 
-def _extrapolated(comparison: Comparison, spaces: list[Finer]) -> float:
-    """The distance of the first result from the limit, at the fastest rate that the others show."""
-    products = comparison.products.sum(axis=1)
-    rates = np.zeros(len(products)) if len(spaces) > 1 else np.full(len(products), _RATES[-1])
-    for k in range(len(spaces) - 1):
-        ratios = products[:, k, k + 1] / products[:, k, k].clip(min=np.finfo(float).tiny)
-        ratio_at_rates = tail(_RATES, spaces[k].gain) / (1 + tail(_RATES, spaces[k + 1].gain))
-        rates = np.maximum(rates, np.interp(-ratios, -ratio_at_rates, _RATES))
-    weights = np.ones((len(products), len(spaces)))
-    weights[:, -1] += tail(rates, spaces[-1].gain)
-    return float(comparison.norms(weights).max())
+def space_error(result: Integrated, times: Array, sensors: Any, solve: Solve) -> float:
+    """The largest relative error. `solve` does on any space what gave the result. Collective."""
+    with without_warnings():
+        reference = _Reference(_SameMethod(result, times, solve), sensors)
+        refined = reference.run(must_converge=False)
+    if refined.obstacle and refined.error > _LEAST_ERROR:
+        warn(
+            f"space_error may be too small, since its reference has an error of about "
+            f"{refined.error:.1e} itself: {refined.obstacle.reason}"
+        )
+    return reference.distance

@@ -11,9 +11,10 @@ Acta Numerica 10 (2001).
 
 import functools
 import itertools
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from dolfrac.algebra.linear import LinearSolver
 from dolfrac.algebra.matrix import Matrix, SplitMatrix
@@ -24,8 +25,11 @@ from dolfrac.geometry.cells import owned_cells
 from dolfrac.integration import Integrated
 from dolfrac.model.equation.operators import NonlinearOperator
 from dolfrac.model.equation.storage import StorageAtTime
+from dolfrac.model.space.fields import fields_of
+from dolfrac.parallel import reduce
 from dolfrac.refinement.comparison import Comparison, Functional
 from dolfrac.refinement.embedding import shared_among_cells
+from dolfrac.scalar.floats import ROUNDOFF
 
 # The dual solutions only weigh residuals, so a few digits beyond the contributions are enough.
 _DUAL_FRACTION = 0.01
@@ -82,11 +86,21 @@ class _Stationary:
     def _terms(self, t: float) -> list[tuple[float, SplitMatrix]]:
         return [(1.0, self._operator), *self._derivatives(t)]
 
+    @functools.cached_property
+    def term_sizes(self) -> Array:
+        """For each free unknown, about the size of the terms that cancel in T u."""
+        diagonal: Any = sum(np.abs(c * A.free.diagonal) for c, A in self._terms(self._last))
+        return diagonal * np.abs(self.state[: len(diagonal)])
+
     def above_rounding(self, residual: Array) -> Array:
         """How far its entries exceed the rounding of T u, which would look like a singularity."""
-        diagonal = sum(np.abs(c * A.free.diagonal) for c, A in self._terms(self._last))
-        rounding = _ROUNDING * diagonal * np.abs(self.state[: len(residual)])
-        return np.maximum(np.abs(residual) - rounding, 0)
+        return np.maximum(np.abs(residual) - _ROUNDING * self.term_sizes, 0)
+
+    def cells_over_layers(self, t: float) -> Array:
+        """For each free unknown, about its cell's size over the distance that u spreads by `t`."""
+        stiffness = np.abs(self._operator.free.diagonal)
+        mass = sum(np.abs(c * A.free.diagonal) for c, A in self._derivatives(t))
+        return np.sqrt(mass / np.where(stiffness > 0, stiffness, np.inf))
 
     def transposed(self) -> Matrix:
         """Tᵀ on the free unknowns."""
@@ -109,10 +123,25 @@ class _Stationary:
         return np.sum([c * A.fixed.transposed_product(free) for c, A in terms], axis=0)
 
 
-def contributions(comparison: Comparison, options: Options) -> Array:
-    """For each owned cell of the coarser of two results, or zeros if unknown. Collective."""
+class Contributions(NamedTuple):
+    """The arrays have an entry for each owned cell."""
+
+    errors: Array
+    cells_over_layers: Array
+    """How many times wider the cell is than the thinnest layer that the solution can have."""
+    rounding: float
+    """What the last digits of the matrices can contribute in all."""
+
+    @classmethod
+    def unknown(cls, mesh: Mesh) -> "Contributions":
+        """Zeros, for the cells of a mesh."""
+        return cls(np.zeros(owned_cells(mesh)), np.zeros(owned_cells(mesh)), 0.0)
+
+
+def contributions(comparison: Comparison, options: Options) -> Contributions:
+    """For the cells of the coarser of two results. They are zero if unknown. Collective."""
     coarse, fine = comparison.results[0].system.discretisation.unknowns, comparison.finest.unknowns
-    nothing = np.zeros(owned_cells(coarse.V.mesh))
+    nothing = Contributions.unknown(coarse.V.mesh)
     if not comparison.embeddings[0].on_one_mesh:
         return nothing
     groups = itertools.groupby(comparison.functionals(), lambda functional: functional.dual_time)
@@ -121,15 +150,24 @@ def contributions(comparison: Comparison, options: Options) -> Array:
     except ConvergenceError:
         # An unstable equation can make T singular.
         return nothing
-    on_fine, on_coarse = (np.max(each, axis=0) for each in zip(*parts, strict=True))
+    on_fine, on_coarse, ratios, rounding = (
+        np.max(each, axis=0) for each in zip(*parts, strict=True)
+    )
     shares = shared_among_cells(fine, on_fine) + shared_among_cells(coarse, on_coarse)
-    return np.hstack(shares).sum(axis=1)
+    by_unknown = coarse.function(np.pad(ratios, (0, len(coarse.fixed)))).x.array
+    dofs = np.hstack([field.dofs(slice(len(nothing.errors))) for field in fields_of(coarse.V)])
+    return Contributions(
+        np.hstack(shares).sum(axis=1), by_unknown[dofs].max(axis=1), float(rounding)
+    )
 
 
 def _of_unknowns(
     comparison: Comparison, functionals: list[Functional], options: Options
-) -> tuple[Array, Array]:
-    """The contributions of the fine and of the coarse unknowns, for functionals with one T."""
+) -> tuple[Array, Array, Array, float]:
+    """The contributions of the fine and of the coarse unknowns, for functionals with one T.
+
+    After them come the `cells_over_layers` of the coarse free unknowns, and the `rounding`.
+    """
     low, high = comparison.results
     [embedding] = comparison.embeddings
     coarse, fine = low.system.discretisation.unknowns, comparison.finest.unknowns
@@ -159,6 +197,7 @@ def _of_unknowns(
     solver = LinearSolver(fine.layout, options, rtol, len(functionals))
     matrix = T.transposed()
     on_fine, on_coarse = np.zeros(len(fine.order)), np.zeros(len(coarse.order))
+    rounding = 0.0
     try:
         for load, boundary, own_times, _ in functionals:
             dual = np.append(solver.solve(matrix, load - T.lift(boundary)), boundary)
@@ -167,6 +206,9 @@ def _of_unknowns(
             weights = np.abs(np.append(remainder, T.flux(dual[:free])))
             on_fine = np.max([on_fine, *(weights * residuals[t] for t in own_times)], axis=0)
             on_coarse = np.maximum(on_coarse, np.abs(interpolant) * quadrature)
+            weighted_terms = float(reduce(fine.comm, np.abs(dual[:free]) @ T.term_sizes))
+            rounding = max(rounding, ROUNDOFF * weighted_terms)
     finally:
         solver.release()
-    return on_fine, on_coarse
+    soonest = at if comparison.periodic else comparison.times[comparison.times > 0].min(initial=at)
+    return on_fine, on_coarse, below.cells_over_layers(float(soonest)), rounding

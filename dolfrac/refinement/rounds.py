@@ -1,80 +1,105 @@
-"""One round of refinement: two solutions of successive degrees, and what they say of the error.
+"""What two solutions of successive degrees on one mesh say of the error.
 
-Their difference measures the error of the lower. What is left in the higher follows from the
-contributions of the cells and their rates. That matters at a singularity, and where the difference
-is small by chance, since contributions do not cancel.
+Their difference d measures the error of the lower. It is shared among the cells, as the
+contributions c. If a cell's error falls like the power r of the resolution, and the higher degree
+has raised that by the factor g, then c / (gʳ - 1) is left there in the higher solution.
+
+A cell whose error has not been seen to fall may hold a layer that no degree resolves. A polynomial
+then takes up only about the part of it that the layer takes of the cell. So there, c times the
+ratio of their widths may be left.
 """
 
 from typing import NamedTuple
 
+import numpy as np
+
 from dolfrac.algebra.options import Options
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import cell_volumes
+from dolfrac.geometry.subdivision import Subdivision
 from dolfrac.model.space.fields import degree_of
 from dolfrac.parallel import reduce
 from dolfrac.refinement.comparison import Comparison
-from dolfrac.refinement.indicators import contributions
+from dolfrac.refinement.indicators import Contributions, contributions
 from dolfrac.refinement.marking import SLOWEST_RATE, UNMEASURED_RATE, CellRates
 from dolfrac.refinement.spaces import resolution, tail
 
-# Chance makes a difference this many times too small once in a few hundred rounds.
-_MOST_LUCK = 30.0
+# The contributions come from a stationary problem, and count as at most this many differences.
+# One difference is that small by chance about once in ten, and the two of a last round seldom both.
+_MOST_LUCK = 10.0
 # Rates are measured roughly, so what follows from them is taken this many times.
 _SAFETY = 2.0
 
 
-class RoundEstimate(NamedTuple):
-    """Relative errors."""
+class PairEstimate(NamedTuple):
+    """Relative errors. The arrays have an entry for each owned cell of the background mesh."""
 
     difference: float
     remainder: float
-    """That of the higher solution."""
+    """The error of the higher solution."""
+    rounding: float
+    """The part of the difference that only rounding accounts for."""
     power: int
     cell_errors: Array
-    """For each owned cell, its part in this power of the error of the lower solution."""
+    """The parts of this power of the error of the lower solution."""
     explained: Array
     """The same, without what the contributions fail to account for."""
     cells: CellRates
 
-    def error(self, of_lower: bool) -> float:
-        """That of one solution. The higher is never trusted beyond the difference."""
-        return (
-            self.difference + self.remainder if of_lower else max(self.difference, self.remainder)
-        )
-
 
 def estimated(
-    comparison: Comparison, gain: float, earlier: CellRates | None, options: Options
-) -> RoundEstimate:
-    """`gain` is that in resolution from the lower solution to the higher. Collective."""
+    comparison: Comparison,
+    gain: float,
+    cuts: Subdivision,
+    earlier: CellRates | None,
+    time_error: float,
+    options: Options,
+) -> PairEstimate:
+    """Estimate the error of two solutions from their difference. Collective.
+
+    `gain` is the ratio of their resolutions, and `cuts` has their mesh within the background mesh.
+    `time_error` is the relative error in time that each has.
+    """
     V = comparison.results[0].system.discretisation.unknowns.V
     comm = comparison.finest.unknowns.comm
     degree = degree_of(V)
     difference, power = comparison.difference, comparison.power
-    parts = contributions(comparison, options)
-    volumes = cell_volumes(V.mesh)
+    found = contributions(comparison, options)
+    if V.mesh is not cuts.fine:
+        found = Contributions.unknown(cuts.fine)
+    parts = cuts.totals(found.errors)
+    in_layers = cuts.totals(found.errors * found.cells_over_layers)
+    volumes = cell_volumes(cuts.coarse)
     resolutions = resolution(degree) / volumes ** (1 / V.mesh.topology.dim)
     # At a given error, the difference between two degrees falls like 1/degree.
     cells = CellRates.unmeasured(parts * (degree + 1) ** power, volumes, resolutions)
     if earlier is not None:
         cells = earlier.measured(cells, power)
 
-    # What the contributions fail to account for may come from anywhere.
-    explained, volume = reduce(comm, [parts.sum(), volumes.sum()])
-    unexplained = max(difference**power - explained, 0.0) * volumes / volume
-    tails = tail(cells.rates, gain)
-    left = parts * tails**power + unexplained * tail(UNMEASURED_RATE, gain) ** power
-    total, squares = reduce(comm, [left.sum(), left @ left])
-    # These cancel as the contributions themselves do, but no better than random numbers.
-    cancellation = difference**power / explained if explained > difference**power else 1.0
-    remainder = _SAFETY * float(max(cancellation * total, squares**0.5) ** (1 / power))
-    most = max(float(tail(SLOWEST_RATE, gain)), _MOST_LUCK) * difference
-    extrapolated = parts * (1 + tails) ** power
-    return RoundEstimate(
+    # No error falls faster than that of the best approximation.
+    left = parts * tail(cells.rates.clip(max=degree + 1), gain) ** power
+    has_fallen = (cells.levels > 0) & (cells.rates > SLOWEST_RATE)
+    left = np.where(has_fallen, left, np.maximum(left, in_layers))
+    sums = [volumes.sum(), parts.sum(), parts @ parts, left.sum(), left @ left]
+    volume, explained, part_squares, left_sum, left_squares = reduce(comm, sums)
+    # What is left cancels as the contributions do, but no better than random numbers.
+    measured = difference**power
+    cancelled = left_sum * measured / max(explained, measured, np.finfo(float).tiny)
+    trusted = min(1, _MOST_LUCK**power * measured / (part_squares**0.5 or 1))
+    # What neither they nor rounding nor the method in time account for may come from anywhere.
+    rounding = float(np.clip(measured - explained, 0, found.rounding))
+    unexplained = max(
+        measured - explained - rounding - 2 * time_error * difference ** (power - 1), 0
+    )
+    total = max(cancelled, trusted * left_squares**0.5)
+    total += unexplained * tail(UNMEASURED_RATE, gain) ** power
+    extrapolated = (parts ** (1 / power) + left ** (1 / power)) ** power
+    return PairEstimate(
         difference=difference,
-        remainder=most if earlier is None else min(remainder, most),
+        remainder=_SAFETY * float(total ** (1 / power)),
+        rounding=rounding ** (1 / power),
         power=power,
-        cell_errors=extrapolated + unexplained,
+        cell_errors=extrapolated + unexplained * volumes / volume,
         explained=extrapolated,
         cells=cells,
     )

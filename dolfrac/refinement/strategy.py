@@ -14,10 +14,12 @@ from dolfrac.model.discretisation import ProblemDefinition
 from dolfrac.model.restating import restated, takes_degree
 from dolfrac.model.space.fields import degree_of, unknowns_of
 from dolfrac.parallel import anywhere, reduce
+from dolfrac.refinement.features.fitting import Features, FittedMesh
+from dolfrac.refinement.features.interfaces import Interfaces
 from dolfrac.refinement.marking import grading, marked_cells
 from dolfrac.refinement.refine import Refine
-from dolfrac.refinement.rounds import RoundEstimate
-from dolfrac.refinement.spaces import Finer, require_finer
+from dolfrac.refinement.rounds import PairEstimate
+from dolfrac.refinement.spaces import Finer, memory_fraction, require_finer
 
 # By dimension, the degree beyond which dense element matrices cost more than smaller cells do.
 _HIGHEST_DEGREE = {1: 8, 2: 7, 3: 4}
@@ -45,17 +47,16 @@ class Spaces(NamedTuple):
 
     lower: ProblemDefinition
     higher: Finer
-    subdivision: Subdivision | None
-    """Of the user's mesh."""
-    step: Subdivision | None
-    """Of the last round's mesh."""
+    mesh: FittedMesh
+    interfaces: Interfaces
 
 
 class Strategy:
     """For a problem on the user's space. All calls are collective."""
 
-    def __init__(self, original: ProblemDefinition, refine: Refine) -> None:
+    def __init__(self, original: ProblemDefinition, refine: Refine, features: Features) -> None:
         self._original = original
+        self._features = features
         self._refine = refine
         mesh = original.V.mesh
         own = degree_of(original.V)
@@ -92,36 +93,83 @@ class Strategy:
                 f"the problem's elements have no degree {degree} on these cells; leave degree out"
             )
 
-    def first(self) -> Spaces:
-        """On the user's mesh."""
+    def first(self, skips_degrees: bool) -> Spaces:
+        """On the user's mesh, once its features are resolved if that is possible."""
         V = self._original.V
+        dim = V.mesh.topology.dim
         degree = own = degree_of(V)
+        mesh = self._features.on_own_mesh()
+        most = min(self._refine.max_unknowns or math.inf, unknowns_of(V) / memory_fraction(V))
+        resolved, hiding = self.resolved(mesh, self._refine.rtol, most)
+        mesh = mesh if anywhere(V.mesh.comm, hiding.any()) else resolved
         if self.keeps_degree:
-            return self._spaces(self.highest, None, None)
-        few = min(_FEW_UNKNOWNS, (self._refine.max_unknowns or math.inf) / 4)
-        per_degree = unknowns_of(V) ** (1 / V.mesh.topology.dim) / max(own, 1)
-        while self._can_raise(degree) and (per_degree * (degree + 2)) ** V.mesh.topology.dim < few:
+            return self._spaces(self.highest, mesh)
+        few = min(_FEW_UNKNOWNS, (self._refine.max_unknowns or math.inf) / 4) * skips_degrees
+        per_degree = self._unknowns_on(mesh) ** (1 / dim) / max(own, 1)
+        while self._can_raise(degree) and (per_degree * (degree + 2)) ** dim < few:
             degree += 1
-        return self._spaces(degree, None, None)
+        return self._spaces(degree, mesh)
+
+    def _unknowns_on(self, mesh: FittedMesh) -> float:
+        """About those of the user's elements."""
+        dim = self._original.V.mesh.topology.dim
+        coarse, fine = (
+            m.topology.index_map(dim).size_global for m in (mesh.whole.coarse, mesh.whole.fine)
+        )
+        return unknowns_of(self._original.V) * fine / coarse
+
+    def resolved(self, mesh: FittedMesh, rtol: float, most: float) -> tuple[FittedMesh, Array]:
+        """Split cells until none hides a feature, or the unknowns would be more than `most`.
+
+        The array is true at the owned cells of the new background that still may.
+        """
+        step = Subdivision.trivial(mesh.background.fine)
+        while True:
+            hiding = self._features.unresolved(mesh, rtol)
+            may_split = self.can_split and self._unknowns_on(mesh) < most
+            if not may_split or not anywhere(self._original.comm, hiding.any()):
+                return mesh, hiding
+            finer = split(mesh.background.fine, hiding)
+            mesh = self._features.fitted(mesh.background.then(finer), step.then(finer))
+            step = mesh.step
+
+    def on_mesh(self, mesh: FittedMesh, spaces: Spaces) -> Spaces:
+        """The degrees of some spaces, on another mesh."""
+        return self._spaces(degree_of(spaces.lower.V), mesh)
+
+    def halved(self, spaces: Spaces) -> Spaces | None:
+        """The same degrees with all cells split, if they can be."""
+        return self._split(spaces, split(spaces.mesh.background.fine)) if self.can_split else None
+
+    def best_rate(self, power: int) -> float:
+        """The highest power of the unknowns with which an error can fall in the end."""
+        order = 2 * self.highest if power == 1 else self.highest + 1
+        return max(order, 1) / self._original.V.mesh.topology.dim
 
     def _can_raise(self, lower_degree: int, beyond: int = 0) -> bool:
         wanted = lower_degree + 2
         is_allowed = not self.keeps_degree and wanted <= self.highest + beyond
         return is_allowed and takes_degree(self._original, wanted)
 
-    def _spaces(
-        self, degree: int, subdivision: Subdivision | None, step: Subdivision | None
-    ) -> Spaces:
-        if step is not None:
-            subdivision = step if subdivision is None else subdivision.then(step)
-        lower = restated(self._original, subdivision, degree)
-        return Spaces(lower, require_finer(lower), subdivision, step)
+    def _spaces(self, degree: int, mesh: FittedMesh) -> Spaces:
+        interfaces = Interfaces(self._features, mesh)
+        lower = interfaces.stated(self._original, degree)
+        return Spaces(lower, require_finer(lower), mesh, interfaces)
+
+    def _split(self, spaces: Spaces, step: Subdivision) -> Spaces:
+        return self.on_mesh(self._features.fitted(spaces.mesh.background.then(step), step), spaces)
 
     def candidates(
-        self, spaces: Spaces, estimate: RoundEstimate, allowed: float, diracs: Array
+        self,
+        spaces: Spaces,
+        estimate: PairEstimate,
+        error: float,
+        allowed: float,
+        diracs: Array,
+        degree_helps: bool,
     ) -> Iterator[Spaces]:
         """The best next spaces, and then smaller ones in case those are too large."""
-        mesh, comm = spaces.lower.V.mesh, spaces.lower.comm
+        mesh, comm = spaces.mesh.background.fine, spaces.lower.comm
         dim, degree = mesh.topology.dim, degree_of(spaces.lower.V)
         errors, power = estimate.cell_errors, estimate.power
 
@@ -131,17 +179,17 @@ class Strategy:
 
         # A split cuts a smooth cell's error by this factor, so smaller errors can wait.
         best_gain = 2.0 ** (2 * (max(degree, 1) + power - 1))
-        excess = estimate.error(self.keeps_degree) / allowed
+        excess = error / allowed
         left_out = min(max(1 / best_gain, _UNMARKED_FRACTION / excess**power), _MOST_UNMARKED)
         marked = marked_cells(comm, errors, left_out)
         degree_is_cheaper = ((degree + 2) / (degree + 1)) ** dim < growth(marked)
-        may_raise = self._can_raise(degree, beyond=int(excess < _NEARLY_MET))
+        may_raise = degree_helps and self._can_raise(degree, beyond=int(excess < _NEARLY_MET))
         if may_raise and (degree_is_cheaper or not self.splits_locally):
             higher = spaces.higher.definition
-            yield Spaces(higher, require_finer(higher), spaces.subdivision, None)
+            yield spaces._replace(lower=higher, higher=require_finer(higher))
         if not self.splits_locally:
             if self.can_split:
-                yield self._spaces(degree, spaces.subdivision, split(mesh))
+                yield self._split(spaces, split(mesh))
             return
 
         while growth(marked) > _MOST_GROWTH and left_out < _MOST_UNMARKED:
@@ -153,4 +201,4 @@ class Strategy:
         points = grading(mesh, errors, halvings, estimate.cells, diracs)
         for cells in marked & divisible, marked_cells(comm, errors, _MOST_UNMARKED) & divisible:
             if anywhere(comm, cells.any()):
-                yield self._spaces(degree, spaces.subdivision, split(mesh, cells, points))
+                yield self._split(spaces, split(mesh, cells, points))

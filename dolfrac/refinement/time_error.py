@@ -63,16 +63,19 @@ class TimeSolver:
         return times_with_values(original, self.times)
 
     def error(self, result: Integrated, times: Array, sensors: Any) -> float:
-        """That of a result. A method's own estimate holds for the fields, but not for sensors."""
+        """The relative error in time of a result.
+
+        With sensors it takes a second solve, since a method's own estimate covers only the fields.
+        """
         if sensors is None and result.error_estimate is not None:
             return result.error_estimate
         method = self._automatic(_REFERENCE_FRACTION)
         reference = self._solve(result.system.discretisation, method)
-        return compare([result, reference], times, sensors).difference
+        return compare([result, reference], times, sensors, self._rtol).difference
 
-    def tighten(self, error: float) -> bool:
-        """Lower the tolerance if an error is too large and that is possible. Not collective."""
-        allowed = _MOST_FRACTION * self._rtol
+    def tighten(self, error: float, rtol: float) -> bool:
+        """Lower the tolerance if an error is too large for `rtol`, and that is possible."""
+        allowed = _MOST_FRACTION * rtol
         if self.is_users or error <= allowed or self._tolerance <= LEAST_RTOL:
             return False
         self._tolerance *= allowed / (4 * error)

@@ -1,5 +1,7 @@
 """`space_error` against closed forms."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import ufl
@@ -57,7 +59,9 @@ def test_every_kind_of_cell(name):
     if highest_degree(domain) < 2:
         with pytest.raises(ValueError, match="needs a finer space"):
             solution.space_error()
-    else:
+        return
+    # Pyramids have no third degree to confirm the second, and cannot be split.
+    with pytest.warns(match="may be too small") if name == "pyramids" else nullcontext():
         assert solution.space_error() == pytest.approx(true_error(solution, shape), rel=0.3)
 
 
