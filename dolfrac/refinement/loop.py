@@ -2,7 +2,8 @@
 
 Each round solves with the degrees p and p + 1. Once that predicts success, p + 2 confirms it. Where
 u is even or odd in a cell, one more degree adds nothing, but of two successive ones at least one
-does. The error of a result is that in space, plus that of its interfaces, plus that in time.
+does. Triangles and tetrahedra have no centre of symmetry, and at high degrees need no confirmation.
+The error of a result is that in space, plus that of its interfaces, plus that in time.
 """
 
 import math
@@ -188,15 +189,18 @@ class Refinement:
             return _Verdict(solved, in_space, self._interface_error(), estimate, comparison)
 
     def _confirmed(self, verdict: _Verdict) -> _Verdict:
-        """The verdict after one more degree."""
+        """The verdict after one more degree, unless the difference itself proves enough."""
+        in_space = max(verdict.in_space, verdict.estimate.difference)
+        unconfirmed = verdict._replace(in_space=in_space)
+        if self._strategy.shows_all(self._spaces) and self._total(unconfirmed) <= self._rtol:
+            return unconfirmed
         space = finer(self._spaces.higher.definition)
         if space is None or memory_fraction(space.definition.V) > 1:
             doubt = "there is no memory for one more degree, so the error in space is not confirmed"
             solved = verdict.solved._replace(
                 warnings=verdict.solved.warnings + [doubt] * bool(space)
             )
-            in_space = max(verdict.in_space, verdict.estimate.difference)
-            return verdict._replace(solved=solved, in_space=in_space)
+            return unconfirmed._replace(solved=solved)
         first = verdict.estimate
         highest = self._solve(space.definition)
         self._follow(highest.result)

@@ -30,6 +30,8 @@ _NEARLY_MET = 5.0
 _DEGREES_PER_DIGIT = 0.5
 # Up to this many unknowns a solve costs little more than stating it, so degrees are skipped.
 _FEW_UNKNOWNS = 10_000
+# From this degree on, each adds both even and odd functions within a triangle or a face.
+_BOTH_PARITIES = 4
 # Splitting a cell splits about this many, so that no node hangs.
 _CLOSURE = 2.0
 # A round is to multiply the unknowns by no more than about this, since it may overshoot.
@@ -145,6 +147,12 @@ class Strategy:
         """The highest power of the unknowns with which an error can fall in the end."""
         order = 2 * self.highest if power == 1 else self.highest + 1
         return max(order, 1) / self._original.V.mesh.topology.dim
+
+    def shows_all(self, spaces: Spaces) -> bool:
+        """Whether no symmetry can make two solutions agree, and one more degree is dear."""
+        V = spaces.higher.definition.V
+        has_no_centre = is_simplex(V.mesh) and V.mesh.topology.dim > 1
+        return has_no_centre and degree_of(V) >= _BOTH_PARITIES and unknowns_of(V) > _FEW_UNKNOWNS
 
     def _can_raise(self, lower_degree: int, beyond: int = 0) -> bool:
         wanted = lower_degree + 2
