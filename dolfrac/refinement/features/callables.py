@@ -26,6 +26,9 @@ _DEGREE = {1: 8, 2: 6, 3: 4}
 _SMOOTH = 0.6
 # Samples keep this fraction of a cell away from its boundary, where a jump may lie.
 _INSET = 1e-9
+# A jump that a cut has met at a shallow angle is found again this far from that vertex, as a
+# fraction of the coordinates.
+_ON_VERTEX = 1e4 * ROUNDING
 # Next to the boundary of a cell, a function is probed at these fractions of the way to the centre.
 _PROBED_INSETS = 4.0 ** -np.arange(2, 13)
 # What the Gauss points show of a misfit explains this many times as much on the boundary.
@@ -138,8 +141,7 @@ def jumps(fine: FineCells, function: Function) -> Crossings:
             if not len(cells):
                 break
     found = Crossings.joined(parts)
-    is_inside = np.abs(found.fractions - 0.5) < 0.5 - 2 * _INSET
-    return Crossings(*(column[is_inside] for column in found))
+    return found.away_from_vertices(fine, _ON_VERTEX)
 
 
 def hidden_means(fine: FineCells, function: Function) -> Array:

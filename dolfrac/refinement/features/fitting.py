@@ -21,11 +21,11 @@ from dolfrac.geometry.splitting import can_split, is_divisible, split
 from dolfrac.geometry.subdivision import Subdivision
 from dolfrac.model.data.loads import dependencies
 from dolfrac.model.discretisation import Discretisation
-from dolfrac.parallel import anywhere
+from dolfrac.parallel import anywhere, reduce
 from dolfrac.readings.sensors import Sensors
 from dolfrac.refinement.features import callables, peaks, switches
 from dolfrac.refinement.features.formulas import Formulas
-from dolfrac.refinement.features.points import ROUNDING, FineCells
+from dolfrac.refinement.features.points import FineCells
 from dolfrac.refinement.features.switches import Crossings
 from dolfrac.refinement.singularities import data_points
 
@@ -36,6 +36,8 @@ _NEGLIGIBLE = 0.01
 _TIMES = 4
 # An edge is cut once in each pass. A Python function gets this many passes, and a switch one.
 _PASSES_PER_CALLABLE = 3
+# Two meshes are cut alike if a sum over their cells agrees to this fraction.
+_SAME_CUTS = 1e-10
 # Penalties that are written with cell sizes need neighbours within this factor of each other.
 _BALANCE = 3.0
 
@@ -102,6 +104,15 @@ class Features:
             cells = FineCells(whole, formulas)
         return FittedMesh(whole, Subdivision.trivial(whole.fine), step.then(cuts), whole, cells)
 
+    def refitted(self, mesh: FittedMesh) -> FittedMesh:
+        """The same mesh, unless Constants have moved a jump since it was cut."""
+        again = self.fitted(mesh.background, Subdivision.trivial(mesh.background.fine))
+        before, after = (
+            reduce(self._mesh.comm, np.log(cell_volumes(each.whole.fine)).sum())
+            for each in (mesh, again)
+        )
+        return mesh if np.isclose(before, after, rtol=_SAME_CUTS, atol=0) else again
+
     def _crossings(self, cells: FineCells) -> Crossings:
         formulas = self.formulas
         with formulas.clock.restored():
@@ -110,11 +121,8 @@ class Features:
             parts += [callables.jumps(cells, function) for function in formulas.callables]
         if len(self._kinks):
             found = locate(cells.mesh, self._kinks)
-            [fractions] = found.reference.T
-            distances = np.minimum(fractions, 1 - fractions) * cell_volumes(cells.mesh)[found.cells]
-            inside = distances > ROUNDING * cells.coordinate_size
-            parts.append(Crossings(found.cells[inside], 0 * found.cells[inside], fractions[inside]))
-        return Crossings.joined(parts)
+            parts.append(Crossings(found.cells, 0 * found.cells, found.reference[:, 0]))
+        return Crossings.joined(parts).away_from_vertices(cells)
 
     def unresolved(self, mesh: FittedMesh, rtol: float) -> Array:
         """True at the owned cells of the background that can hide a feature, and can be split."""
@@ -137,7 +145,7 @@ class Features:
             for _ in self._at_times(clock.moves_callables):
                 yield callables.rough_cells(cells, function, negligible)
         at_rest = [switch for switch in formulas.switches if not switch.moves]
-        if at_rest and not self.cuts_cells:
+        if at_rest:
             yield switches.thin_layers(cells, at_rest)
 
     def _at_times(self, moves: bool) -> Iterator[None]:

@@ -63,7 +63,9 @@ class Formulas:
 
     def __init__(self, dependencies: list[Dependency], u: Any, clock: Clock) -> None:
         self.clock = clock
-        self.callables = list(dict.fromkeys(d.value for d in dependencies if d.variable == "x"))
+        self.callables = list(
+            {id(d.value): d.value for d in dependencies if d.variable == "x"}.values()
+        )
         expressions = [without_margins(d.value) for d in dependencies if d.variable is None]
         scalars = [
             scalar for e in expressions for scalar in _scalars(e) if not is_polynomial(scalar)

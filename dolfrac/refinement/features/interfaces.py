@@ -46,7 +46,7 @@ class Interfaces:
         self._weakening = {side: np.zeros(len(self._volumes)) for side in (-1, 1)}
         self._levels: set[Any] = set()
         self._margins: dict[Any, Margin] = {}
-        self._hidden: dict[Any, Array] = {}
+        self._hidden: list[tuple[Any, Array]] = []
         amounts = []
         for switch in formulas.switches:
             found = None if switch.moves else switches.slivers(mesh.cells, switch)
@@ -64,7 +64,7 @@ class Interfaces:
         for function in formulas.callables:
             means = callables.hidden_means(mesh.cells, function)
             if anywhere(fine.comm, means.any()):
-                self._hidden[function] = means
+                self._hidden.append((function, means))
                 amounts.append(means * self._volumes)
         self.exact = not amounts
         shares = [amount / reduce(fine.comm, amount.sum()) / len(amounts) for amount in amounts]
@@ -118,7 +118,7 @@ class Interfaces:
             return data[0], self._with_hidden(data[1], definition)
         if isinstance(data, list):
             return [self._with_hidden(part, definition) for part in data]
-        for function, means in self._hidden.items():
+        for function, means in self._hidden:
             if data is function:
                 shape = definition.V.value_shape
                 ones = ufl.as_tensor(np.ones(shape).tolist()) if shape else 1

@@ -6,18 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfrac.checks import Array
+from dolfrac.geometry.cells import cell_nodes
 from dolfrac.geometry.cutting import edge_ends
 from dolfrac.refinement.features.formulas import Switch
-from dolfrac.refinement.features.points import CellPoints, FineCells, along_edges
+from dolfrac.refinement.features.points import ROUNDING, CellPoints, FineCells, along_edges
 
 SECTIONS = 16
 """A search along an edge divides its bracket into this many parts at a time,"""
 SEARCHES = 13
 """and does so this often, which reaches rounding."""
+# A cell that is thinner than this fraction of an edge would do more harm, by the rounding of its
+# stiffness, than the sliver that is left in its place.
+_THINNEST = 1e-8
 # A sliver is sought on a lattice with this many intervals along an edge.
 _LATTICE = 4
-# The two sides of a crossing are probed this fraction of the edge away from it.
-_BESIDE = 1e-9
 # A region is resolved if it holds the centres of this many cells for each cell that it cuts.
 _LEAST_CENTRES = 0.25
 
@@ -34,6 +36,18 @@ class Crossings(NamedTuple):
         """All points of a list, which may be empty."""
         none = np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0)
         return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+    def away_from_vertices(self, fine: FineCells, nearest: float = ROUNDING) -> "Crossings":
+        """Those that leave no cell too thin, or below the fraction `nearest` of the coordinates."""
+        shorter = np.minimum(self.fractions, 1 - self.fractions)
+        kept = shorter > np.maximum(_THINNEST, nearest * self.coordinate_sizes(fine))
+        return Crossings(*(column[kept] for column in self))
+
+    def coordinate_sizes(self, fine: FineCells) -> Array:
+        """The size of the coordinates, in units of each edge."""
+        rows = np.arange(len(self.cells))[:, None]
+        ends = cell_nodes(fine.mesh, self.cells)[rows, edge_ends(fine.mesh)[self.edges]]
+        return fine.coordinate_size / np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
 
 
 def _at_vertices(fine: FineCells, switch: Switch) -> Array:
@@ -98,7 +112,9 @@ def thin_layers(fine: FineCells, switches: list[Switch]) -> Array:
     found = Crossings.joined([crossings(fine, switch) for switch in switches])
     beside = np.empty((0, 2), dtype=int)
     if len(found.cells):
-        fractions = found.fractions[:, None] + [-_BESIDE, _BESIDE]
+        fractions = (
+            found.fractions[:, None] + np.outer(found.coordinate_sizes(fine), [-1, 1]) * ROUNDING
+        )
         beside = regions(CellPoints(fine, found.cells, along_edges(fine, found.edges, fractions)))
     cells, crossing = np.unique([found.cells.repeat(2), beside.ravel()], axis=1)
     centres = [region for points in fine.batches(fine.centre) for region in regions(points).flat]
