@@ -120,8 +120,8 @@ class Solution:
     def space_error(self, sensors: Any = None) -> float:
         """Estimate the relative error in space, against the solution of the equation. Collective.
 
-        It solves the problem again with two or three higher degrees, so it costs many times what
-        the solve did. Once the error is below 10%, the estimate is within a factor 3 of it.
+        It is the distance from a solution that is refined until it has half that error, so it costs
+        many times what the solve did. It is within a factor 3 of the true error, or else it warns.
 
         Args:
             sensors: As for `sample`.
@@ -257,8 +257,8 @@ class Solution:
         text = f"{self.solves} linear solves, error in time {error}"
         if self._true_error is not None:
             text += (
-                f", true error {self._true_error:.1e} with {unknowns_of(self.V)} unknowns of "
-                f"degree {degree_of(self.V)}"
+                f", true error {self._true_error:.1e} on the mesh's domain, with "
+                f"{unknowns_of(self.V)} unknowns of degree {degree_of(self.V)}"
             )
         seconds = sum(self.timings.values())
         return f"<Solution by {self.method} to t = {self.times[-1]:g}: {text}, {seconds:.3g} s>"

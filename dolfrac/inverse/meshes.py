@@ -15,10 +15,9 @@ from dolfrac.inverse.misfit import Misfit, noise_of
 from dolfrac.inverse.result import Optimum
 from dolfrac.methods.base import Method
 from dolfrac.model.discretisation import Discretisation
-from dolfrac.refinement.estimate import comparable_method
+from dolfrac.refinement.estimate import better_space, comparable_method
 from dolfrac.refinement.loop import Refinement
 from dolfrac.refinement.refine import Refine
-from dolfrac.refinement.spaces import finer, memory_fraction
 
 # The start may be far from the optimum, so the first space is only this good, and this large.
 _ROUGH_RTOL = 0.01
@@ -77,7 +76,7 @@ def _tight(method: Any) -> Method:
 
 
 def shift_by_mesh(misfit: Misfit, predictions: list[Prediction], optimum: Optimum) -> Array:
-    """How far the next finer spaces would move the Constants, to first order. Collective."""
+    """How far better spaces would move the Constants, to first order. Collective."""
     on_finer = [_on_finer_space(*pair) for pair in zip(misfit.models, predictions, strict=True)]
     change = misfit.of(on_finer) - misfit.of(predictions)
     noise = _TIME_NOISE * noise_of(predictions) * np.linalg.norm(misfit.target)
@@ -90,9 +89,9 @@ def _on_finer_space(model: ForwardModel, prediction: Prediction) -> Prediction:
     """It stays if there is no such space, or if that does not fit in memory or fails."""
     # Whatever goes wrong here, the fit itself stands.
     with contextlib.suppress(Exception), without_warnings():
-        space = finer(model.discretisation.definition)
-        if space is not None and memory_fraction(space.definition.V) <= 1:
+        space = better_space(model.discretisation, model.all_sensors(), model.abscissae[-1])
+        if space is not None:
             method = comparable_method(prediction.method)
-            other = model.restated(Discretisation(space.definition), method)
+            other = model.restated(Discretisation(space), method)
             return other.predict()._replace(solution=None)
     return prediction

@@ -11,17 +11,21 @@ from dolfrac.methods.base import Method
 from dolfrac.methods.stepfree.eigen import Eigen
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.methods.stepping.adaptive.method import Adaptive
-from dolfrac.model.discretisation import Discretisation
+from dolfrac.model.discretisation import Discretisation, ProblemDefinition
 from dolfrac.model.space.fields import unknowns_of
 from dolfrac.refinement.comparison import compare
+from dolfrac.refinement.features.fitting import Features
 from dolfrac.refinement.loop import Refinement
 from dolfrac.refinement.refine import Refine
-from dolfrac.refinement.strategy import Spaces
+from dolfrac.refinement.spaces import finer, has_symmetric_cells, memory_fraction
+from dolfrac.refinement.strategy import Spaces, Strategy
 from dolfrac.refinement.time_error import TimeSolver
 
 # The reference may have this fraction of the distance as its error. Then the distance is between
 # 2/3 and 2 times the true error.
 _REFERENCE_FRACTION = 0.5
+# Until a distance is known, features are resolved as for an error of 1%.
+_FIRST_RTOL = _REFERENCE_FRACTION / 100
 # Below this, differences are those of rounding.
 _LEAST_ERROR = 1000 * LEAST_RTOL
 # Errors in time disturb the differences unless they are below this fraction of the tolerance.
@@ -69,9 +73,7 @@ class _Reference(Refinement):
 
     def __init__(self, solver: _SameMethod, sensors: Any) -> None:
         original = solver.result.system.discretisation
-        V = original.unknowns.V
-        most = max(_MOST_GROWTH * 2**V.mesh.topology.dim * unknowns_of(V), _FEW_UNKNOWNS)
-        refine = Refine(_REFERENCE_FRACTION / 100, sensors=sensors, max_unknowns=most)
+        refine = Refine(_FIRST_RTOL, sensors=sensors, max_unknowns=_most_unknowns(original))
         self._same_method = solver
         self.distance = 0.0
         super().__init__(original, refine, solver, progress=False)
@@ -86,6 +88,24 @@ class _Reference(Refinement):
         pair = [self._same_method.result, best]
         self.distance = compare(pair, self._times, self._refine.sensors, 1.0).difference
         self._rtol = _REFERENCE_FRACTION * min(max(self.distance, _LEAST_ERROR), 1.0)
+
+
+def better_space(original: Discretisation, sensors: Any, end: float) -> ProblemDefinition | None:
+    """One that resolves the features up to a time, with a higher degree. Collective.
+
+    It has two degrees more if symmetry could make one useless. It is None if there is no memory.
+    """
+    refine = Refine(_FIRST_RTOL, max_unknowns=_most_unknowns(original))
+    strategy = Strategy(original.definition, refine, Features(original, sensors, end))
+    space = strategy.first(skips_degrees=False).higher
+    if has_symmetric_cells(space.definition.V.mesh):
+        space = finer(space.definition) or space
+    return space.definition if memory_fraction(space.definition.V) <= 1 else None
+
+
+def _most_unknowns(original: Discretisation) -> int:
+    V = original.unknowns.V
+    return int(max(_MOST_GROWTH * 2**V.mesh.topology.dim * unknowns_of(V), _FEW_UNKNOWNS))
 
 
 def space_error(result: Integrated, times: Array, sensors: Any, solve: Solve) -> float:

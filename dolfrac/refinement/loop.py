@@ -18,13 +18,13 @@ from dolfrac.model.space.fields import degree_of, unknowns_of
 from dolfrac.parallel import anywhere
 from dolfrac.progress import progress_bar
 from dolfrac.refinement.comparison import Comparison, compare
-from dolfrac.refinement.features.fitting import Features
+from dolfrac.refinement.features.fitting import Features, FittedMesh
 from dolfrac.refinement.marking import CellRates
 from dolfrac.refinement.obstacles import RESOLVED, Obstacle, Progress, hopeless_unknowns, place_of
 from dolfrac.refinement.refine import Refine
 from dolfrac.refinement.rounds import PairEstimate, estimated
 from dolfrac.refinement.singularities import dirac_points
-from dolfrac.refinement.spaces import finer, memory_fraction
+from dolfrac.refinement.spaces import Finer, finer, memory_fraction
 from dolfrac.refinement.strategy import Spaces, Strategy
 from dolfrac.refinement.time_error import TimeSolver
 
@@ -88,6 +88,8 @@ class Refinement:
                 f"the error in space needs a solve with {unknowns_of(higher)} unknowns, which does "
                 "not fit in memory; start from a coarser mesh"
             )
+        self._confirming: Finer | None = None
+        """The space above those, once it has been stated."""
         self._cells: CellRates | None = None
         self._solved: list[_Solved] = []
         """The solutions of the present round, lower degree first."""
@@ -104,6 +106,8 @@ class Refinement:
 
     def run(self, must_converge: bool = True) -> Refined:
         """Refine until the tolerance is met. Where it cannot be, raise or else stop."""
+        if self._rounds:
+            self._move_to(self._features.refitted(self._spaces.mesh))
         self._solved = []
         self._rounds = []
         self._time_error = math.nan
@@ -130,7 +134,18 @@ class Refinement:
                 del verdict
         for message in verdict.solved.warnings + verdict.comparison.doubts(self._rtol):
             warn(message)
+        self._warn_if_nothing_seen(verdict.solved.result)
         return Refined(verdict.solved.result, error, obstacle)
+
+    def _warn_if_nothing_seen(self, result: Integrated) -> None:
+        if not self._features.formulas.callables:
+            return
+        states = result.trajectory.observe(self._times[[0, -1]])
+        if not anywhere(self._comm, states.any()):
+            warn(
+                "the solution is zero, since the Python functions are zero wherever they were "
+                "sampled; write a narrow source in UFL, or give it as a δ"
+            )
 
     def _total(self, verdict: _Verdict) -> float:
         return verdict.in_space + verdict.of_interfaces + self._in_time
@@ -162,9 +177,12 @@ class Refinement:
                 f"a narrow feature near {place} needs more cells than it may take",
                 "give it as a δ, or let the mesh follow it",
             )
+        self._move_to(mesh)
+        return None
+
+    def _move_to(self, mesh: FittedMesh) -> None:
         if mesh is not self._spaces.mesh:
             self._go_on_with(self._strategy.on_mesh(mesh, self._spaces))
-        return None
 
     def _round(self) -> _Verdict:
         """Solve on the present spaces, with a small enough error in time."""
@@ -194,7 +212,7 @@ class Refinement:
         unconfirmed = verdict._replace(in_space=in_space)
         if self._strategy.shows_all(self._spaces) and self._total(unconfirmed) <= self._rtol:
             return unconfirmed
-        space = finer(self._spaces.higher.definition)
+        space = self._confirming = self._confirming or finer(self._spaces.higher.definition)
         if space is None or memory_fraction(space.definition.V) > 1:
             doubt = "there is no memory for one more degree, so the error in space is not confirmed"
             solved = verdict.solved._replace(
@@ -270,6 +288,7 @@ class Refinement:
         if self._cells is not None and not is_raised:
             self._cells = self._cells.inherited(spaces.mesh.step)
         self._spaces = spaces
+        self._confirming = None
 
     def _advance(self, verdict: _Verdict) -> Obstacle | None:
         """Go on to the next spaces, or else say why not and what would help."""

@@ -10,7 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
+from dolfrac.geometry.cells import is_simplex
 from dolfrac.geometry.splitting import can_split, split
 from dolfrac.model.discretisation import ProblemDefinition
 from dolfrac.model.restating import restated, takes_degree
@@ -55,6 +57,11 @@ def require_finer(definition: ProblemDefinition) -> Finer:
         f"{definition.V.ufl_element().family_name} elements on these "
         f"{definition.V.mesh.topology.cell_name()} cells nor split them; use other cells"
     )
+
+
+def has_symmetric_cells(mesh: Mesh) -> bool:
+    """Whether a function can be even or odd about the middle of a cell."""
+    return mesh.topology.dim == 1 or not is_simplex(mesh)
 
 
 def resolution(degree: int) -> float:

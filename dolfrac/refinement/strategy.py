@@ -19,7 +19,7 @@ from dolfrac.refinement.features.interfaces import Interfaces
 from dolfrac.refinement.marking import grading, marked_cells
 from dolfrac.refinement.refine import Refine
 from dolfrac.refinement.rounds import PairEstimate
-from dolfrac.refinement.spaces import Finer, memory_fraction, require_finer
+from dolfrac.refinement.spaces import Finer, has_symmetric_cells, memory_fraction, require_finer
 
 # By dimension, the degree beyond which dense element matrices cost more than smaller cells do.
 _HIGHEST_DEGREE = {1: 8, 2: 7, 3: 4}
@@ -151,8 +151,8 @@ class Strategy:
     def shows_all(self, spaces: Spaces) -> bool:
         """Whether no symmetry can make two solutions agree, and one more degree is dear."""
         V = spaces.higher.definition.V
-        has_no_centre = is_simplex(V.mesh) and V.mesh.topology.dim > 1
-        return has_no_centre and degree_of(V) >= _BOTH_PARITIES and unknowns_of(V) > _FEW_UNKNOWNS
+        may_be_fooled = has_symmetric_cells(V.mesh) or degree_of(V) < _BOTH_PARITIES
+        return not may_be_fooled and unknowns_of(V) > _FEW_UNKNOWNS
 
     def _can_raise(self, lower_degree: int, beyond: int = 0) -> bool:
         wanted = lower_degree + 2
