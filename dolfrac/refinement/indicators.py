@@ -31,6 +31,8 @@ from dolfrac.refinement.comparison import Comparison, Functional
 from dolfrac.refinement.embedding import shared_among_cells
 from dolfrac.scalar.floats import ROUNDOFF
 
+MOST_LUCK = 10.0
+"""A sum of errors is this many times smaller than their sizes suggest about once in ten."""
 # The dual solutions only weigh residuals, so a few digits beyond the contributions are enough.
 _DUAL_FRACTION = 0.01
 _DUAL_RTOLS = (1e-10, 1e-4)
@@ -94,7 +96,7 @@ class _Stationary:
 
     def above_rounding(self, residual: Array) -> Array:
         """How far its entries exceed the rounding of T u, which would look like a singularity."""
-        return np.maximum(np.abs(residual) - _ROUNDING * self.term_sizes, 0)
+        return np.sign(residual) * np.maximum(np.abs(residual) - _ROUNDING * self.term_sizes, 0)
 
     def cells_over_layers(self, t: float) -> Array:
         """For each free unknown, about its cell's size over the distance that u spreads by `t`."""
@@ -161,6 +163,12 @@ def contributions(comparison: Comparison, options: Options) -> Contributions:
     )
 
 
+def _uncancelled(comm: Any, terms: Array) -> Array:
+    """Their sizes, scaled to about that of their sum. A wrong flux gives two opposite terms."""
+    signed, unsigned = reduce(comm, [terms.sum(), np.abs(terms).sum()])
+    return np.abs(terms) * min(MOST_LUCK * abs(signed) / (unsigned or 1), 1)
+
+
 def _of_unknowns(
     comparison: Comparison, functionals: list[Functional], options: Options
 ) -> tuple[Array, Array, Array, float]:
@@ -205,7 +213,7 @@ def _of_unknowns(
             remainder = (dual - embedding(interpolant))[:free]
             weights = np.abs(np.append(remainder, T.flux(dual[:free])))
             on_fine = np.max([on_fine, *(weights * residuals[t] for t in own_times)], axis=0)
-            on_coarse = np.maximum(on_coarse, np.abs(interpolant) * quadrature)
+            on_coarse = np.maximum(on_coarse, _uncancelled(fine.comm, interpolant * quadrature))
             weighted_terms = float(reduce(fine.comm, np.abs(dual[:free]) @ T.term_sizes))
             rounding = max(rounding, ROUNDOFF * weighted_terms)
     finally:

@@ -20,13 +20,10 @@ from dolfrac.geometry.subdivision import Subdivision
 from dolfrac.model.space.fields import degree_of
 from dolfrac.parallel import reduce
 from dolfrac.refinement.comparison import Comparison
-from dolfrac.refinement.indicators import Contributions, contributions
+from dolfrac.refinement.indicators import MOST_LUCK, Contributions, contributions
 from dolfrac.refinement.marking import SLOWEST_RATE, UNMEASURED_RATE, CellRates
 from dolfrac.refinement.spaces import resolution, tail
 
-# The contributions come from a stationary problem, and count as at most this many differences.
-# One difference is that small by chance about once in ten, and the two of a last round seldom both.
-_MOST_LUCK = 10.0
 # Rates are measured roughly, so what follows from them is taken this many times.
 _SAFETY = 2.0
 
@@ -70,9 +67,18 @@ def estimated(
     parts = cuts.totals(found.errors)
     in_layers = cuts.totals(found.errors * found.cells_over_layers)
     volumes = cell_volumes(cuts.coarse)
-    resolutions = resolution(degree) / volumes ** (1 / V.mesh.topology.dim)
+    volume, explained, part_squares = reduce(comm, [volumes.sum(), parts.sum(), parts @ parts])
+
+    # What neither they nor rounding nor the method in time account for may come from anywhere.
+    measured = difference**power
+    rounding = float(np.clip(measured - explained, 0, found.rounding))
+    of_time = 2 * time_error * difference ** (power - 1)
+    unexplained = max(measured - explained - rounding - of_time, 0)
+
     # At a given error, the difference between two degrees falls like 1/degree.
-    cells = CellRates.unmeasured(parts * (degree + 1) ** power, volumes, resolutions)
+    shares = parts * (1 + unexplained / (explained or np.inf)) * (degree + 1) ** power
+    resolutions = resolution(degree) / volumes ** (1 / V.mesh.topology.dim)
+    cells = CellRates.unmeasured(shares, volumes, resolutions)
     if earlier is not None:
         cells = earlier.measured(cells, power)
 
@@ -80,17 +86,11 @@ def estimated(
     left = parts * tail(cells.rates.clip(max=degree + 1), gain) ** power
     has_fallen = (cells.levels > 0) & (cells.rates > SLOWEST_RATE)
     left = np.where(has_fallen, left, np.maximum(left, in_layers))
-    sums = [volumes.sum(), parts.sum(), parts @ parts, left.sum(), left @ left]
-    volume, explained, part_squares, left_sum, left_squares = reduce(comm, sums)
+    left_sum, left_squares = reduce(comm, [left.sum(), left @ left])
     # What is left cancels as the contributions do, but no better than random numbers.
-    measured = difference**power
     cancelled = left_sum * measured / max(explained, measured, np.finfo(float).tiny)
-    trusted = min(1, _MOST_LUCK**power * measured / (part_squares**0.5 or 1))
-    # What neither they nor rounding nor the method in time account for may come from anywhere.
-    rounding = float(np.clip(measured - explained, 0, found.rounding))
-    unexplained = max(
-        measured - explained - rounding - 2 * time_error * difference ** (power - 1), 0
-    )
+    # The contributions come from a stationary problem, so the difference limits them.
+    trusted = min(1, MOST_LUCK**power * measured / (part_squares**0.5 or 1))
     total = max(cancelled, trusted * left_squares**0.5)
     total += unexplained * tail(UNMEASURED_RATE, gain) ** power
     extrapolated = (parts ** (1 / power) + left ** (1 / power)) ** power

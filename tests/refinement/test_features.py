@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from scipy.special import erfc, erfcx
+from scipy.special import erfc, erfcx, exp1, gamma, kv
 from ufl import dx, grad, inner
 
 import dolfrac
-from dolfrac import ConvergenceError, PointDelta, Problem, Refine, solve
+from dolfrac import ConvergenceError, Dt, PointDelta, Problem, Refine, solve
 
+from support import green
 from support.problems import clamped, space
 from support.random_features import Shape, constant
 from support.references import ml
@@ -250,3 +251,27 @@ def test_a_spectrum_sees_a_barrier_and_warns_of_its_faint_end():
     assert slow[0, 0] == pytest.approx(0.2 / 2.683, rel=1e-5)
     with pytest.warns(UserWarning, match=r"at ω = 10000 is below 0.001 of its largest"):
         dolfrac.frequency_response(problem, [[0.8]], [1, 1e4], refine=refine)
+
+
+@pytest.mark.slow
+def test_a_weight_with_a_root_at_a_well():
+    """Barker's radial flow, with the dimension 1.6."""
+    V, times, storage, radius = space("interval", 4, length=5000.0), [0.001, 0.01, 0.1], 1e-5, 30.0
+    weight = ufl.SpatialCoordinate(V.mesh)[0] ** 0.6
+    equation = lambda u, v: weight * (storage * Dt(u) * v + u.dx(0) * v.dx(0)) * dx  # noqa: E731
+    problem = Problem(V, equation=equation, bcs=[wall(V, 5000, 0)], source=PointDelta([[0.0]]))
+
+    def transform(s):
+        k = np.sqrt(storage * s)
+        return np.array([(2 * radius / k) ** 0.2 * kv(0.2, k * radius) / gamma(0.8)])
+
+    exact = green.in_time(transform, 1, times, steady=True).ravel()
+    assert error(problem, times, [[radius]], exact, 1e-4) < 1
+
+
+@pytest.mark.slow
+def test_a_sensor_beside_a_well_in_a_vast_aquifer():
+    V, times = space("triangle", 2, length=1e4), np.array([0.001, 0.01, 0.1])
+    problem = clamped(V, 1, source=PointDelta([[5010.0, 5003.0]]), storage=1e-5)
+    theis = exp1(0.15**2 * 1e-5 / (4 * times)) / (4 * np.pi)
+    assert error(problem, times, [[5010.15, 5003.0]], theis, 1e-3, max_unknowns=50_000) < 1
