@@ -16,7 +16,7 @@ from support.random_features import FAMILIES, draw
 def refine(seed):
     """The true error over rtol."""
     case = draw(seed)
-    refine = Refine(case.rtol, sensors=case.sensors, max_unknowns=200_000)
+    refine = Refine(case.rtol, sensors=case.sensors, max_unknowns=100_000)
     return case.error(solve(case.problem, case.time, refine=refine)) / case.rtol
 
 

@@ -85,8 +85,14 @@ class Shape(NamedTuple):
         offsets = [each - centre for each, centre in zip(images, self.centre, strict=True)]
         if self.kind == "gaussian":
             spread = self.radius**2 + 4 * tau
-            sums = [np.exp(-(d**2) / spread).sum() for d in offsets]
-            return math.prod(sums) * (self.radius**2 / spread) ** (dim / 2)
+            share, width = self.radius**2 / spread, self.radius * math.sqrt(4 * tau / spread)
+            sums = []
+            for d, centre in zip(offsets, self.centre, strict=True):
+                # Times the heat kernel it is a Gaussian again, of which the box holds a part.
+                middle = centre + share * d
+                inside = (erf((1 - middle) / width) + erf(middle / width)) / 2
+                sums.append(inside @ np.exp(-(d**2) / spread))
+            return math.prod(sums) * share ** (dim / 2)
         if self.kind == "cube":
             width = 2 * math.sqrt(tau)
             edges = [
@@ -217,7 +223,7 @@ def layer(rng, dim):
 
 FAMILIES = list(
     itertools.product(
-        [narrow_data, narrow_python_data, region_sensor, inclusion, layer], [2, 2, 2, 3]
+        [narrow_data, narrow_python_data, region_sensor, inclusion, layer], [2, 2, 2, 2, 3]
     )
 )
 
