@@ -61,7 +61,7 @@ def fit_with_refinement(
             return fitted, optimum._replace(iterations=iterations)
     raise ConvergenceError(
         f"the optimum has needed a finer space after each of {_MOST_FITS} fits; give bounds, or "
-        "start closer"
+        "start closer. If a control is the place of a jump, smooth the jump, as with tanh"
     )
 
 

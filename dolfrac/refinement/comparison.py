@@ -48,6 +48,8 @@ class Functional(NamedTuple):
     """Those at which it counts."""
     dual_time: float
     """The one at which its dual problem is posed."""
+    misfit: Array | float = 0.0
+    """What its load on the coarsest space lacks, since that has another quadrature rule."""
 
 
 class Comparison(ABC):
@@ -194,6 +196,7 @@ class SensorComparison(Comparison):
             ]
         )
         self._matrix = self._sensors.matrix()
+        self._coarse_matrix = compiled[0].matrix()
         # The slowest state is the one that reaches furthest.
         first, last = results[-1].trajectory.observe(times[[0, -1]])
         self._last_state = np.abs(first) if self.periodic else last
@@ -248,10 +251,11 @@ class SensorComparison(Comparison):
         marking = self._marking_times()
         for times in marking[:, None] if self.periodic else [marking]:
             dual_time = times[0] if self.periodic else self.times[-1]
-            for load, boundary in self._sums(self._weights[np.searchsorted(self.times, dual_time)]):
-                yield Functional(load, boundary, times, dual_time)
+            weights = self._weights[np.searchsorted(self.times, dual_time)]
+            for load, boundary, misfit in self._sums(weights):
+                yield Functional(load, boundary, times, dual_time, misfit)
 
-    def _sums(self, weights: Array) -> Iterator[tuple[Array, Array]]:
+    def _sums(self, weights: Array) -> Iterator[tuple[Array, Array, Any]]:
         """Their random signs and sizes keep a symmetry from hiding anything."""
         unknowns = self.finest.unknowns
         count = len(weights)
@@ -261,13 +265,15 @@ class SensorComparison(Comparison):
         for group in range(groups):
             chosen = np.where(np.arange(count) % groups == group, weights, 0.0)
             load = (self._matrix.T @ chosen)[: len(unknowns.free)]
+            finer = self.embeddings[0].restricted(load)
+            misfit = 0 if finer is None else finer - (self._coarse_matrix.T @ chosen)[: len(finer)]
             boundary = np.zeros(len(unknowns.fixed))
             for row, meter in self._sensors.outflows.items():
                 if row % groups == group and weights[row]:
                     on_free, on_fixed = meter.sensitivity(self._last_state)
                     load = load + on_free
                     boundary += weights[row] * on_fixed
-            yield load, boundary
+            yield load, boundary, misfit
 
     def _name(self, row: int) -> str:
         return self._sensors.names[row]

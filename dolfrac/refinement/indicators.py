@@ -207,13 +207,15 @@ def _of_unknowns(
     on_fine, on_coarse = np.zeros(len(fine.order)), np.zeros(len(coarse.order))
     rounding = 0.0
     try:
-        for load, boundary, own_times, _ in functionals:
+        for load, boundary, own_times, _, misfit in functionals:
             dual = np.append(solver.solve(matrix, load - T.lift(boundary)), boundary)
             interpolant = embedding.interpolant(dual)
             remainder = (dual - embedding(interpolant))[:free]
             weights = np.abs(np.append(remainder, T.flux(dual[:free])))
             on_fine = np.max([on_fine, *(weights * residuals[t] for t in own_times)], axis=0)
-            on_coarse = np.maximum(on_coarse, _uncancelled(fine.comm, interpolant * quadrature))
+            of_rules = interpolant * quadrature
+            of_rules[: len(coarse.free)] += misfit * below.state[: len(coarse.free)]
+            on_coarse = np.maximum(on_coarse, _uncancelled(fine.comm, of_rules))
             weighted_terms = float(reduce(fine.comm, np.abs(dual[:free]) @ T.term_sizes))
             rounding = max(rounding, ROUNDOFF * weighted_terms)
     finally:

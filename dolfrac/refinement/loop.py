@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, warn, without_warnings
+from dolfrac.geometry.cells import cell_volumes
 from dolfrac.integration import Integrated
 from dolfrac.model.discretisation import Discretisation, ProblemDefinition
 from dolfrac.model.space.fields import degree_of, unknowns_of
@@ -298,7 +299,12 @@ class Refinement:
                 advice = "that is rounding, as where a field all but vanishes; raise rtol"
             return Obstacle(f"the error in time alone is {self._time_error:.1e}", advice)
         if verdict.estimate.rounding > self._rtol:
-            return Obstacle("that is rounding, which grows on finer spaces", "raise rtol")
+            mesh = self._spaces.mesh.whole.fine
+            place = place_of(mesh, -cell_volumes(mesh))
+            return Obstacle(
+                f"that is rounding, which grows as cells shrink, and the smallest lies at {place}",
+                "raise rtol, and write a step that is steeper than 1e-8 as a conditional",
+            )
         error = verdict.in_space + verdict.of_interfaces
         allowed = self._rtol - (self._total(verdict) - error)
         estimate = self._with_interfaces(verdict)
@@ -316,7 +322,7 @@ class Refinement:
                 error,
                 allowed,
                 self._diracs,
-                verdict.in_space > verdict.of_interfaces,
+                verdict.of_interfaces,
             ):
                 if self._fits(spaces):
                     self._go_on_with(spaces)

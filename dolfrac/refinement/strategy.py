@@ -107,6 +107,8 @@ class Strategy:
         if self.keeps_degree:
             return self._spaces(self.highest, mesh)
         few = min(_FEW_UNKNOWNS, (self._refine.max_unknowns or math.inf) / 4) * skips_degrees
+        if self._features.leaves_jumps:
+            few = 0
         per_degree = self._unknowns_on(mesh) ** (1 / dim) / max(own, 1)
         while self._can_raise(degree) and (per_degree * (degree + 2)) ** dim < few:
             degree += 1
@@ -174,9 +176,12 @@ class Strategy:
         error: float,
         allowed: float,
         diracs: Array,
-        degree_helps: bool,
+        of_interfaces: float,
     ) -> Iterator[Spaces]:
-        """The best next spaces, and then smaller ones in case those are too large."""
+        """The best next spaces, and then smaller ones in case those are too large.
+
+        `of_interfaces` is the part of the `error` that is theirs.
+        """
         mesh, comm = spaces.mesh.background.fine, spaces.lower.comm
         dim, degree = mesh.topology.dim, degree_of(spaces.lower.V)
         errors, power = estimate.cell_errors, estimate.power
@@ -191,6 +196,8 @@ class Strategy:
         left_out = min(max(1 / best_gain, _UNMARKED_FRACTION / excess**power), _MOST_UNMARKED)
         marked = marked_cells(comm, errors, left_out)
         degree_is_cheaper = ((degree + 2) / (degree + 1)) ** dim < growth(marked)
+        # No degree follows a jump within a cell, and it is cheapest to split for that at a low one.
+        degree_helps = of_interfaces <= (allowed if self._features.leaves_jumps else error) / 2
         may_raise = degree_helps and self._can_raise(degree, beyond=int(excess < _NEARLY_MET))
         if may_raise and (degree_is_cheaper or not self.splits_locally):
             higher = spaces.higher.definition

@@ -105,7 +105,13 @@ def test_a_barrier_that_cannot_be_resolved_is_refused_with_its_place():
 @pytest.mark.parametrize("in_python", [False, True])
 @pytest.mark.parametrize(
     ("kind", "centre", "radius"),
-    [("gaussian", 0.4, 0.04), ("gaussian", 0.5, 1e-3), ("cube", 0.377, 0.1), ("cube", 0.6, 5e-4)],
+    [
+        ("gaussian", 0.4, 0.04),
+        ("gaussian", 0.5, 1e-3),
+        ("cube", 0.377, 0.1),
+        ("cube", 0.6, 5e-4),
+        ("gaussian", 0.5452, 6e-4),
+    ],
 )
 @pytest.mark.parallel_if(centre=[0.5, 0.6])
 @pytest.mark.slow_unless(centre=[0.5, 0.6])
@@ -115,6 +121,63 @@ def test_the_mass_of_narrow_data(kind, centre, radius, in_python):
     initial = (lambda x: 1 + shape(x)) if in_python else 1 + shape.formula(V.mesh)
     mass = 1 + radius * (2 if kind == "cube" else np.pi**0.5)
     assert error(Problem(V, 0.5, bcs=[], initial=initial), 0.1, total(V), mass, 1e-9) < 1
+
+
+@pytest.mark.parametrize("cells", [4, 8])
+@pytest.mark.parametrize(("periods", "level"), [(10, 0.999), (50, 0.9)])
+@pytest.mark.slow_unless(cells=4, periods=10)
+def test_periodic_layers(cells, periods, level):
+    V = space("interval", cells)
+    wave = ufl.sin(constant(V.mesh, 2 * np.pi * periods) * ufl.SpatialCoordinate(V.mesh)[0])
+    problem = Problem(V, 1, bcs=[], source=ufl.conditional(wave > constant(V.mesh, level), 1, 0))
+    assert error(problem, 1, total(V), np.arccos(level) / np.pi, 1e-6) < 1
+
+
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+@pytest.mark.slow_unless(cell="interval")
+def test_an_inclusion_between_the_nodes_of_a_level_set(cell):
+    V, radius = space(cell, 4), 3e-3
+    dim = V.mesh.topology.dim
+    square = fem.Function(fem.functionspace(V.mesh, ("Lagrange", 2)))
+    square.interpolate(lambda x: np.sum((x.T - [0.5452, 0.4137, 0])[:, :dim] ** 2, axis=1))
+    problem = Problem(V, 1, bcs=[], source=1 + ufl.conditional(square < radius**2, radius**-dim, 0))
+    assert error(problem, 1, total(V), 1 + [2, np.pi][dim - 1], 1e-2) < 1
+
+
+@pytest.mark.slow
+def test_a_layer_between_two_angles():
+    V = space("interval", 4)
+    x = ufl.SpatialCoordinate(V.mesh)[0]
+    source = 1 + (ufl.atan2(1e-7, x - 0.546) - ufl.atan2(1e-7, x - 0.545)) / (1e-3 * np.pi)
+    assert error(Problem(V, 1, bcs=[], source=source), 1, total(V), 2, 1e-4) < 1
+
+
+@pytest.mark.slow
+def test_a_coefficient_that_oscillates_under_a_named_rule():
+    V = space("interval", 4)
+    k = 1 + 0.6 * ufl.sin(600 * np.pi * ufl.SpatialCoordinate(V.mesh)[0])
+    problem = clamped(V, 1, operator=lambda u, v: k * u.dx(0) * v.dx(0) * dx(degree=6), source=1.0)
+    harmonic_mean = 0.8
+    assert field_error(problem, LATE, lambda x: x * (1 - x) / (2 * harmonic_mean), 1e-2) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_narrow_flux_is_resolved_at_the_boundary_alone():
+    V, width = space("triangle", 4), 1e-4
+    x, y = ufl.SpatialCoordinate(V.mesh)
+    flux = (1 + x) * ufl.exp(-(((y - 0.37) / width) ** 2)) / width
+    problem = Problem(V, 1, bcs=[], source=flux * ufl.TestFunction(V) * ufl.ds)
+    assert error(problem, 1, total(V), 3 * np.pi**0.5, 1e-3, max_unknowns=30_000) < 1
+
+
+@pytest.mark.slow
+def test_a_narrow_sensor_refines_its_own_cells():
+    V, width = space("interval", 4), 1e-5
+    weight = 1 / (1 + ((ufl.SpatialCoordinate(V.mesh)[0] - 0.5064) / width) ** 8)
+    exact = width * np.pi / 4 / np.sin(np.pi / 8)
+    problem, sensors = Problem(V, 0.5, bcs=[], initial=1.0), [weight * ufl.TestFunction(V) * dx]
+    assert error(problem, 0.1, sensors, exact, 1e-6, max_unknowns=5000) < 1
 
 
 def test_a_sensor_over_a_region():

@@ -22,8 +22,9 @@ lattice then has a few hundred thousand points in 2D and 3D."""
 _SAMPLES_ACROSS = 4
 # By dimension, the degree of the polynomials that are fitted. No solution has a much higher one.
 _DEGREE = {1: 8, 2: 6, 3: 4}
-# A function is smooth in a cell if the last two degrees have cut its misfit to this fraction.
-_SMOOTH = 0.6
+# A function is smooth in a cell if the last two degrees have cut its misfit to this fraction. A
+# polynomial misses a narrow peak by half of its height or more, even if a Gauss point lies on it.
+_SMOOTH = 0.4
 # Samples keep this fraction of a cell away from its boundary, where a jump may lie.
 _INSET = 1e-9
 # A jump that a cut has met at a shallow angle is found again this far from that vertex, as a

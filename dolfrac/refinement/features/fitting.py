@@ -6,6 +6,7 @@ all jumps and kinks. Refinement goes on from the background, which is cut anew e
 cells do not pile up and a curved interface is followed ever more closely.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,7 +15,13 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
 from dolfrac.checks import Array
-from dolfrac.geometry.cells import cell_entities, cell_volumes, is_simplex, on_all_ranks
+from dolfrac.geometry.cells import (
+    cell_entities,
+    cell_volumes,
+    facet_neighbours,
+    is_simplex,
+    on_all_ranks,
+)
 from dolfrac.geometry.cutting import cut
 from dolfrac.geometry.points import locate
 from dolfrac.geometry.splitting import can_split, is_divisible, split
@@ -63,7 +70,8 @@ class Features:
         self._mesh = mesh = original.unknowns.V.mesh
         given = [] if sensors is None else Sensors(original, sensors).given
         found = [*original.dependencies, *dependencies(given)]
-        self.formulas = Formulas(found, original.u, original.clock)
+        walls = [part.value for part in dependencies(original.boundary.data) if not part.variable]
+        self.formulas = Formulas(found, walls, original.u, original.clock)
         self._times = np.linspace(0, end, _TIMES + 1)[1:]
         is_line = mesh.topology.dim == 1
         self._needs_regular_cells = any(
@@ -76,6 +84,16 @@ class Features:
         """Whether jumps and kinks get facets of their own."""
         self._kinks = data_points(original) if is_line else np.empty((0, mesh.geometry.dim))
         """On a line, the solution has a kink at each δ."""
+
+    @functools.cached_property
+    def leaves_jumps(self) -> bool:
+        """Whether some jump runs through the user's cells, and they cannot be cut along it."""
+        if self.cuts_cells:
+            return False
+        cells = FineCells(Subdivision.trivial(self._mesh), self.formulas)
+        jumps = [switch for switch in self.formulas.switches if switch.jumps]
+        found = [len(switches.crossings(cells, switch).cells) for switch in jumps]
+        return anywhere(self._mesh.comm, any(found))
 
     def on_own_mesh(self) -> FittedMesh:
         """The user's mesh as the background."""
@@ -128,19 +146,20 @@ class Features:
         """True at the owned cells of the background that can hide a feature, and can be split."""
         hidden = np.zeros(mesh.cells.count, dtype=bool)
         with self.formulas.clock.restored():
-            for found in self._hiding_cells(mesh.cells, _NEGLIGIBLE * rtol):
+            for found in self._hiding_cells(mesh, _NEGLIGIBLE * rtol):
                 hidden |= found
         return (mesh.cuts.totals(hidden) > 0) & is_divisible(mesh.background.fine)
 
-    def _hiding_cells(self, cells: FineCells, negligible: float) -> Iterator[Array]:
-        formulas = self.formulas
+    def _hiding_cells(self, mesh: FittedMesh, negligible: float) -> Iterator[Array]:
+        formulas, cells = self.formulas, mesh.cells
         clock = formulas.clock
         for tree in formulas.trees:
             for _ in self._at_times(clock.appears_in(tree)):
-                yield peaks.hidden_peaks(cells, tree, negligible)
+                hidden = peaks.hidden_peaks(cells, tree, negligible)
+                yield hidden if tree in formulas.in_cells else hidden & _at_boundary(cells)
         for switch in formulas.switches:
             for _ in self._at_times(switch.moves):
-                yield peaks.hidden_inclusions(cells, switch)
+                yield peaks.hidden_inclusions(mesh.cuts, cells, switch)
         for function in formulas.callables:
             for _ in self._at_times(clock.moves_callables):
                 yield callables.rough_cells(cells, function, negligible)
@@ -152,6 +171,12 @@ class Features:
         for t in self._times if moves else self._times[-1:]:
             self.formulas.clock.set(t)
             yield
+
+
+def _at_boundary(cells: FineCells) -> Array:
+    """True at the owned cells with a facet on it."""
+    facets, neighbours = facet_neighbours(cells.mesh)
+    return (neighbours[facets[: cells.count]] == 1).any(axis=1)
 
 
 def _geometry_in(form: Any) -> Any:

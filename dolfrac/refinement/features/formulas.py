@@ -40,16 +40,16 @@ class Switch(NamedTuple):
 
 
 def is_switching(node: Any) -> bool:
-    """Whether a node is a scalar comparison, min, max or abs."""
-    if not isinstance(node, (*COMPARISONS, classes.Abs)):
+    """Whether a node is a scalar comparison, min, max or abs, or an angle with its branch cut."""
+    if not isinstance(node, (*COMPARISONS, classes.Abs, classes.Atan2)):
         return False
     return not any(operand.ufl_shape or operand.ufl_free_indices for operand in node.ufl_operands)
 
 
 def level_of(node: Any) -> Any:
-    """The `scalar_tree` that changes its sign where a comparison, min, max or abs switches."""
+    """The `scalar_tree` that changes its sign where such a node switches."""
     first, *second = map(scalar_tree, node.ufl_operands)
-    return first - second[0] if second else first
+    return first - second[0] if second and not isinstance(node, classes.Atan2) else first
 
 
 class Formulas:
@@ -59,36 +59,47 @@ class Formulas:
         trees: The largest such scalar expressions that are no polynomials.
         switches: The jumps and kinks within those.
         callables: The Python functions of x.
+        in_cells: The trees that count within cells, and not on the boundary alone.
     """
 
-    def __init__(self, dependencies: list[Dependency], u: Any, clock: Clock) -> None:
+    def __init__(
+        self, dependencies: list[Dependency], boundary_values: list[Any], u: Any, clock: Clock
+    ) -> None:
         self.clock = clock
         self.callables = list(
             {id(d.value): d.value for d in dependencies if d.variable == "x"}.values()
         )
-        expressions = [without_margins(d.value) for d in dependencies if d.variable is None]
-        scalars = [
-            scalar for e in expressions for scalar in _scalars(e) if not is_polynomial(scalar)
-        ]
-        parts = [part for scalar in scalars for part in _known_parts(scalar_tree(scalar), u)]
-        self.trees = [
-            part
-            for part in dict.fromkeys(parts)
-            if not space_free(part) and not is_polynomial(part)
-        ]
+        expressions = [d.value for d in dependencies if d.variable is None]
+        for value in boundary_values:
+            # It stays if other data are the same object.
+            del expressions[[e is value for e in expressions].index(True)]
+        scalars = [pair for expression in expressions for pair in _scalars(expression)]
+        self.in_cells = _trees([scalar for scalar, on_boundary in scalars if not on_boundary], u)
+        on_walls = [scalar for scalar, on_boundary in scalars if on_boundary]
+        on_walls += [scalar for value in boundary_values for scalar, _ in _scalars(value)]
+        self.trees = list(dict.fromkeys(self.in_cells + _trees(on_walls, u)))
         nodes = dict.fromkeys(node for tree in self.trees for node in operations_of(tree))
         jumps: dict[Any, bool] = {}
         for node in nodes:
-            if is_switching(node) and not space_free(node):
-                level = level_of(node)
-                jumps[level] = jumps.get(level, False) or isinstance(node, classes.Condition)
+            if is_switching(node) and not space_free(level := level_of(node)):
+                is_jump = isinstance(node, classes.Condition | classes.Atan2)
+                jumps[level] = jumps.get(level, False) or is_jump
         self.switches = [Switch(level, jumps[level], clock.appears_in(level)) for level in jumps]
 
 
-def _scalars(expression: Any) -> list[Any]:
+def _scalars(expression: Any) -> list[tuple[Any, bool]]:
+    """Its integrands or components, each with whether it is integrated over the boundary."""
+    expression = without_margins(expression)
     if isinstance(expression, ufl.Form):
-        return [integral.integrand() for integral in expression.integrals()]
-    return [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
+        integrals = expression.integrals()
+        return [(each.integrand(), each.integral_type() == "exterior_facet") for each in integrals]
+    return [(expression[i] if i else expression, False) for i in np.ndindex(expression.ufl_shape)]
+
+
+def _trees(scalars: list[Any], u: Any) -> list[Any]:
+    expanded = [scalar_tree(scalar) for scalar in scalars if not is_polynomial(scalar)]
+    parts = dict.fromkeys(part for tree in expanded for part in _known_parts(tree, u))
+    return [part for part in parts if not space_free(part) and not is_polynomial(part)]
 
 
 def _known_parts(tree: Any, u: Any) -> Iterator[Any]:

@@ -5,7 +5,7 @@ a lattice. A function in a formula is not resolved while one box holds nearly al
 in the cell. Each operation is judged by itself, so a small peak does not hide behind a large trend.
 
 A switch is not resolved while it may close on itself within a cell: its bounds allow both signs,
-the vertices show only one, and it is far from linear.
+the vertices show no more than one, and it is far from linear.
 """
 
 from typing import Any
@@ -17,11 +17,13 @@ from ufl import classes
 
 from dolfrac.checks import Array
 from dolfrac.geometry.rebuilding import linear_element
+from dolfrac.geometry.subdivision import Subdivision
 from dolfrac.model.symbolic.intervals import Bounds
 from dolfrac.model.symbolic.separation import space_free
 from dolfrac.parallel import reduce
 from dolfrac.refinement.features.formulas import Enclosure, Switch, operations_of
 from dolfrac.refinement.features.points import ROUNDING, CellPoints, FineCells
+from dolfrac.refinement.features.switches import at_vertices
 
 # The lattice has this many intervals along an edge. A peak is then resolved in cells of about ten
 # times its width, where several Gauss points of any degree that is solved for lie on it.
@@ -30,10 +32,20 @@ _LATTICE = 8
 _CONCENTRATED = 0.9
 # nor if none holds even this fraction, since its bounds on the cell then tell nothing.
 _OVERESTIMATED = 1 / 64
-# A switch is far from linear if it leaves its interpolant by this fraction of its range.
-_NONLINEAR = 0.25
+# A wave is resolved once a box holds no more than this, which leaves about one period to a cell.
+_CONCENTRATED_WAVE = 0.5
+# A switch is far from linear if it leaves its interpolant by this fraction of its range. A sine
+# leaves it by a tenth or more wherever it has a crest.
+_NONLINEAR = 0.08
 
-_FUNCTIONS = (classes.MathFunction, classes.BesselFunction, classes.Power, classes.Division)
+_FUNCTIONS = (
+    classes.MathFunction,
+    classes.Atan2,
+    classes.BesselFunction,
+    classes.Power,
+    classes.Division,
+)
+_WAVES = (classes.Sin, classes.Cos, classes.BesselJ, classes.BesselY)
 # These are singular where their last operand vanishes, as a power is where its first does.
 _WITH_POLES = (classes.Division, classes.Ln, classes.BesselK, classes.BesselY)
 
@@ -42,20 +54,25 @@ def _on_boxes(points: CellPoints) -> Enclosure:
     """Bounds with a column for the whole cell, and then one for the box around each point.
 
     Each condition has the outcome that it has in the centre, since jumps are not peaks. For the
-    same reason an angle is bounded by its samples, and not across its branch cut.
+    same reason an angle is bounded by its samples where it may touch its branch cut.
     """
     fine = points.fine
     dim = fine.mesh.topology.dim
-    at_points, at_centre = (
-        points.enclosure(),
-        CellPoints(fine, points.cells, fine.centre).enclosure(),
-    )
+    at_points = points.enclosure()
+    at_centre = CellPoints(fine, points.cells, fine.centre).enclosure()
+    at_corners = CellPoints(fine, points.cells, fine.vertices).enclosure()
+    linear = linear_element(fine.mesh).tabulate(0, points.reference)[0, ..., 0]
 
     def sampled(node: Any) -> Bounds:
         values = np.broadcast_to(at_points(node).low, points.shape)
         low, high = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
         # No point of a simplex differs by more from the nearest point of the lattice.
         radius = (high - low) * dim / (dim + 1) / _LATTICE
+        # What is not linear can exceed its samples, by a part of how far it is from linear.
+        corners = np.broadcast_to(at_corners(node).low, (len(values), len(fine.vertices)))
+        overshoot = np.abs(values - corners @ linear.T).max(axis=1, keepdims=True) / _LATTICE
+        overshoot *= overshoot > ROUNDING * np.abs(values).max(axis=1, keepdims=True)
+        low, high, radius = low - overshoot, high + overshoot, radius + 4 * overshoot
         return Bounds(
             np.hstack([low, np.maximum(values - radius, low)]),
             np.hstack([high, np.minimum(values + radius, high)]),
@@ -64,7 +81,8 @@ def _on_boxes(points: CellPoints) -> Enclosure:
     def given(node: Any) -> Bounds | None:
         if isinstance(node, classes.Condition):
             return at_centre(node)
-        return sampled(node) if isinstance(node, classes.Atan2) and not space_free(node) else None
+        is_angle = isinstance(node, classes.Atan2) and not space_free(node.ufl_operands[0])
+        return sampled(node) if is_angle else None
 
     return Enclosure(sampled, given)
 
@@ -87,7 +105,7 @@ def hidden_peaks(fine: FineCells, tree: Any, negligible: float) -> Array:
         singular = _singular(nodes, CellPoints(fine, points.cells, fine.vertices))
         for number, node in enumerate(functions):
             judged = np.broadcast_to(reached[node] & ~singular[node], (len(points.cells), 1))[:, 0]
-            hidden[number, points.cells] = np.where(judged, _hidden_variation(boxes(node)), 0)
+            hidden[number, points.cells] = np.where(judged, _hidden_variation(boxes(node), node), 0)
             values = np.broadcast_to(inside(node).magnitude, (len(judged), len(fine.vertices)))
             sizes[number] = max(sizes[number], _finite(values[judged]).max(initial=0))
     sizes = reduce(fine.mesh.comm, sizes, MPI.MAX)
@@ -99,7 +117,7 @@ def _finite(values: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def _hidden_variation(bounds: Bounds) -> Array:
+def _hidden_variation(bounds: Bounds, node: Any) -> Array:
     """For each cell, the variation of a function unless it is spread over the cell, and else 0."""
     if np.ndim(bounds.low) < 2 or bounds.low.shape[1] == 1:
         return np.zeros(1)
@@ -108,7 +126,8 @@ def _hidden_variation(bounds: Bounds) -> Array:
     # A pole just outside a cell may lie in the one box around all of it.
     whole = np.where(np.isinf(widths[:, 0]), of_boxes, widths[:, 0])
     share = widths[:, 1:].max(axis=1) / whole
-    return np.where((share > _OVERESTIMATED) & (share < _CONCENTRATED), 0, np.fmax(of_boxes, 0))
+    most = _CONCENTRATED_WAVE if isinstance(node, _WAVES) else _CONCENTRATED
+    return np.where((share > _OVERESTIMATED) & (share < most), 0, np.fmax(of_boxes, 0))
 
 
 def _reached(nodes: list[Any], boxes: Enclosure) -> dict[Any, Any]:
@@ -140,8 +159,8 @@ def _singular(nodes: list[Any], vertices: CellPoints) -> dict[Any, Any]:
         vanishes: Any = np.False_
         if isinstance(node, (*_WITH_POLES, classes.Power, classes.Sqrt)):
             low, high = bounds(operands[0 if isinstance(node, classes.Power) else -1])
-            at_vertices = np.broadcast_to((low <= 0) & (high >= 0), vertices.shape)
-            vanishes = at_vertices.any(axis=1, keepdims=True)
+            at_corners = np.broadcast_to((low <= 0) & (high >= 0), vertices.shape)
+            vanishes = at_corners.any(axis=1, keepdims=True)
         is_inverse = isinstance(node, classes.Power) and np.any(bounds(operands[1]).low < 0)
         if is_inverse or isinstance(node, _WITH_POLES):
             unbounded[node] = unbounded[node] | vanishes
@@ -149,21 +168,27 @@ def _singular(nodes: list[Any], vertices: CellPoints) -> dict[Any, Any]:
     return singular
 
 
-def hidden_inclusions(fine: FineCells, switch: Switch) -> Array:
-    """True at the owned cells within which a switch may close on itself. Not collective."""
+def hidden_inclusions(cuts: Subdivision, fine: FineCells, switch: Switch) -> Array:
+    """True at the owned cells within which a switch may close on itself. Collective.
+
+    `cuts` has those cells within the background mesh.
+    """
     lattice = fine.lattice(_LATTICE)
     linear = linear_element(fine.mesh).tabulate(0, lattice)[0, ..., 0]
-    suspects = [np.empty(0, dtype=int)]
-    for vertices in fine.batches(fine.vertices):
-        signs = np.sign(vertices.beyond_rounding(switch.level))
-        suspects.append(vertices.cells[np.abs(signs.sum(axis=1)) == len(fine.vertices)])
+    corners = at_vertices(fine, switch)
+    # A cut cell can be thin, so its level is judged beside that of the uncut one.
+    squares = cuts.totals(np.nan_to_num(np.ptp(corners, axis=1), posinf=0) ** 2)
+    ranges = np.sqrt(cuts.inherited(squares))
+    is_one_sided = (corners.min(axis=1) >= 0) | (corners.max(axis=1) <= 0)
     hidden = np.zeros(fine.count, dtype=bool)
-    for points in fine.batches(lattice, np.concatenate(suspects)):
+    for points in fine.batches(lattice, np.flatnonzero(is_one_sided)):
         shape = len(points.cells), 1 + len(lattice)
         low, high = (np.broadcast_to(b, shape)[:, 1:] for b in _on_boxes(points)(switch.level))
-        corners = CellPoints(fine, points.cells, fine.vertices).formula(switch.level)
+        vertices = CellPoints(fine, points.cells, fine.vertices).enclosure(ROUNDING)(switch.level)
         with np.errstate(invalid="ignore"):
-            bend = np.abs(points.formula(switch.level) - corners @ linear.T).max(axis=1)
-            is_bent = bend > _NONLINEAR * np.ptp(corners, axis=1)
-        hidden[points.cells] = (low.min(axis=1) < 0) & (high.max(axis=1) > 0) & is_bent
+            rounding = np.max(vertices.high - vertices.low, axis=-1)
+            bend = np.abs(points.formula(switch.level) - corners[points.cells] @ linear.T)
+            is_bent = bend.max(axis=1) > _NONLINEAR * ranges[points.cells] + rounding
+        is_undecided = (low.min(axis=1) < -rounding) & (high.max(axis=1) > rounding)
+        hidden[points.cells] = is_undecided & is_bent
     return hidden

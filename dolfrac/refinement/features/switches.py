@@ -50,14 +50,15 @@ class Crossings(NamedTuple):
         return fine.coordinate_size / np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
 
 
-def _at_vertices(fine: FineCells, switch: Switch) -> Array:
+def at_vertices(fine: FineCells, switch: Switch) -> Array:
+    """The level at the vertices of each cell, and zero where rounding leaves its sign open."""
     parts = [points.beyond_rounding(switch.level) for points in fine.batches(fine.vertices)]
     return np.vstack([np.empty((0, len(fine.vertices))), *parts])
 
 
 def crossings(fine: FineCells, switch: Switch) -> Crossings:
     """A root on each edge whose ends lie on different sides. Not collective."""
-    signs = np.sign(_at_vertices(fine, switch))[:, edge_ends(fine.mesh)]
+    signs = np.sign(at_vertices(fine, switch))[:, edge_ends(fine.mesh)]
     cells, edges = np.nonzero(signs[..., 0] * signs[..., 1] < 0)
     start = np.zeros(len(cells))
     for search in range(1, SEARCHES + 1 if len(cells) else 0):
@@ -84,7 +85,7 @@ class Slivers(NamedTuple):
 
 def slivers(fine: FineCells, switch: Switch) -> Slivers:
     """Those between a curved switch and its chords, or in cells that it crosses. Not collective."""
-    corners = _at_vertices(fine, switch)
+    corners = at_vertices(fine, switch)
     sides = np.sign(corners.sum(axis=1))
     depths, fractions = np.zeros(fine.count), np.zeros(fine.count)
     is_near = np.abs(corners).min(axis=1) <= np.ptp(corners, axis=1)
