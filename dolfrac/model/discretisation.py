@@ -33,7 +33,7 @@ from dolfrac.model.equation.operators import FormAction, MatrixAssembler, Nonlin
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.parsing import ParsedEquation, parse_equation
 from dolfrac.model.equation.storage import Storage
-from dolfrac.model.equation.structure import is_diagonal, is_pointwise, is_sum_of_squares
+from dolfrac.model.equation.structure import is_diagonal, is_pointwise, sum_of_squares_test
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached, inputs_of, reader, terminals, watched
 from dolfrac.model.symbolic.clock import Clock
@@ -318,9 +318,7 @@ class Discretisation:
             free_values, initial_load = start.initial.fixed(mass.matrix().free)
             boundary_values = self.boundary.at(0.0)
             velocity = self._used_velocity(terms, start.velocity()) if start.velocity else None
-            semidefinite = stiffness is not None and is_sum_of_squares(
-                comm, self.equation.operator.form
-            )
+            semidefinite = stiffness is not None and not anywhere(comm, not self._is_squares())
             multiples = mass_multiples(matrices, mass.matrix())
             has_derivative = (
                 np.ones(len(initial_load), dtype=bool) if multiples else self._reached(matrices)
@@ -354,6 +352,10 @@ class Discretisation:
             )
         self._assembler.release()
         return system
+
+    @functools.cached_property
+    def _is_squares(self) -> Callable[[], bool]:
+        return sum_of_squares_test(self.equation.operator.form)
 
     def follow_originals(self) -> None:
         """If the problem was stated again, let its Functions take the values of the user's."""

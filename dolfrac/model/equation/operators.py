@@ -47,6 +47,7 @@ class MatrixAssembler:
         self.unknowns = unknowns
         self._name = name
         self._others = others
+        self._was_released = False
         self._operator = (
             operator if u is None else ufl.derivative(with_finite_slopes(operator, u), u)
         )
@@ -76,8 +77,9 @@ class MatrixAssembler:
         return Pattern(self.unknowns, covering)
 
     def release(self) -> None:
-        """Free the pattern, which weighs as much as a matrix. The next assembly builds it again."""
-        self.__dict__.pop("_pattern", None)
+        """Free the pattern, which weighs as much as a matrix. If it is needed again, it stays."""
+        if not self._was_released:
+            self._was_released = self.__dict__.pop("_pattern", None) is not None
 
     def operator(self) -> SplitMatrix:
         """The operator, or its Jacobian, for the current values of its coefficients."""

@@ -4,10 +4,10 @@ An operator that is not recognised as semidefinite has its matrix tested, which 
 factorisation.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -21,7 +21,6 @@ from dolfrac.model.space.fields import fields_of
 from dolfrac.model.symbolic.numeric import constant_value, evaluate_tree, is_zero, scalar_tree
 from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.separation import space_free
-from dolfrac.parallel import anywhere
 
 
 def is_affine(expression: Any, u: ufl.Coefficient, unknowns: list[Any]) -> bool:
@@ -110,42 +109,50 @@ _NEVER_NEGATIVE = (classes.Abs, classes.Exp, classes.Sqrt, classes.Cosh)
 _KEEP_SIGN = (classes.Sum, classes.Product, classes.Division, classes.MinValue, classes.Conj)
 
 
-def is_sum_of_squares(comm: MPI.Intracomm, form: ufl.Form) -> bool:
-    """Whether each term is c · inner(A(u), A(v)), or a sum of such, with c ≥ 0 now. Collective."""
+Test = Callable[[], bool]
+"""A question about the present values of Constants and Functions, with its work on UFL done."""
+
+
+def sum_of_squares_test(form: ufl.Form) -> Test:
+    """Whether each term is c · inner(A(u), A(v)), or a sum of such, with c ≥ 0 on this rank."""
     test, trial = form.arguments()
-    plain = all(_squares(integral.integrand(), trial, test) for integral in form.integrals())
-    return not anywhere(comm, not plain)
+    return _all([_squares(integral.integrand(), trial, test) for integral in form.integrals()])
 
 
-def _squares(integrand: Any, trial: Any, test: Any) -> bool:
+def _all(tests: list[Test]) -> Test:
+    return lambda: all(test() for test in tests)
+
+
+def _squares(integrand: Any, trial: Any, test: Any) -> Test:
     weights, factors = _factors(integrand)
+    has_sign = _product_nonnegative(weights)
+    ways = []
     if len(factors) == 1 and isinstance(factors[0], classes.Sum):
-        terms = factors[0].ufl_operands
-        if _product_nonnegative(weights) and all(_squares(term, trial, test) for term in terms):
-            return True
-    if _product_nonnegative(weights) and _constant_and_semidefinite(factors, trial, test):
-        return True
+        terms = [_squares(term, trial, test) for term in factors[0].ufl_operands]
+        ways.append(_all([has_sign, *terms]))
+    of_constants = functools.cache(functools.partial(_semidefinite_test, factors, trial, test))
     if len(factors) == 1 and isinstance(factors[0], classes.Inner | classes.Dot):
         (left_weights, left), (right_weights, right) = map(_factors, factors[0].ufl_operands)
         weights = weights + left_weights + right_weights
         factors = left + right
-    if len(factors) != 2 or any(factor.ufl_free_indices for factor in factors):
-        return False
-    left, right = (substituted(factor, {trial: test}) for factor in factors)
-    return bool(left == right) and _product_nonnegative(weights)
+    if len(factors) == 2 and not any(factor.ufl_free_indices for factor in factors):
+        left, right = (substituted(factor, {trial: test}) for factor in factors)
+        ways += [_product_nonnegative(weights)] if left == right else []
+    ways.append(lambda: has_sign() and of_constants()())
+    return lambda: any(way() for way in ways)
 
 
-def _constant_and_semidefinite(factors: list[Any], trial: Any, test: Any) -> bool:
+def _semidefinite_test(factors: list[Any], trial: Any, test: Any) -> Test:
     """Whether a product is ξ(v)ᵀ B ξ(u), with ξ = (u, ∇u) and one semidefinite B."""
     if not factors or any(factor.ufl_shape or factor.ufl_free_indices for factor in factors):
-        return False
+        return lambda: False
     leaves = {leaf for factor in factors for leaf in traverse_unique_terminals(factor)}
     if not all(map(space_free, leaves - {trial, test})):
-        return False
+        return lambda: False
     tree = scalar_tree(math.prod(factors))
     gradients = extract_type(tree, classes.Grad)
     if extract_type(tree, classes.Restricted) or not gradients <= {ufl.grad(trial), ufl.grad(test)}:
-        return False
+        return lambda: False
     count = math.prod(trial.ufl_shape)
     given = {}
     size = count + math.prod(ufl.grad(trial).ufl_shape)
@@ -154,11 +161,15 @@ def _constant_and_semidefinite(factors: list[Any], trial: Any, test: Any) -> boo
             (argument, ufl.grad(argument)), np.split(np.eye(size), [count]), strict=True
         ):
             given[node] = rows.reshape(*node.ufl_shape, *axes)
-    matrix = evaluate_tree(tree, given) + np.zeros((size, size))
-    # u and ∇u have different units.
-    scale = np.sqrt(np.abs(matrix.diagonal()) + np.finfo(float).tiny ** 0.5)
-    scaled = (matrix + matrix.T) / np.outer(scale, scale)
-    return bool(np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > -_ROUNDING)
+
+    def is_semidefinite() -> bool:
+        matrix = evaluate_tree(tree, given) + np.zeros((size, size))
+        # u and ∇u have different units.
+        scale = np.sqrt(np.abs(matrix.diagonal()) + np.finfo(float).tiny ** 0.5)
+        scaled = (matrix + matrix.T) / np.outer(scale, scale)
+        return bool(np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > -_ROUNDING)
+
+    return is_semidefinite
 
 
 def _factors(node: Any) -> tuple[list[Any], list[Any]]:
@@ -183,12 +194,17 @@ def _factors(node: Any) -> tuple[list[Any], list[Any]]:
     return [], [node]
 
 
-def _product_nonnegative(weights: list[Any]) -> bool:
+def _product_nonnegative(weights: list[Any]) -> Test:
     if any(weight.ufl_shape or weight.ufl_free_indices for weight in weights):
-        return False
-    numbers = [constant_value(weight)[0] for weight in weights if space_free(weight)]
+        return lambda: False
+    numbers = [scalar_tree(weight) for weight in weights if space_free(weight)]
     fields = [weight for weight in weights if not space_free(weight)]
-    return math.prod(np.sign(numbers)) >= 0 and all(map(_nonnegative, fields))
+
+    def is_nonnegative() -> bool:
+        sign = math.prod(np.sign(evaluate_tree(number)) for number in numbers)
+        return bool(sign >= 0) and all(map(_nonnegative, fields))
+
+    return is_nonnegative
 
 
 def _nonnegative(node: Any) -> bool:

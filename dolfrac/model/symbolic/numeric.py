@@ -157,5 +157,7 @@ def _terminal(node: Any) -> Any:
 
 def constant_value(expression: Any) -> list[float]:
     """The components of an expression in Constants alone."""
+    if isinstance(expression, classes.Constant):
+        return _terminal(expression).ravel().tolist()
     components = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
     return [float(evaluate_tree(scalar_tree(component))) for component in components]
