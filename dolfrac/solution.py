@@ -24,7 +24,7 @@ from dolfrac.model.equation.orders import Order
 from dolfrac.model.problem import Problem, discretisation_of
 from dolfrac.model.space.fields import degree_of, unknowns_of
 from dolfrac.parallel import collective, one_blas_thread, require_same
-from dolfrac.readings.sensors import Sensors
+from dolfrac.readings.sensors import Sensors, compiled_sensors
 from dolfrac.refinement.estimate import space_error
 from dolfrac.sensitivity.controls import Controls, validate_controls
 from dolfrac.sensitivity.jacobian import Jacobian, gradient, require_adjoint
@@ -266,11 +266,8 @@ class Solution:
 
 def sensors_for(solution: Solution, sensors: Any) -> Sensors:
     """Sensors compiled for a solution, unless they are already. Collective."""
-    return (
-        sensors
-        if isinstance(sensors, Sensors)
-        else Sensors(solution._system.discretisation, sensors)
-    )
+    discretisation = solution._system.discretisation
+    return sensors if isinstance(sensors, Sensors) else compiled_sensors(discretisation, sensors)
 
 
 def jacobian_of(solution: Solution, controls: Controls, sensors: Sensors, times: Array) -> Jacobian:

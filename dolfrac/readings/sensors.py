@@ -1,6 +1,8 @@
 """Sensors as users give them: points, or a list of linear forms, measures and outflows."""
 
+import zlib
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -9,11 +11,11 @@ from scipy import sparse
 from dolfrac.checks import Array, brief
 from dolfrac.geometry.points import coordinates
 from dolfrac.methods.base import Trajectory
-from dolfrac.model.data.loads import DataTerm, LoadBuilder
+from dolfrac.model.data.loads import DataTerm, LoadBuilder, dependencies
 from dolfrac.model.data.measures import Measure
 from dolfrac.model.discretisation import AssembledSystem, Discretisation
 from dolfrac.model.space.evaluation import sensor_matrix
-from dolfrac.parallel import collective, reduce, require_same
+from dolfrac.parallel import anywhere, collective, reduce, require_same
 from dolfrac.readings.outflow import Outflow, OutflowMeter, moved_outflow
 
 _INTEGRALS = (ufl.Form, Measure, Outflow)
@@ -33,15 +35,12 @@ class Sensors:
         self.terms: dict[int, list[DataTerm]] = {}
         self.outflows: dict[int, OutflowMeter] = {}
         self._point_matrix: Any = None
-        listed = [given] if _is_no_point(given) else given
-        integrating = isinstance(listed, list | tuple) and any(map(_is_no_point, listed))
-        require_same(unknowns.comm, "sensors", len(listed) if integrating else 0)
-        self.as_written = list(listed) if integrating else []
+        self.as_written = listed = _integrals_in(discretisation, given)
         """The forms, measures and outflows."""
         self.given = [_moved(discretisation, sensor) for sensor in self.as_written]
         """The same on the space of the discretisation."""
         self.shape: tuple[int, ...]
-        if integrating:
+        if listed:
             self._compile_integrals(discretisation)
             self.shape = (len(listed),)
             self.names = [
@@ -105,6 +104,34 @@ class Sensors:
         for row, meter in self.outflows.items():
             values[:, row] = meter.read(system, trajectory, times)
         return values.reshape(len(times), *self.shape)
+
+
+_latest: WeakKeyDictionary[Discretisation, tuple[Any, Sensors]] = WeakKeyDictionary()
+
+
+def compiled_sensors(discretisation: Discretisation, given: Any) -> Sensors:
+    """Those of the last call if they are the same, as in a loop over solves. Collective."""
+    mesh = discretisation.unknowns.V.mesh
+    integrals = _integrals_in(discretisation, given)
+    # The compiled sensors hold the integrals, so no other object can get their ids.
+    identity = list(map(id, integrals)) or coordinates(mesh, "points", given).tobytes()
+    key = identity, zlib.crc32(mesh.geometry.x)
+    known, sensors = _latest.get(discretisation, (None, None))
+    # A Python function may return other values each time.
+    has_callables = any(part.variable for part in dependencies(integrals))
+    if anywhere(discretisation.unknowns.comm, known != key or has_callables) or sensors is None:
+        sensors = Sensors(discretisation, given)
+        _latest[discretisation] = key, sensors
+    discretisation.follow_originals()
+    return sensors
+
+
+def _integrals_in(discretisation: Discretisation, given: Any) -> list[Any]:
+    """The sensors as a list, or an empty one if they are points. Collective."""
+    listed = [given] if _is_no_point(given) else given
+    integrating = isinstance(listed, list | tuple) and any(map(_is_no_point, listed))
+    require_same(discretisation.unknowns.comm, "sensors", len(listed) if integrating else 0)
+    return list(listed) if integrating else []
 
 
 def _is_no_point(sensor: Any) -> bool:
