@@ -126,6 +126,11 @@ class Matrix:
             != 0
         )
 
+    def dense(self) -> Array:
+        """The owned rows as an array."""
+        shape = self.rows, self.mat.getSize()[1]
+        return sparse.csr_array(self.mat.getValuesCSR()[::-1], shape=shape).toarray()
+
     def apply(self, operation: Any, x: Array, y: Array) -> Array:
         """Run `operation(x, y)` with the arrays dressed as PETSc vectors, and return `y`."""
         right, left = self._vectors
@@ -251,18 +256,23 @@ class AccurateProduct:
         pointers, columns, values = matrix.mat.getValuesCSR()
         self._slices = [
             Matrix.from_csr(matrix.comm, (pointers, columns, part), matrix.rows)
-            for part in _bit_slices(values, np.repeat(matrix.row_sizes, np.diff(pointers)))
+            for part in bit_slices(values, np.repeat(matrix.row_sizes, np.diff(pointers)))
         ]
 
     def __call__(self, x: Array) -> Array:
         """The products of the leading bits have no rounding."""
-        high, middle, low = self._slices
-        first, second, rest = _bit_slices(x, largest(self._comm, x))
-        exact = high @ first + high @ second + middle @ first
-        return exact + (high @ rest + middle @ (second + rest) + low @ x)
+        return accurate_product(self._slices, x, largest(self._comm, x))
 
 
-def _bit_slices(values: Array, top: Any) -> list[Array]:
+def accurate_product(slices: list[Any], x: Array, top: Any) -> Array:
+    """A x, from the `bit_slices` of the rows of A, and the largest magnitude in x."""
+    high, middle, low = slices
+    first, second, rest = bit_slices(x, top)
+    exact = high @ first + high @ second + middle @ first
+    return exact + (high @ rest + middle @ (second + rest) + low @ x)
+
+
+def bit_slices(values: Array, top: Any) -> list[Array]:
     """The first `_BITS` bits below `top`, the next as many, and the rest."""
     slices = []
     for depth in (_BITS, 2 * _BITS):

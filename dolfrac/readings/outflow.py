@@ -26,6 +26,7 @@ from dolfrac.methods.base import Trajectory
 from dolfrac.methods.stepfree.adjoint.responses import temporal_values
 from dolfrac.methods.stepfree.adjoint.temporal_factors import separated_terms
 from dolfrac.methods.stepfree.expansion import Expansion
+from dolfrac.methods.stepfree.galerkin.direct import general_expansion
 from dolfrac.methods.stepfree.galerkin.rational_krylov import GalerkinExpansion
 from dolfrac.methods.stepfree.galerkin.spectrum import Spectrum
 from dolfrac.methods.stepfree.lanczos.shift_invert import LanczosExpansion, lanczos_applies
@@ -122,7 +123,7 @@ class OutflowMeter:
         if isinstance(trajectory, LanczosExpansion) and not lanczos_applies(trajectory.ivp.system):
             # What is stored at the wall needs the derivatives of u, which the other method has.
             if trajectory not in _galerkin_twins:
-                _galerkin_twins[trajectory] = GalerkinExpansion(trajectory.ivp)
+                _galerkin_twins[trajectory] = general_expansion(trajectory.ivp)
             trajectory = _galerkin_twins[trajectory]
         with system.parameters.applied():
             whole = self._whole.assemble(system.requested_frequencies)

@@ -262,8 +262,8 @@ class SymbolKernel(Kernel):
             return self._weight * values + np.zeros(z.shape, dtype=complex)
 
 
-# A symbol is tested for poles and cuts up to this many times the apex of a contour.
-_SYMBOL_REACH = 1e14
+SYMBOL_REACH = 1e14
+"""A symbol is tested for poles and cuts up to this many times the apex of a contour."""
 # Panels that are still being halved beyond these limits have met a singularity.
 _MOST_PANELS = 1500
 _MOST_ROUNDS = 40
@@ -277,11 +277,13 @@ _NOISE_MARGIN = 4.0
 
 def is_analytic(kernel: Kernel, contour: BromwichContour) -> bool:
     """Whether P is analytic right of a contour: then ∮ P(z) s⁵/(z + s)⁶ dz = 0 for all s > 0."""
-    scales = contour.apex * np.geomspace(1, _SYMBOL_REACH * 1e-5, 19)[:, None, None]
-    panels = contour.panels(0.0, _SYMBOL_REACH * contour.apex, contour.apex)
+    scales = contour.apex * np.geomspace(1, SYMBOL_REACH * 1e-5, 19)[:, None, None]
+    panels = contour.panels(0.0, SYMBOL_REACH * contour.apex, contour.apex)
     for _ in range(_MOST_ROUNDS):
         z, weights = contour.rule(panels)
-        factors = weights / scales / (1 + z / scales) ** 6
+        cubes = 1 / (1 + z / scales)
+        cubes *= cubes * cubes
+        factors = weights / scales * cubes * cubes
         terms = factors * kernel.symbol(z)
         if not np.isfinite(terms).all():
             return False

@@ -20,8 +20,10 @@ UNDERFLOW = 1e-290
 _CHECKS_PER_DECADE = 10
 # Those must meet this fraction of rtol, which leaves room for the times between.
 _MARGIN = 0.7
-# Times are evaluated in batches, which bounds the size of the quadrature tables.
-_BATCH = 1024
+BATCH = 1024
+"""This many times are evaluated at once, which bounds the size of the quadrature tables."""
+# This many entries of a basis are copied at once, which stay in the cache.
+_MOST_COPIED = 2**16
 # The rounding of M and K belongs to the error in space. It draws a warning from this size on,
 # where it can rival that of the mesh.
 GROSS_ROUNDING = 1e-2
@@ -130,8 +132,7 @@ class Expansion(ABC):
             for block, coefficients in blocks:
                 vectors = block.vectors[: coefficients.shape[1]]
                 if probe is not None:
-                    seen = [on_free @ vector for vector in vectors]
-                    vectors = np.reshape(seen, (len(seen), probe.shape[0]))
+                    vectors = probed(on_free, vectors)
                 result[rows, columns] += coefficients @ vectors
         self._record(errors, assembly)
         self._warn(times, errors.max(), assembly.max())
@@ -141,9 +142,12 @@ class Expansion(ABC):
         """Sets of M-orthonormal rows that together span the free unknowns at positive times."""
         sizes: dict[Any, int] = {}
         for batch in _batches(np.sort(times)):
-            for block, coefficients in self._converge(batch, 1.0).blocks:
+            for block, coefficients in self._blocks(batch):
                 sizes[block] = max(sizes.get(block, 0), coefficients.shape[1])
         return [block.vectors[:size] for block, size in sizes.items()]
+
+    def _blocks(self, times: Array) -> Sequence[tuple[Any, Array]]:
+        return self._converge(times, 1.0).blocks
 
     def _record(self, errors: Array, assembly: Array) -> None:
         gross = assembly[assembly > max(GROSS_ROUNDING, self._rtol)]
@@ -171,11 +175,8 @@ class Expansion(ABC):
         self.error_estimate = 0.0
         if not len(self._times):
             return
-        first = self._times.min()
-        last = self._times.max()
-        count = 1 + int(np.ceil(_CHECKS_PER_DECADE * (np.log10(last) - np.log10(first))))
         # The grid comes first and does the work. The requested times mostly only confirm it.
-        for times in _batches(np.geomspace(first, last, count).clip(first, last)):
+        for times in _batches(self._grid()):
             errors = self._converge(times, _MARGIN).errors
             # A time that misses rtol counts, and warns, only if it is asked for.
             self._record(errors[errors <= self._rtol], np.empty(0))
@@ -183,6 +184,19 @@ class Expansion(ABC):
             evaluation = self._converge(times, _MARGIN)
             self._record(evaluation.errors, evaluation.assembly)
 
+    def _grid(self) -> Array:
+        """Times all over the window."""
+        first, last = self._times.min(), self._times.max()
+        count = 1 + int(np.ceil(_CHECKS_PER_DECADE * (np.log10(last) - np.log10(first))))
+        return np.geomspace(first, last, count).clip(first, last)
+
+
+def probed(probe: Any, vectors: Array) -> Array:
+    """A row of `probe @ vector` for each vector. SciPy copies them, so it gets a few at a time."""
+    count = _MOST_COPIED // max(vectors.shape[1], 1) + 1
+    parts = [probe @ vectors[start : start + count].T for start in range(0, len(vectors), count)]
+    return np.hstack([np.empty((probe.shape[0], 0)), *parts]).T
+
 
 def _batches(values: Array) -> Iterator[Array]:
-    return (values[start : start + _BATCH] for start in range(0, len(values), _BATCH))
+    return (values[start : start + BATCH] for start in range(0, len(values), BATCH))

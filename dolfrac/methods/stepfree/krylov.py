@@ -15,7 +15,9 @@ from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.base import SpectralMethod
 from dolfrac.methods.stepfree.expansion import Expansion, InitialValueProblem
+from dolfrac.methods.stepfree.galerkin.direct import general_expansion
 from dolfrac.methods.stepfree.galerkin.rational_krylov import GalerkinExpansion
+from dolfrac.methods.stepfree.lanczos.all_modes import AllModesExpansion, has_few_modes
 from dolfrac.methods.stepfree.lanczos.shift_invert import LanczosExpansion, lanczos_applies
 from dolfrac.methods.stepfree.lanczos.two_matrices import two_matrix_form
 from dolfrac.scalar.kernels import Kernel
@@ -46,14 +48,14 @@ class Krylov(SpectralMethod):
 
 def _expansion(ivp: InitialValueProblem) -> Expansion:
     if lanczos_applies(ivp.system):
-        return LanczosExpansion(ivp)
+        return AllModesExpansion(ivp) if has_few_modes(ivp) else LanczosExpansion(ivp)
     if form := two_matrix_form(ivp):
         # Each load has its own basis here. If their responses cancel, a shared one does better.
         with contextlib.suppress(ConvergenceError):
             expansion = LanczosExpansion(ivp, form)
             if expansion.error_estimate <= ivp.rtol:
                 return expansion
-    return GalerkinExpansion(ivp)
+    return general_expansion(ivp)
 
 
 def with_kernels(expansion: Expansion, kernels: Sequence[Kernel]) -> Expansion:

@@ -166,7 +166,8 @@ def random_error(seed):
 # The last is a wave in a strong drift, whose reflection is first lost and then amplified.
 @pytest.mark.parametrize("seed", [*range(12), 181])
 @pytest.mark.slow_unless(seed=[0, 1])
-@pytest.mark.parallel_if(seed=1)
+@pytest.mark.parallel_if(seed=1, directly=False)
+@pytest.mark.parametrize("directly", [False, True], indirect=True)
 def test_rtol_is_met_on_random_equations(seed):
     assert random_error(seed) < 2
 
@@ -189,6 +190,7 @@ def test_no_data_give_no_response():
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("directly", [False, True], indirect=True)
 def test_a_pole_is_refused_and_its_neighbours_are_not():
     mode = Mode()
     problem = mode.problem(2, source=mode.phi)

@@ -24,6 +24,7 @@ def readings(case):
 @pytest.mark.parametrize("seed", range(35))
 @pytest.mark.slow_unless(seed=[0, 1, 3, 4])
 @pytest.mark.exhaustive_if(seed=list(range(20, 35)))
+@pytest.mark.parametrize("directly", [False, True], indirect=True)
 def test_a_reading_meets_rtol_or_says_that_it_does_not(seed):
     for error, estimate, rtol, warned in readings(Case(seed)):
         assert min(error, 1) < 10 * estimate if warned else error <= rtol
@@ -33,6 +34,6 @@ def test_a_reading_meets_rtol_or_says_that_it_does_not(seed):
 @pytest.mark.parallel_if(seed=[0, 18])
 @pytest.mark.slow
 def test_two_matrices_need_no_dense_systems(seed, monkeypatch):
-    monkeypatch.delattr(krylov, "GalerkinExpansion")
+    monkeypatch.delattr(krylov, "general_expansion")
     for error, estimate, rtol, warned in readings(Case(seed, two_matrices)):
         assert error <= max(estimate, 1e-12) <= rtol and not warned

@@ -128,6 +128,7 @@ class Case:
 
 @pytest.mark.parametrize("seed", range(45))
 @pytest.mark.slow_unless(seed=[0, 1, 2, 3, 4, 5])
+@pytest.mark.parametrize("directly", [False, True], indirect=True)
 def test_a_reading_meets_rtol_or_says_that_it_does_not(seed):
     case = Case(seed)
     first = case.last / decades(case.rng, 0, 8)

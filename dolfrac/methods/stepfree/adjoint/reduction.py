@@ -9,6 +9,7 @@ from dolfrac.algebra.orthogonal import orthogonalise
 from dolfrac.algebra.system import Forcing
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.expansion import Expansion, InitialValueProblem
+from dolfrac.methods.stepfree.galerkin.direct import DirectExpansion
 from dolfrac.methods.stepfree.galerkin.poles import ContourShape
 from dolfrac.methods.stepfree.galerkin.projected_system import ProjectedSystem
 from dolfrac.methods.stepfree.galerkin.rational_krylov import (
@@ -55,7 +56,7 @@ class ModelReducer:
     def of_solution(self) -> Reduction:
         """That of the solution itself."""
         solved = self._solved
-        if isinstance(solved, GalerkinExpansion):
+        if isinstance(solved, GalerkinExpansion) and not isinstance(solved, DirectExpansion):
             return solved
         if self._by_lanczos:
             return _Projection(

@@ -90,7 +90,8 @@ def _solved(
         raise PoleError.at(frequencies[resonant | singular][0])
 
     difference = y.copy()
-    difference[:, : earlier.size] -= earlier.solve(z, with_errors=False).y[:, 0]
+    before = y if earlier is projected else earlier.solve(z, with_errors=False).y[:, 0]
+    difference[:, : earlier.size] -= before
     change = np.nan_to_num(projected.field_norms(difference) / norms, nan=np.inf, posinf=np.inf)
     # The first sample of rounding has the precision of y, and the last the ordinary one.
     effects = np.nan_to_num(projected.field_norms(samples) / norms)

@@ -27,6 +27,8 @@ _FURTHEST = 1e19
 _LONGER = 30.0
 # The first panel has this length times 1/t.
 _SHORTEST = 2.0
+# Banded systems are solved for as many panels at once as have this many entries in their factors.
+_BATCH = 2**18
 # The memory for solutions at the nodes holds this many sizes of the basis.
 _KEPT_SIZES = 6
 
@@ -88,9 +90,17 @@ class ContourQuadrature:
         known = self._solved[projected.size] = self._solved.pop(projected.size, {})
         if len(self._solved) > _KEPT_SIZES:
             del self._solved[next(iter(self._solved))]
-        for panel, z in zip(panels, self.contour.rule(panels)[0], strict=True):
-            if panel not in known or (with_errors and not len(known[panel].errors)):
-                known[panel] = projected.solve(z, with_errors)
+        missing = [
+            p for p in panels if p not in known or (with_errors and not len(known[p].errors))
+        ]
+        count = (
+            max(_BATCH // (NODES * max(projected.entries, 1)), 1) if projected.is_complete else 1
+        )
+        for batch in (missing[start : start + count] for start in range(0, len(missing), count)):
+            y, errors = projected.solve(self.contour.rule(batch)[0].ravel(), with_errors)
+            for number, panel in enumerate(batch):
+                own = slice(number * NODES, (number + 1) * NODES)
+                known[panel] = NodeSolutions(y[own], errors[:, own] if with_errors else errors)
         return [known[panel] for panel in panels]
 
     def weights(self, times: Array) -> QuadratureWeights:

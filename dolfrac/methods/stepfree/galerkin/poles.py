@@ -14,7 +14,7 @@ from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.stepfree.galerkin.projected_system import ProjectedSystem
 from dolfrac.scalar.contour import BromwichContour
-from dolfrac.scalar.kernels import PowerSum, is_analytic
+from dolfrac.scalar.kernels import SYMBOL_REACH, PowerSum, is_analytic
 from dolfrac.scalar.laplace import MOST_GROWTH
 
 # All lengths here are in units of 1/t, for the latest time t that a contour serves.
@@ -39,6 +39,8 @@ _BEND = 1.0
 _MOST_ROUNDS = 40
 # More samples than this would follow rounding.
 _MOST_SAMPLES = 20_000
+# A symbol that tends to a real number is that to within this fraction.
+_SYMBOL_ROUNDING = 1e-14
 # The relative change of z for a derivative.
 _DIFFERENCE_STEP = 1e-5
 # Dense matrices are made in batches of this many entries.
@@ -81,7 +83,23 @@ class PoleCounter:
 
     def allows(self, shape: ContourShape) -> bool:
         """Whether a contour has all poles well on its left."""
-        return self._clear(shape.contour(self._t, _CLEARANCE)) and not self._grows_further_out
+        contour = shape.contour(self._t, _CLEARANCE)
+        return self._dissipates(contour) or (self._clear(contour) and not self._grows_further_out)
+
+    def _dissipates(self, contour: BromwichContour) -> bool:
+        """Whether it is plain without a count that T is regular to the right of a contour.
+
+        Let all matrices be symmetric, and those under derivatives semidefinite. If Im Pⱼ ≥ 0 on the
+        contour, it is positive right of it, and then so is Im x*T x. On the real axis T increases.
+        """
+        transform = self._projected.transform
+        z = contour.rule(contour.panels(0.0, SYMBOL_REACH * contour.apex, contour.apex))[0]
+        symbols = transform.coefficients(z)
+        if not (symbols.imag >= -_SYMBOL_ROUNDING * np.abs(symbols)).all():
+            return False
+        if not self._projected.is_definite(contour.apex):
+            return False
+        return all(is_analytic(P, contour) for P in self._symbols)
 
     def cheapest(self) -> ContourShape:
         """A contour that is allowed. If there is none, `ConvergenceError` tells why."""
@@ -190,7 +208,7 @@ class PoleCounter:
     def _log_determinant(self, z: Array) -> Array:
         """Two rows: log det T up to multiples of 2πi, and its derivative by log z."""
         projected = self._projected
-        batch = _BATCH // self._projected.size**2 + 1
+        batch = _BATCH // projected.entries + 1
         here, above, below = (
             projected.transform.coefficients(z * (1 + h))
             for h in (0, _DIFFERENCE_STEP, -_DIFFERENCE_STEP)

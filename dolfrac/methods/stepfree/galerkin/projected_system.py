@@ -7,12 +7,15 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import zgetrf, zgetrs
+from scipy.linalg.lapack import dpotrf, zgetrf, zgetrs
 from scipy.sparse.csgraph import shortest_path
 
 from dolfrac.algebra.scaling import Scaling, curtis_reid_scaling
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.galerkin.transform import LaplaceSystem
+
+# Rounding moves an eigenvalue by no more than this fraction of the diagonal.
+_ROUNDING = 1e-13
 
 
 class NodeSolutions(NamedTuple):
@@ -40,10 +43,18 @@ class ProjectedSystem:
     block_sketches: Array
     """The like for one random unit vector in each field."""
 
+    is_complete = False
+    """Whether the vectors span all unknowns."""
+
     @property
     def size(self) -> int:
         """The number of vectors."""
         return self.fields.shape[1]
+
+    @property
+    def entries(self) -> int:
+        """Those that its factors have at one node."""
+        return self.size**2
 
     def leading(self, size: int) -> "ProjectedSystem":
         """The system for the first vectors alone."""
@@ -88,16 +99,23 @@ class ProjectedSystem:
     def matrix(self, coefficients: Array) -> tuple[Array, Scaling]:
         """T for each row of coefficients, scaled so that units do not matter, and the scales."""
         T = combined(coefficients, self.matrices)
+        scaling = self.scaling(coefficients)
+        if len(self.fields) > 1:
+            T *= scaling.columns
+        T *= scaling.rows[..., None]
+        return T, scaling
+
+    def scaling(self, coefficients: Array) -> Scaling:
+        """The scales of the rows for each row of coefficients, and those of the columns for all."""
         columns = np.ones(self.size)
         if len(self.fields) > 1:
-            sizes = np.tensordot(np.abs(coefficients[len(T) // 2]), self._block_sizes, axes=1)
+            middle = np.abs(coefficients[len(coefficients) // 2])
+            sizes = np.tensordot(middle, self._block_sizes, axes=1)
             blocks = np.array([sizes[field].max(axis=0, initial=0.0) for field in self.fields])
             if np.isfinite(blocks).all():
                 columns = curtis_reid_scaling(blocks).columns @ self.fields
-                T *= columns
         rows = 1 / (np.abs(coefficients) @ self._row_sizes(columns) + np.finfo(float).tiny)
-        T *= rows[..., None]
-        return T, Scaling(rows, columns)
+        return Scaling(rows, columns)
 
     def _row_sizes(self, columns: Array) -> Array:
         return (self._block_sizes * (self.fields * columns).max(axis=1)).max(axis=-1)
@@ -210,6 +228,18 @@ class ProjectedSystem:
         slopes = np.trace(_divided(T, change), axis1=1, axis2=2)
         return np.array([size - scales + 1j * np.angle(sign), slopes])
 
+    def is_definite(self, z: float) -> bool:
+        """Whether T(z) is positive definite, and all matrices but K are semidefinite."""
+        if not self._derivatives_are_semidefinite:
+            return False
+        coefficients = self.transform.coefficients(np.array(z)).real
+        return _has_cholesky_factor(np.tensordot(coefficients, self.matrices, axes=1), -_ROUNDING)
+
+    @cached_property
+    def _derivatives_are_semidefinite(self) -> bool:
+        symmetric = self.transform.symmetric
+        return symmetric and all(_has_cholesky_factor(A, _ROUNDING) for A in self.matrices[1:])
+
     def beside_matrix(self, z: float, matrices: Array) -> Array:
         """T(z)⁻¹ Σ cⱼ(z) Bⱼ, in the scaling of T."""
         coefficients = self.transform.coefficients(np.array([z + 0j]))
@@ -229,6 +259,12 @@ class ProjectedSystem:
         sums = np.tensordot(self.transform.coefficients(z), self.block_sketches, axes=1)
         count = len(self.fields)
         return np.abs(sums.reshape(len(z), count, count, -1)).max(axis=-1).transpose(0, 2, 1)
+
+
+def _has_cholesky_factor(matrix: Array, lift: float) -> bool:
+    """Whether a symmetric matrix is definite once its diagonal has grown by the fraction `lift`."""
+    lifted = matrix + np.diag(lift * matrix.diagonal() + np.finfo(float).tiny)
+    return bool(np.isfinite(lifted).all()) and not dpotrf(lifted, overwrite_a=True)[1]
 
 
 def combined(coefficients: Array, matrices: Array) -> Array:

@@ -203,10 +203,7 @@ class GalerkinExpansion(Expansion):
                 lambda: window.estimate(subspace.projected_system(), times, margin)
             )
             if estimate.done and estimate.needs_precision and not subspace.precise:
-                subspace.use_extended_precision()
-                for other, its_subspace in self._windows.values():
-                    if its_subspace is subspace:
-                        other.quadrature.forget()
+                self._use_extended_precision(subspace)
                 continue
             if estimate.done:
                 return estimate
@@ -222,6 +219,12 @@ class GalerkinExpansion(Expansion):
                 shift = self._grow(window, subspace, search, shift, may_move)
                 if self._shared(window.promises_success):
                     break
+
+    def _use_extended_precision(self, subspace: Subspace) -> None:
+        subspace.use_extended_precision()
+        for window, its_subspace in self._windows.values():
+            if its_subspace is subspace:
+                window.quadrature.forget()
 
     def _open_window(self, last: float, shift: float) -> None:
         inherited = self._subspaces[-1].size - len(self._seeds)

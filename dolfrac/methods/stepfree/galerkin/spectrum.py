@@ -23,13 +23,14 @@ from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, warn
-from dolfrac.methods.stepfree.expansion import GROSS_ROUNDING, UNDERFLOW
+from dolfrac.methods.stepfree.expansion import GROSS_ROUNDING, UNDERFLOW, probed
 from dolfrac.methods.stepfree.galerkin.band import (
     BandEstimate,
     PoleError,
     band_estimate,
     next_direction,
 )
+from dolfrac.methods.stepfree.galerkin.banded import WholeSpace
 from dolfrac.methods.stepfree.galerkin.rational_krylov import is_stable
 from dolfrac.methods.stepfree.galerkin.subspace import Subspace
 from dolfrac.methods.stepfree.galerkin.transform import LaplaceSystem
@@ -95,13 +96,16 @@ class Spectrum:
             for layout in (system.layout, doubled_layout(system.layout))
         )
         self._regular = system.mass_multiples is not None
-        self._solutions: list[tuple[Subspace, Array]] = []
+        self._solutions: list[tuple[Subspace | WholeSpace, Array]] = []
         """For each frequency, its basis and its coefficients."""
         self._errors: list[float] = []
         self._assembly: list[float] = []
+        self._whole = WholeSpace.if_small(system, self._transform, options)
         try:
-            for band in self._bands():
+            for band in self._bands() if self._whole is None else ():
                 self._solve_band(band, on_axis=False)
+            if self._whole is not None:
+                self._solve_directly(self._whole)
         finally:
             self._real.release()
             self._complex.release()
@@ -113,12 +117,16 @@ class Spectrum:
     @property
     def solves(self) -> int:
         """Linear solves."""
-        return self._real.solves + self._complex.solves
+        return sum(solver.solves for solver in self._solvers)
 
     @property
     def factorisations(self) -> int:
         """Factorisations or multigrid set-ups."""
-        return self._real.factorisations + self._complex.factorisations
+        return sum(solver.factorisations for solver in self._solvers)
+
+    @property
+    def _solvers(self) -> list[Any]:
+        return [self._real, self._complex] if self._whole is None else [self._whole.work]
 
     def observe(self, frequencies: Array, probe: Any = None) -> Array:
         """A row for each of some of its frequencies: the state, or `probe @ state`."""
@@ -132,8 +140,7 @@ class Spectrum:
             y = np.array([solutions[i][1] for i in rows])
             vectors = subspace.vectors
             if probe is not None:
-                on_free = probe[:, :free]
-                vectors = np.reshape([on_free @ v for v in vectors], (len(vectors), probe.shape[0]))
+                vectors = probed(probe[:, :free], vectors)
             result[rows, columns] += y.real @ vectors + 1j * (y.imag @ vectors)
         return result
 
@@ -174,6 +181,22 @@ class Spectrum:
             self._regular = True
         return shift
 
+    def _solve_directly(self, whole: WholeSpace) -> None:
+        for band in self._bands():
+            if not band[0] or not self._regular:
+                # This refuses a singular system.
+                self._shift(band, on_axis=False)
+        estimate = self._estimate(whole, self._frequencies, whole.size)
+        if estimate.errors.max() > self._rtol:
+            whole.use_extended_precision()
+            estimate = self._estimate(whole, self._frequencies, whole.size)
+        self._keep(whole, estimate)
+
+    def _keep(self, subspace: Subspace | WholeSpace, estimate: BandEstimate) -> None:
+        self._solutions += [(subspace, y) for y in estimate.coefficients]
+        self._errors += estimate.errors.tolist()
+        self._assembly += estimate.assembly.tolist()
+
     def _solve_band(self, band: Array, on_axis: bool) -> None:
         subspace = Subspace(self._system.layout, self._system.mass.free, self._transform)
         estimate = self._converged(subspace, band, self._shift(band, on_axis))
@@ -184,9 +207,7 @@ class Spectrum:
                 "raise rtol, or change petsc_options"
             )
         if estimate is not None and (is_direct or self._is_confirmed(subspace, band, estimate)):
-            self._solutions += [(subspace, y) for y in estimate.coefficients]
-            self._errors += estimate.errors.tolist()
-            self._assembly += estimate.assembly.tolist()
+            self._keep(subspace, estimate)
             return
         del subspace
         for part in np.array_split(band, min(2, len(band)) if estimate is None else len(band)):
@@ -255,7 +276,9 @@ class Spectrum:
         norms = sum(self._system.layout.field_norms(self._system.mass.free, x) for x in parts)
         return self._comm.bcast(float((norms / np.where(field_sizes, field_sizes, np.inf)).max()))
 
-    def _estimate(self, subspace: Subspace, band: Array, earlier_size: int) -> BandEstimate:
+    def _estimate(
+        self, subspace: Subspace | WholeSpace, band: Array, earlier_size: int
+    ) -> BandEstimate:
         # Far from convergence a projected system can be singular.
         with np.errstate(all="ignore"):
             return on_first_rank(

@@ -33,6 +33,7 @@ class LaplaceSystem:
         self.frequencies = system.frequencies
         self.highest = system.highest
         self.matrices = [blocks.free for blocks in (system.stiffness, *system.matrices)]
+        self.symmetric = system.symmetric
         others = system.proportions
         self.proportions = None if others is None else np.vstack([(0.0, 1.0), others])
         """For each Aⱼ the (a, b) with Aⱼ = aM + bK, if there are such and K is symmetric."""

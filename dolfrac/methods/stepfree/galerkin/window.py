@@ -109,6 +109,15 @@ class TimeWindow:
         """A real z to the right of all poles."""
         return self.quadrature.contour.apex
 
+    def inherit_contour(self, later: "TimeWindow", size: int) -> None:
+        """Skip the count of poles, if the same system has passed it for a later window.
+
+        That has the same contour but for its scale, and so further to the left.
+        """
+        if later._contour_is_valid and later.shape == self.shape and later._last >= self._last:
+            self._contour_is_valid = True
+            self._counted_size = size
+
     def record(self, size: int, correction: Array, residual: float) -> None:
         """Note a solve, the relative norm of each field of its result, and what it was for."""
         self.sizes.append(size)
@@ -234,7 +243,7 @@ class TimeWindow:
     ) -> tuple[InverseTransform, Array, Array]:
         """The inverse transform, and by time and field its norms and its truncation errors."""
         nodes = self.quadrature.nodes
-        dense_work = nodes * projected.size**3
+        dense_work = nodes * projected.size**3 * (not projected.is_complete)
         if nodes > _MOST_NODES or (projected.modes is None and dense_work > _MOST_WORK):
             raise ConvergenceError(
                 f"the solution oscillates or travels too much before t = {self._last:g} for Krylov "
@@ -252,6 +261,8 @@ class TimeWindow:
         self, projected: ProjectedSystem, times: Array, inverse: InverseTransform, norms: Array
     ) -> Array:
         """The change since a smaller basis, raised where the changes shrink slowly."""
+        if projected.is_complete:
+            return np.zeros_like(norms)
         solves = len(self.sizes) - 1
         back = self._look_back
         if back is None:

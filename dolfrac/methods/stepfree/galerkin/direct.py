@@ -1,0 +1,74 @@
+"""The solution of a small system, from a direct solve at each node of the contours."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from dolfrac.checks import Array
+from dolfrac.errors import ConvergenceError
+from dolfrac.methods.stepfree.expansion import InitialValueProblem
+from dolfrac.methods.stepfree.galerkin.banded import WholeSpace
+from dolfrac.methods.stepfree.galerkin.rational_krylov import GalerkinExpansion
+from dolfrac.methods.stepfree.galerkin.transform import LaplaceSystem
+from dolfrac.methods.stepfree.galerkin.window import WINDOW_RATIO, ErrorEstimate, TimeWindow
+
+# A window settles its contour and its precision within this many estimates.
+_MOST_ESTIMATES = 8
+
+
+class DirectExpansion(GalerkinExpansion):
+    """A `GalerkinExpansion` whose basis is complete from the start."""
+
+    def __init__(self, ivp: InitialValueProblem, space: WholeSpace) -> None:
+        self.space = space
+        super().__init__(ivp)
+
+    @property
+    def solves(self) -> int:
+        """Linear solves so far. One serves many nodes."""
+        return self.space.work.solves
+
+    @property
+    def factorisations(self) -> int:
+        """Factorisations so far, likewise."""
+        return self.space.work.factorisations
+
+    def _grid(self) -> Array:
+        """There is no basis to build for the times between."""
+        return np.empty(0)
+
+    def _new_subspace(self) -> Any:
+        return self.space
+
+    def _improve(self, last: float, times: Array, margin: float) -> ErrorEstimate:
+        space: Any = self.space
+        if not self._checks.regular:
+            self._solve_with(self._first_shift(times))
+        if last not in self._windows:
+            window = TimeWindow(self._transform, last / WINDOW_RATIO, last, self._rtol, space.size)
+            for other, _ in self._windows.values():
+                window.inherit_contour(other, space.size)
+            self._windows[last] = window, space
+        window = self._windows[last][0]
+        for _ in range(_MOST_ESTIMATES):
+            estimate = self._shared(
+                lambda: window.estimate(space.projected_system(), times, margin)
+            )
+            if estimate.done and estimate.needs_precision and not space.precise:
+                self._use_extended_precision(space)
+            elif estimate.done:
+                return estimate
+        raise ConvergenceError(
+            f"Krylov finds no finite solution by t = {times.max():g}; use Adaptive or BDF"
+        )
+
+
+def general_expansion(ivp: InitialValueProblem) -> GalerkinExpansion:
+    """That of any linear system. Collective."""
+    transform = LaplaceSystem(ivp.system, ivp.forcings)
+    if space := WholeSpace.if_small(ivp.system, transform, ivp.options):
+        # A basis leaves out the modes that the data do not excite, whose poles can bar a contour.
+        with contextlib.suppress(ConvergenceError):
+            return DirectExpansion(ivp, space)
+    return GalerkinExpansion(ivp)

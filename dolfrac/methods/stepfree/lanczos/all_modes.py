@@ -1,0 +1,103 @@
+"""Subdiffusion with a small symmetric operator, from all its eigenpairs by LAPACK.
+
+That is the sum Σ y(t; λⱼ) (φⱼᵀb) φⱼ for each load b. The residuals of the pairs tell its error, and
+where that exceeds rtol, as on a strongly graded mesh, the Lanczos method takes over.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh
+
+from dolfrac.checks import Array
+from dolfrac.methods.stepfree.expansion import BATCH, Evaluation, InitialValueProblem
+from dolfrac.methods.stepfree.lanczos.approximation import ROUNDING
+from dolfrac.methods.stepfree.lanczos.shift_invert import LanczosExpansion
+from dolfrac.scalar.floats import ROUNDOFF, row_norms
+from dolfrac.scalar.laplace import Response
+
+# Up to this many unknowns, all eigenpairs cost less than a Krylov basis.
+_MOST_UNKNOWNS = 250
+# The slope of y at the lowest eigenvalue is a difference over this fraction of λ + P(1/t).
+_DIFFERENCE_STEP = 1e-6
+
+
+def has_few_modes(ivp: InitialValueProblem) -> bool:
+    """Whether a problem of subdiffusion is small and symmetric, with one rank and no options."""
+    layout = ivp.system.layout
+    is_small = layout.comm.size == 1 and 0 < layout.size <= _MOST_UNKNOWNS
+    return is_small and not ivp.options and ivp.system.symmetric
+
+
+class _Eigenpairs:
+    """All those of K φ = λ M φ, with a row of `vectors` for each φ."""
+
+    def __init__(self, stiffness: Array, mass: Array) -> None:
+        self.values, columns = eigh(stiffness, mass, check_finite=False)
+        self.vectors = columns.T
+        weighted = mass @ columns
+        self.overlaps = np.abs(self.vectors @ weighted - np.eye(len(mass)))
+        residuals = np.abs(self.vectors @ (stiffness @ columns - weighted * self.values))
+        self.lower_residuals = np.tril(residuals)
+        self.upper_residuals = residuals - self.lower_residuals
+
+
+class AllModesExpansion(LanczosExpansion):
+    """The `Trajectory` of a problem that `has_few_modes`."""
+
+    def __init__(self, ivp: InitialValueProblem) -> None:
+        system = ivp.system
+        assert system.stiffness is not None
+        self._pairs = _Eigenpairs(system.stiffness.free.dense(), system.mass.free.dense())
+        self._last: tuple[Any, Any] = (None, None)
+        super().__init__(ivp)
+
+    def _cover_window(self) -> None:
+        """The modes serve all times alike, so the requested ones are enough to judge them by."""
+        evaluation = self._by_modes(self._times, 1.0) if 0 < len(self._times) <= BATCH else None
+        if evaluation is None:
+            super()._cover_window()
+        else:
+            self.error_estimate = float(evaluation.errors.max())
+
+    def _converge(self, times: Array, margin: float) -> Evaluation:
+        return self._by_modes(times, margin) or super()._converge(times, margin)
+
+    def _by_modes(self, times: Array, margin: float) -> Evaluation | None:
+        key = times.tobytes(), self._derivative
+        if self._last[0] != key:
+            with np.errstate(all="ignore"):
+                self._last = key, self._summed(times)
+        evaluation = self._last[1]
+        return evaluation if (evaluation.errors <= margin * self._rtol).all() else None
+
+    def _blocks(self, times: Array) -> Any:
+        """A Krylov basis is far smaller than all the modes."""
+        return super()._converge(times, 1.0).blocks
+
+    def _summed(self, times: Array) -> Evaluation:
+        pairs = self._pairs
+        lowest = pairs.values[0]
+        step = _DIFFERENCE_STEP * (abs(lowest) + self._derivative.symbol(1 / times.max()))
+        gaps = np.append(pairs.values - lowest, step)
+        coefficients, errors = np.zeros((2, len(times), len(pairs.values)))
+        for forcing in self._loads:
+            response = Response(forcing.signal, self._derivative, times)
+            values, terms = response.evaluate(np.append(pairs.values, lowest + step))
+            y, amplitudes = values[:, :-1], pairs.vectors @ forcing.load
+            coefficients += y * amplitudes
+
+            # A residual mixes two modes by the divided difference of y between them. That is at
+            # most the one between the higher of them and the lowest of all.
+            slopes = np.abs(values - values[:, :1]) / gaps
+            slopes = np.where(gaps < step, slopes[:, -1:], slopes)[:, :-1]
+            sizes = np.abs(amplitudes)
+            errors += slopes * (pairs.lower_residuals @ sizes)
+            errors += (slopes * sizes) @ pairs.upper_residuals.T
+            of_load = ROUNDOFF * np.abs(pairs.vectors) @ forcing.rounding(self._pencil.mass)
+            errors += np.abs(y) * (pairs.overlaps @ sizes + of_load)
+            errors += ROUNDING * terms[:, :-1] * sizes
+            if response.misfit is not None:
+                errors += np.abs(response.misfit(pairs.values)) * sizes
+        relative = row_norms(errors) / row_norms(coefficients)
+        return Evaluation([(pairs, coefficients)], relative, np.zeros(len(times)))
