@@ -83,3 +83,10 @@ def folder():
     COMM.barrier()
     if COMM.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture
+def with_bases(monkeypatch):
+    """Small systems get Krylov bases and sparse factors, as large ones do."""
+    monkeypatch.setattr("dolfrac.methods.stepfree.galerkin.banded._MOST_UNKNOWNS", 0)
+    monkeypatch.setattr("dolfrac.methods.stepfree.lanczos.all_modes._MOST_UNKNOWNS", 0)

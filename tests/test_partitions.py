@@ -31,6 +31,7 @@ def test_the_outflow_where_boundary_parts_meet():
     np.testing.assert_allclose(outflow(COMM), outflow(MPI.COMM_SELF), rtol=1e-9)
 
 
+@pytest.mark.usefixtures("with_bases")
 def test_how_much_the_rounding_of_a_load_is_amplified(monkeypatch):
     bases, measure = [], Arnoldi._measure_load
     monkeypatch.setattr(

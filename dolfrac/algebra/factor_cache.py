@@ -6,11 +6,10 @@ have let go of it. So the caches of two ranks may differ, and only a hit on all 
 
 import weakref
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from petsc4py import PETSc
 
-from dolfrac.algebra.ksp import Ksp
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.parallel import anywhere, shared_comms
 
@@ -20,8 +19,18 @@ _MOST_BYTES = 2**29
 _MOST_SETS = 8
 
 
+class Factorisation(Protocol):
+    """What the cache holds: a PETSc set-up, or the eigenpairs of a small system."""
+
+    matrix: Matrix
+
+    @property
+    def size(self) -> float:
+        """Its bytes on this rank."""
+
+
 class _CacheEntry(NamedTuple):
-    ksp: Ksp
+    factors: Factorisation
     size: float
     watches: list[weakref.ref[Matrix]]
     """They drop the set when a matrix that it was made from is gone."""
@@ -30,25 +39,25 @@ class _CacheEntry(NamedTuple):
 _entries: dict[Hashable, _CacheEntry] = {}
 
 
-def keep(ksp: Ksp, settings: Hashable) -> None:
+def keep(factors: Factorisation, settings: Hashable) -> None:
     """Put factors into the cache. `settings` stands for all that made them, beside the matrix."""
-    key = (ksp.matrix.key, settings)
-    sources = [source() for source in ksp.matrix.sources]
+    key = (factors.matrix.key, settings)
+    sources = [source() for source in factors.matrix.sources]
     if all(sources):
         _make_room(_MOST_SETS - 1)
         watches = [
             weakref.ref(matrix, lambda _: _entries.pop(key, None)) for matrix in sources if matrix
         ]
-        _entries[key] = _CacheEntry(ksp, ksp.size, watches)
+        _entries[key] = _CacheEntry(factors, factors.size, watches)
 
 
-def take(matrix: Matrix, settings: Hashable) -> Ksp | None:
+def take(matrix: Matrix, settings: Hashable) -> Any:
     """The factors of an equal matrix, or else None and room for new ones. Collective."""
     found = _entries.pop((matrix.key, settings), None)
     if not anywhere(matrix.comm, found is None):
         assert found is not None
-        found.ksp.matrix = matrix
-        return found.ksp
+        found.factors.matrix = matrix
+        return found.factors
     del found
     _make_room(_MOST_SETS)
     PETSc.garbage_cleanup(matrix.comm)

@@ -46,6 +46,7 @@ def test_other_data_need_no_new_factors(alpha, method, options):
     np.testing.assert_allclose(gathered(again(0.1)), gathered(fresh(0.1)), rtol=0, atol=1e-10)
 
 
+@pytest.mark.usefixtures("with_bases")
 def test_a_mixed_system_keeps_its_factors():
     domain = box(n=4)
     V, amount = mixed(domain, element(domain), element(domain)), fem.Constant(domain, [1.0, 2.0])
@@ -59,6 +60,7 @@ def test_a_mixed_system_keeps_its_factors():
     assert solve(problem, 1).factorisations == 0
 
 
+@pytest.mark.usefixtures("with_bases")
 def test_other_coefficients_orders_or_options_get_their_own():
     problem, _, kappa = released()
     first = solve(problem, 0.1)

@@ -31,14 +31,6 @@ _MOST_WORK = 1e5
 _DIFFERENCE_STEP = 1e-6
 
 
-@dataclass
-class Work:
-    """The calls of LAPACK so far."""
-
-    factorisations: int = 0
-    solves: int = 0
-
-
 class _Factors(NamedTuple):
     """Those of T at some nodes, after scaling its rows and columns."""
 
@@ -58,7 +50,6 @@ class BandedSystem(ProjectedSystem):
     """That of the band on each side of the diagonal."""
     weights: Array
     """The square roots of the diagonal of M, which give the L2 norm within a small factor."""
-    work: Work
     precise: bool = False
     """Whether solutions are refined with residuals in extended precision."""
 
@@ -136,7 +127,6 @@ class BandedSystem(ProjectedSystem):
         bands *= rows[:, self._band_rows % self.size] * columns[:, None]
         stacked = bands.reshape(-1, bands.shape[-1]).T
         factors, pivots, _ = zgbtrf(stacked, self.width, self.width, overwrite_ab=True)
-        self.work.factorisations += 1
         is_zero = factors[2 * self.width] == 0
         factors[2 * self.width, is_zero] = 1
         singular |= is_zero.reshape(-1, self.size).any(axis=1)
@@ -146,7 +136,6 @@ class BandedSystem(ProjectedSystem):
         factors = self._factors(coefficients)
 
         def inverse(b: Array) -> Array:
-            self.work.solves += 1
             scaled = np.where(factors.singular[:, None, None], 0, factors.rows[:, None] * b)
             sides = scaled.transpose(1, 0, 2).reshape(b.shape[1], -1).T
             x = zgbtrs(factors.bands, self.width, self.width, sides, factors.pivots)[0]
@@ -178,7 +167,6 @@ class WholeSpace:
         matrices = np.ascontiguousarray(matrices[:, order][:, :, order])
         self.size = len(order)
         self.vectors = np.eye(self.size)[order]
-        self.work = Work()
         signs = np.random.default_rng(0).uniform(-1, 1, matrices.shape[1:])
         none = np.empty(0)
         self._system = BandedSystem(
@@ -193,7 +181,6 @@ class WholeSpace:
             block_sketches=none,
             width=int(np.abs(np.subtract(*matrices.any(axis=0).nonzero())).max(initial=0)),
             weights=np.sqrt(system.mass.free.diagonal[order]),
-            work=self.work,
         )
 
     @classmethod

@@ -116,17 +116,13 @@ class Spectrum:
 
     @property
     def solves(self) -> int:
-        """Linear solves."""
-        return sum(solver.solves for solver in self._solvers)
+        """Linear solves. The direct ones of a small system count as one."""
+        return self._real.solves + self._complex.solves + (self._whole is not None)
 
     @property
     def factorisations(self) -> int:
-        """Factorisations or multigrid set-ups."""
-        return sum(solver.factorisations for solver in self._solvers)
-
-    @property
-    def _solvers(self) -> list[Any]:
-        return [self._real, self._complex] if self._whole is None else [self._whole.work]
+        """Factorisations or multigrid set-ups. Those of a small system count as one."""
+        return self._real.factorisations + self._complex.factorisations + (self._whole is not None)
 
     def observe(self, frequencies: Array, probe: Any = None) -> Array:
         """A row for each of some of its frequencies: the state, or `probe @ state`."""

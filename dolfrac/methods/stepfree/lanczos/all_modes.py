@@ -4,11 +4,13 @@ That is the sum Σ y(t; λⱼ) (φⱼᵀb) φⱼ for each load b. The residuals 
 where that exceeds rtol, as on a strongly graded mesh, the Lanczos method takes over.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import eigh
 
+from dolfrac.algebra import factor_cache
+from dolfrac.algebra.matrix import Matrix
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.expansion import BATCH, Evaluation, InitialValueProblem
 from dolfrac.methods.stepfree.lanczos.approximation import ROUNDING
@@ -30,9 +32,14 @@ def has_few_modes(ivp: InitialValueProblem) -> bool:
 
 
 class _Eigenpairs:
-    """All those of K φ = λ M φ, with a row of `vectors` for each φ."""
+    """All eigenpairs of K φ = λ M φ, with a row of `vectors` for each φ.
 
-    def __init__(self, stiffness: Array, mass: Array) -> None:
+    The factorisation cache knows them by a `matrix` that is made of K and M.
+    """
+
+    def __init__(self, matrix: Matrix, stiffness: Array, mass: Array) -> None:
+        self.matrix = matrix
+        self.size = 4.0 * mass.nbytes
         self.values, columns = eigh(stiffness, mass, check_finite=False)
         self.vectors = columns.T
         weighted = mass @ columns
@@ -48,9 +55,31 @@ class AllModesExpansion(LanczosExpansion):
     def __init__(self, ivp: InitialValueProblem) -> None:
         system = ivp.system
         assert system.stiffness is not None
-        self._pairs = _Eigenpairs(system.stiffness.free.dense(), system.mass.free.dense())
+        stiffness, mass = system.stiffness.free, system.mass.free
+        both = stiffness.plus([(1.0, mass)])
+        known = factor_cache.take(both, _Eigenpairs)
+        self._is_new = known is None
+        self._expands_loads = True
+        self._pairs = known or _Eigenpairs(both, stiffness.dense(), mass.dense())
+        factor_cache.keep(self._pairs, _Eigenpairs)
         self._last: tuple[Any, Any] = (None, None)
         super().__init__(ivp)
+
+    @property
+    def solves(self) -> int:
+        """Linear solves so far. Expanding a load in the modes counts as one."""
+        return super().solves + len(self._loads) * self._expands_loads
+
+    @property
+    def factorisations(self) -> int:
+        """Factorisations so far. Computing the eigenpairs counts as one."""
+        return super().factorisations + self._is_new
+
+    def for_problem(self, ivp: InitialValueProblem) -> Self:
+        """The solution for other orders, from the same modes."""
+        other = super().for_problem(ivp)
+        other._is_new = other._expands_loads = False
+        return other
 
     def _cover_window(self) -> None:
         """The modes serve all times alike, so the requested ones are enough to judge them by."""
