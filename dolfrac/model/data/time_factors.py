@@ -14,7 +14,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from dolfrac.checks import Array, brief
 from dolfrac.errors import ConvergenceError
-from dolfrac.model.data.time_features import COMPARISONS, Features, FeatureSearch
+from dolfrac.model.data.time_features import COMPARISONS, FeatureSearch, TimeFeatures
 from dolfrac.model.symbolic.cached import Input, inputs_of
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.expressions import is_python_callable
@@ -97,13 +97,13 @@ class TimeFactor:
             )
         return np.concatenate([kinks, features.edges, times[1:-1][turns]])
 
-    def _features(self, first: float, last: float) -> Features:
+    def _features(self, first: float, last: float) -> TimeFeatures:
         tree = IntervalTree(
             self.expression, self.clock.time, lambda leaf: Bounds(*[evaluate_tree(leaf)] * 2)
         )
         return FeatureSearch(self._name, tree, (first, last)).features()
 
-    def _survey(self, first: float, last: float, features: Features) -> Array:
+    def _survey(self, first: float, last: float, features: TimeFeatures) -> Array:
         return self._comm.bcast(np.union1d(survey_times(first, last), features.survey))
 
     def _sharpest(self, kinks: Array) -> Array:

@@ -55,7 +55,7 @@ _SAMPLES = 64
 _BATCH = 512
 
 
-class Features(NamedTuple):
+class TimeFeatures(NamedTuple):
     """Sorted times."""
 
     switches: Array
@@ -118,15 +118,15 @@ class FeatureSearch:
         """For each node, its largest modulus up to each of those times."""
         self._largest = {node: self._so_far[node][-1] for node in self._peaking}
 
-    def features(self, breakpoints: Array | None = None) -> Features:
+    def features(self, breakpoints: Array | None = None) -> TimeFeatures:
         """Those that lie between any known breakpoints."""
         known = np.empty(0) if breakpoints is None else breakpoints
         known = known[(known > self._start) & (known < self._last)]
         gaps = np.outer(known, [1 - _SWITCH_WIDTH, 1 + _SWITCH_WIDTH])
         switches = self._switches(self._between(gaps)) if self._switching else np.empty((0, 2))
         if not self._peaking:
-            return Features(switches, np.empty(0))
-        return Features(switches, self._edges(self._between(np.vstack([gaps, switches]))))
+            return TimeFeatures(switches, np.empty(0))
+        return TimeFeatures(switches, self._edges(self._between(np.vstack([gaps, switches]))))
 
     def _between(self, gaps: Array) -> Array:
         """The spans that are left, as rows."""

@@ -65,7 +65,7 @@ def _projection(cell: Any, degree: int, rule: int) -> tuple[Array, Array]:
     return points, (_polynomials(cell, degree, points) * weights).T
 
 
-class _Fit:
+class _PolynomialFit:
     """The polynomial of one degree that fits a function at the Gauss points of some cells."""
 
     def __init__(self, function: Function, fine: FineCells, cells: Array, degree: int) -> None:
@@ -97,7 +97,7 @@ def rough_cells(fine: FineCells, function: Function, negligible: float) -> Array
     for order in np.unique(orders[orders > _SAMPLES_ACROSS]):
         lattice = fine.inset(fine.lattice(order), _INSET)
         for batch in fine.batches(lattice[:_BATCH], np.flatnonzero(orders == order)):
-            fits = [_Fit(function, fine, batch.cells, degree) for degree in degrees]
+            fits = [_PolynomialFit(function, fine, batch.cells, degree) for degree in degrees]
             for part in np.array_split(lattice, -(-len(lattice) // _BATCH)):
                 values = _sampled(function, CellPoints(fine, batch.cells, part))
                 found = [fit.misfits(values, part).max(axis=1) for fit in fits]
@@ -158,7 +158,10 @@ def hidden_means(fine: FineCells, function: Function) -> Array:
     volumes = np.repeat(3 * dim * _PROBED_INSETS, len(on_boundary)) / len(on_boundary)
     means = np.zeros(fine.count)
     for points in fine.batches(probes):
-        fit, values = _Fit(function, fine, points.cells, _DEGREE[dim]), _sampled(function, points)
+        fit, values = (
+            _PolynomialFit(function, fine, points.cells, _DEGREE[dim]),
+            _sampled(function, points),
+        )
         explained = _EXPLAINED * (fit.inner_misfit + ROUNDING * np.abs(values).max(axis=(0, 2)))
         means[points.cells] = (fit.misfits(values, probes) - explained[:, None]).clip(
             min=0
