@@ -34,9 +34,11 @@ _CONCENTRATED = 0.9
 _OVERESTIMATED = 1 / 64
 # A wave is resolved once a box holds no more than this, which leaves about one period to a cell.
 _CONCENTRATED_WAVE = 0.5
-# A switch is far from linear if it leaves its interpolant by this fraction of its range. A sine
-# leaves it by a tenth or more wherever it has a crest.
-_NONLINEAR = 0.08
+# A switch is far from linear if it leaves its interpolant by this fraction of its range. A parabola
+# leaves it by a quarter or more in a cell that holds its crest,
+_NONLINEAR = 0.24
+# and a sine by a tenth.
+_NONLINEAR_WAVE = 0.08
 
 _FUNCTIONS = (
     classes.MathFunction,
@@ -179,6 +181,8 @@ def hidden_inclusions(cuts: Subdivision, fine: FineCells, switch: Switch) -> Arr
     # A cut cell can be thin, so its level is judged beside that of the uncut one.
     squares = cuts.totals(np.nan_to_num(np.ptp(corners, axis=1), posinf=0) ** 2)
     ranges = np.sqrt(cuts.inherited(squares))
+    has_waves = any(isinstance(node, _WAVES) for node in operations_of(switch.level))
+    nonlinear = _NONLINEAR_WAVE if has_waves or fine.mesh.topology.dim == 1 else _NONLINEAR
     is_one_sided = (corners.min(axis=1) >= 0) | (corners.max(axis=1) <= 0)
     hidden = np.zeros(fine.count, dtype=bool)
     for points in fine.batches(lattice, np.flatnonzero(is_one_sided)):
@@ -188,7 +192,7 @@ def hidden_inclusions(cuts: Subdivision, fine: FineCells, switch: Switch) -> Arr
         with np.errstate(invalid="ignore"):
             rounding = np.max(vertices.high - vertices.low, axis=-1)
             bend = np.abs(points.formula(switch.level) - corners[points.cells] @ linear.T)
-            is_bent = bend.max(axis=1) > _NONLINEAR * ranges[points.cells] + rounding
+            is_bent = bend.max(axis=1) > nonlinear * ranges[points.cells] + rounding
         is_undecided = (low.min(axis=1) < -rounding) & (high.max(axis=1) > rounding)
         hidden[points.cells] = is_undecided & is_bent
     return hidden
