@@ -18,6 +18,7 @@ from dolfrac.errors import ConvergenceError
 from dolfrac.methods.stepping.adaptive.equations import StageEquations
 from dolfrac.methods.stepping.adaptive.stages import ErrorWeights
 from dolfrac.parallel import anywhere, reduce
+from dolfrac.scalar.floats import ROUNDOFF
 
 # A shorter step is cheaper than more iterations than this.
 _MOST_ITERATIONS = 30
@@ -40,6 +41,8 @@ def stage_newton(
     comm = step.formula.system.layout.comm
     increments = earlier = guess
     residuals = step.residuals(increments)
+    amounts = np.abs(step.shifts[-len(step.stored_at_start) :]) @ np.abs(step.amounts(guess)).sum(1)
+    terms_at_start = reduce(comm, np.abs(residuals).sum() + amounts.sum())
     for iteration in range(1, _MOST_ITERATIONS + 1):
         if anywhere(comm, not np.isfinite(residuals).all()):
             raise ConvergenceError("the equation is not finite")
@@ -51,6 +54,9 @@ def stage_newton(
         direction = np.pad(correction, [(0, 0), (0, len(step.start) - step.free)])
         is_small = reduce(comm, ((correction * weights) ** 2).sum()) <= 1
         if is_small and iteration > 1:
+            if ROUNDOFF * jacobian.operator_terms(increments) > ROUGHEST * terms_at_start:
+                # Where a storage is flat, rounding alone can make a singular Jacobian regular.
+                break
             return increments + direction
 
         # With the weights of the quadrature, the stages of a monotone problem are monotone.
@@ -97,6 +103,12 @@ class _StageJacobian:
         ]
         for solver in solvers:
             solver.reset_scaling()
+
+    def operator_terms(self, increments: Array) -> Array:
+        """The summed size of the terms of N' times the increments."""
+        pairs = zip(self._operators, increments[:, : self._step.free], strict=True)
+        sums = [np.abs(operator.diagonal * x).sum() for operator, x in pairs]
+        return reduce(self._system.layout.comm, sum(sums))
 
     def storage_weights(self, increments: Array, residuals: Array, of_u: Array) -> Array:
         """Weights on a correction that hold the storages to a relative error, as `of_u` do u.
