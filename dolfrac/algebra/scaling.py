@@ -3,6 +3,7 @@
 The factors rᵢ and cⱼ minimise Σ log²(rᵢ sᵢⱼ cⱼ) over the sizes sᵢⱼ of the nonzero blocks.
 """
 
+import functools
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -25,13 +26,23 @@ class Scaling(NamedTuple):
 def curtis_reid_scaling(sizes: Array) -> Scaling:
     """The factors that bring the blocks of these sizes nearest to 1, as Curtis and Reid do.
 
-    Unlike dividing by the largest entries, this gives the same matrix in any units.
+    Unlike dividing by the largest entries, this gives the same matrix in any units. Leading axes
+    count matrices, which are scaled each by itself.
     """
-    count = len(sizes)
-    (i, j) = np.nonzero(sizes)
-    incidence = np.hstack([np.eye(count)[i], np.eye(count)[j]])
-    exponents = np.linalg.lstsq(incidence, -np.log2(sizes[i, j]), rcond=None)[0]
-    return Scaling(*np.split(np.exp2(np.rint(exponents)), 2))
+    count = sizes.shape[-1]
+    is_used = (sizes > 0) & (sizes < np.inf)
+    i, j = np.nonzero(is_used.reshape(-1, count, count).any(axis=0))
+    logarithms = np.log2(np.where(is_used, sizes, 1.0))[..., i, j]
+    exponents = -logarithms @ _least_squares(count, tuple(i.tolist()), tuple(j.tolist())).T
+    factors = np.exp2(np.rint(exponents))
+    return Scaling(factors[..., :count], factors[..., count:])
+
+
+@functools.lru_cache
+def _least_squares(count: int, rows: tuple[int, ...], columns: tuple[int, ...]) -> Array:
+    """The matrix from a number for each block to the rᵢ and cⱼ whose sums rᵢ + cⱼ fit those."""
+    identity = np.eye(count)
+    return np.linalg.pinv(np.hstack([identity[list(rows)], identity[list(columns)]]))
 
 
 def block_sizes(layout: DofLayout, matrix: Matrix) -> Array:

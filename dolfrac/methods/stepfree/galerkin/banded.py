@@ -48,8 +48,8 @@ class BandedSystem(ProjectedSystem):
 
     width: int
     """That of the band on each side of the diagonal."""
-    weights: Array
-    """The square roots of the diagonal of M, which give the L2 norm within a small factor."""
+    mass_diagonal: Array
+    """It gives the L2 norm within a small factor."""
     precise: bool = False
     """Whether solutions are refined with residuals in extended precision."""
 
@@ -60,14 +60,9 @@ class BandedSystem(ProjectedSystem):
         """Those that its factors have at one node."""
         return self.size * (3 * self.width + 1)
 
-    def field_norms(self, y: Array) -> Array:
-        """The norm of each field, in place of the last axis."""
-        return super().field_norms(y * self.weights)
-
-    def transposed(self, transform: LaplaceSystem, loads: Array) -> "BandedSystem":
-        """Tᵀ with the loads of another transform, in these coordinates."""
-        flipped = self.matrices.transpose(0, 2, 1)
-        return dataclasses.replace(self, transform=transform, matrices=flipped, loads=loads)
+    @cached_property
+    def _norm_weights(self) -> Array:
+        return self._membership * self.mass_diagonal[:, None]
 
     def solve(self, z: Array, with_errors: bool = True) -> NodeSolutions:
         """y(z) for each signal. It is not finite where the system is singular."""
@@ -124,7 +119,7 @@ class BandedSystem(ProjectedSystem):
         coefficients = np.where(singular[:, None], 1, coefficients)
         rows, columns = self.scaling(coefficients)
         bands = (coefficients @ self._bands).reshape(-1, *self._band_rows.shape)
-        bands *= rows[:, self._band_rows % self.size] * columns[:, None]
+        bands *= rows[:, self._band_rows % self.size] * columns[..., None]
         stacked = bands.reshape(-1, bands.shape[-1]).T
         factors, pivots, _ = zgbtrf(stacked, self.width, self.width, overwrite_ab=True)
         is_zero = factors[2 * self.width] == 0
@@ -139,7 +134,8 @@ class BandedSystem(ProjectedSystem):
             scaled = np.where(factors.singular[:, None, None], 0, factors.rows[:, None] * b)
             sides = scaled.transpose(1, 0, 2).reshape(b.shape[1], -1).T
             x = zgbtrs(factors.bands, self.width, self.width, sides, factors.pivots)[0]
-            y = x.T.reshape(b.shape[1], len(b), self.size).transpose(1, 0, 2) * factors.columns
+            y = x.T.reshape(b.shape[1], len(b), self.size).transpose(1, 0, 2)
+            y = y * factors.columns[:, None]
             y[factors.singular] = np.nan
             return y
 
@@ -154,7 +150,7 @@ class BandedSystem(ProjectedSystem):
         pivots = np.where(is_swapped, -1, 1) * factors.bands[2 * self.width]
         logarithms = np.log(pivots.reshape(-1, self.size) / factors.rows).sum(axis=1)
         logarithms[factors.singular] = np.nan
-        here, beside = np.split(logarithms - np.log(factors.columns).sum(), 2)
+        here, beside = np.split(logarithms - np.log(factors.columns).sum(axis=1), 2)
         return np.array([here, np.log(np.exp(beside - here)) / _DIFFERENCE_STEP])
 
 
@@ -180,7 +176,7 @@ class WholeSpace:
             load_sketches=none,
             block_sketches=none,
             width=int(np.abs(np.subtract(*matrices.any(axis=0).nonzero())).max(initial=0)),
-            weights=np.sqrt(system.mass.free.diagonal[order]),
+            mass_diagonal=system.mass.free.diagonal[order],
         )
 
     @classmethod

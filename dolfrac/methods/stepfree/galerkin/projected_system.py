@@ -1,6 +1,7 @@
 """The projected system, which is dense and small, at points z. Nothing here is collective."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,8 @@ from dolfrac.methods.stepfree.galerkin.transform import LaplaceSystem
 
 # Rounding moves an eigenvalue by no more than this fraction of the diagonal.
 _ROUNDING = 1e-13
+# Below this norm, squares may have left the floats.
+_LEAST_NORM = 1e-140
 
 
 class NodeSolutions(NamedTuple):
@@ -92,33 +95,53 @@ class ProjectedSystem:
 
     def field_norms(self, y: Array) -> Array:
         """The norm of each field, in place of the last axis."""
-        sizes = np.abs(y)
-        scale = sizes.max(axis=-1, keepdims=True, initial=np.finfo(float).tiny)
-        return scale * np.sqrt((sizes / scale) ** 2 @ self.fields.T)
+        parts = 2 if np.iscomplexobj(y) else 1
+        rows = (
+            np.ascontiguousarray(y)
+            .view(float)
+            .reshape(math.prod(y.shape[:-1]), -1 if y.size else 0)
+        )
+        weights = np.repeat(self._norm_weights, parts, axis=0)
+        with np.errstate(all="ignore"):
+            norms = np.sqrt(rows**2 @ weights)
+        if not (norms.min(initial=1.0) > _LEAST_NORM and norms.max(initial=1.0) < np.inf):
+            scales = np.abs(rows).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+            norms = scales * np.sqrt((rows / scales) ** 2 @ weights)
+        return norms.reshape(*y.shape[:-1], len(self.fields))
+
+    @cached_property
+    def _norm_weights(self) -> Array:
+        """For each vector and field, what its square adds to that of the norm."""
+        return self._membership
 
     def matrix(self, coefficients: Array) -> tuple[Array, Scaling]:
         """T for each row of coefficients, scaled so that units do not matter, and the scales."""
         T = combined(coefficients, self.matrices)
         scaling = self.scaling(coefficients)
         if len(self.fields) > 1:
-            T *= scaling.columns
+            T *= scaling.columns[:, None]
         T *= scaling.rows[..., None]
         return T, scaling
 
     def scaling(self, coefficients: Array) -> Scaling:
-        """The scales of the rows for each row of coefficients, and those of the columns for all."""
-        columns = np.ones(self.size)
+        """The scales of the rows and of the columns of T, for each row of coefficients."""
+        moduli = np.abs(coefficients)
+        of_fields = np.ones((len(moduli), 1))
         if len(self.fields) > 1:
-            middle = np.abs(coefficients[len(coefficients) // 2])
-            sizes = np.tensordot(middle, self._block_sizes, axes=1)
-            blocks = np.array([sizes[field].max(axis=0, initial=0.0) for field in self.fields])
-            if np.isfinite(blocks).all():
-                columns = curtis_reid_scaling(blocks).columns @ self.fields
-        rows = 1 / (np.abs(coefficients) @ self._row_sizes(columns) + np.finfo(float).tiny)
-        return Scaling(rows, columns)
+            of_fields = curtis_reid_scaling(np.tensordot(moduli, self._field_sizes, axes=1)).columns
+        sizes = (np.tensordot(moduli, self._block_sizes, axes=1) * of_fields[:, None]).max(axis=-1)
+        return Scaling(1 / (sizes + np.finfo(float).tiny), of_fields @ self._membership.T)
 
-    def _row_sizes(self, columns: Array) -> Array:
-        return (self._block_sizes * (self.fields * columns).max(axis=1)).max(axis=-1)
+    @cached_property
+    def _membership(self) -> Array:
+        """For each vector, a row that is 1 at its field."""
+        return np.ascontiguousarray(self.fields.T, dtype=float)
+
+    @cached_property
+    def _field_sizes(self) -> Array:
+        """The largest entry of each matrix, in the rows of each field and the columns of each."""
+        sizes = self._block_sizes
+        return np.stack([sizes[:, field].max(axis=1, initial=0.0) for field in self.fields], axis=1)
 
     @cached_property
     def _block_sizes(self) -> Array:
@@ -175,13 +198,19 @@ class ProjectedSystem:
             return lambda b: _times(_times(b, vectors) / diagonal, vectors.T)
         if len(self.fields) > 1 and self._diagonal_blocks:
             return self._substitution(coefficients)
-        T, (rows, columns) = self.matrix(coefficients)
-        # The transpose has the layout that LAPACK wants, and needs no copy.
+        # The transpose has the layout that LAPACK wants, and needs no copy. Its pivots do not
+        # depend on the scales of the rows of T.
+        T, columns = combined(coefficients, self.matrices), np.ones((1, 1))
+        if len(self.fields) > 1:
+            columns = self.scaling(coefficients).columns
+            T.view(float)[:] *= columns.repeat(2, axis=1)[:, None]
         factors = [zgetrf(matrix.T, overwrite_a=True)[:2] for matrix in T]
 
         def inverse(b: Array) -> Array:
-            pairs = zip(factors, rows[:, None] * b, strict=True)
-            return columns * np.array([zgetrs(*lu, side.T, trans=1)[0].T for lu, side in pairs])
+            pairs = zip(factors, b, strict=True)
+            return columns[:, None] * np.array(
+                [zgetrs(*lu, side.T, trans=1)[0].T for lu, side in pairs]
+            )
 
         return inverse
 
@@ -223,8 +252,8 @@ class ProjectedSystem:
             return np.sum([block.log_determinant(coefficients, changes) for _, block in blocks], 0)
         T, (rows, columns) = self.matrix(coefficients)
         sign, size = np.linalg.slogdet(T)
-        scales = np.log(rows).sum(axis=1) + np.log(columns).sum()
-        change = rows[..., None] * combined(changes, self.matrices) * columns
+        scales = np.log(rows).sum(axis=1) + np.log(columns).sum(axis=1)
+        change = rows[..., None] * combined(changes, self.matrices) * columns[:, None]
         slopes = np.trace(_divided(T, change), axis1=1, axis2=2)
         return np.array([size - scales + 1j * np.angle(sign), slopes])
 
