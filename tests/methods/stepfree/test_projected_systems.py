@@ -8,6 +8,7 @@ from dolfinx import fem
 import dolfrac
 from dolfrac import Dt, Krylov, PointDelta, Problem, solve
 from dolfrac.methods.stepfree.galerkin import rational_krylov
+from dolfrac.methods.stepfree.galerkin.reduced_basis import ReducedBasis
 
 from support.laplace import Reference, caputo
 from support.problems import box, element, laplacian, mixed
@@ -21,6 +22,7 @@ ORDERS = 0.5, 0.9, 0.7
 @pytest.mark.parallel
 def test_a_decay_chain_with_a_basis_for_each_window(monkeypatch):
     monkeypatch.setattr(rational_krylov, "_MOST_INHERITED", 0)
+    monkeypatch.setattr(ReducedBasis, "is_cheaper", lambda *_: False)
     domain = box("interval", 30)
     V, rate = mixed(domain, *[element(domain)] * 3), fem.Constant(domain, 2.0)
     bcs = [dolfrac.zero_dirichlet(V)]

@@ -8,6 +8,7 @@ import warnings
 import pytest
 
 from dolfrac.methods.stepfree import krylov
+from dolfrac.methods.stepfree.galerkin.reduced_basis import ReducedBasis
 
 from support.random_equations import Case, two_matrices
 
@@ -37,3 +38,12 @@ def test_two_matrices_need_no_dense_systems(seed, monkeypatch):
     monkeypatch.delattr(krylov, "general_expansion")
     for error, estimate, rtol, warned in readings(Case(seed, two_matrices)):
         assert error <= max(estimate, 1e-12) <= rtol and not warned
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4, 5, 7, 11, 13, 15])
+@pytest.mark.parallel_if(seed=3)
+@pytest.mark.slow_unless(seed=3)
+@pytest.mark.slow_in_parallel
+def test_a_basis_of_snapshots_is_as_reliable(seed, monkeypatch):
+    monkeypatch.setattr(ReducedBasis, "is_cheaper", lambda _, sizes, *rest: len(sizes) > 2)
+    test_a_reading_meets_rtol_or_says_that_it_does_not(seed)

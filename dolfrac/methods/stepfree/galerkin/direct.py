@@ -11,7 +11,7 @@ from dolfrac.methods.stepfree.expansion import InitialValueProblem
 from dolfrac.methods.stepfree.galerkin.banded import WholeSpace
 from dolfrac.methods.stepfree.galerkin.rational_krylov import GalerkinExpansion
 from dolfrac.methods.stepfree.galerkin.transform import LaplaceSystem
-from dolfrac.methods.stepfree.galerkin.window import WINDOW_RATIO, ErrorEstimate, TimeWindow
+from dolfrac.methods.stepfree.galerkin.window import ErrorEstimate
 
 # A window settles its contour and its precision within this many estimates.
 _MOST_ESTIMATES = 8
@@ -46,15 +46,10 @@ class DirectExpansion(GalerkinExpansion):
         if not self._checks.regular:
             self._solve_with(self._first_shift(times))
         if last not in self._windows:
-            window = TimeWindow(self._transform, last / WINDOW_RATIO, last, self._rtol, space.size)
-            for other, _ in self._windows.values():
-                window.inherit_contour(other, space.size)
-            self._windows[last] = window, space
+            self._begin(last)
         window = self._windows[last][0]
         for _ in range(_MOST_ESTIMATES):
-            estimate = self._shared(
-                lambda: window.estimate(space.projected_system(), times, margin)
-            )
+            estimate = self._estimate(window, space, times, margin)
             if estimate.done and estimate.needs_precision and not space.precise:
                 self._use_extended_precision(space)
             elif estimate.done:

@@ -7,10 +7,12 @@ M-orthonormal basis V it becomes the projected system V T(z) Vᵀ y = V b(z), an
 
 Each new vector is T(σ)⁻¹ applied to the residuals that matter most. The real shift σ changes only
 when it has to, since each one costs a factorisation. The basis grows until it meets rtol. The next
-window of times goes on with it, unless its projected system has become the larger cost.
+window of times goes on with it, unless its projected system has become the larger cost. With three
+or more matrices, a basis that has cost as much as a `ReducedBasis` would is compared with that.
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -28,6 +30,7 @@ from dolfrac.errors import ConvergenceError
 from dolfrac.methods.stepfree.expansion import Evaluation, Expansion, InitialValueProblem
 from dolfrac.methods.stepfree.galerkin.poles import ContourShape, PoleCounter
 from dolfrac.methods.stepfree.galerkin.projected_system import ProjectedSystem
+from dolfrac.methods.stepfree.galerkin.reduced_basis import ReducedBasis, TimeRange
 from dolfrac.methods.stepfree.galerkin.residuals import ResidualSearch, SearchDirection
 from dolfrac.methods.stepfree.galerkin.subspace import Subspace
 from dolfrac.methods.stepfree.galerkin.transform import LaplaceSystem
@@ -37,7 +40,7 @@ from dolfrac.methods.stepfree.galerkin.window import (
     TimeWindow,
     windows,
 )
-from dolfrac.parallel import anywhere, largest, on_first_rank
+from dolfrac.parallel import anywhere, largest, on_first_rank, reduce
 from dolfrac.scalar.floats import power_of_two
 
 T = TypeVar("T")
@@ -56,9 +59,6 @@ _MOST_VECTORS = 900
 _MOST_INHERITED = 50
 # and if their cube exceeds this many times the unknowns. Dense systems then cost more than solves.
 _DENSE_COST = 5.0
-# An estimate costs many solves. So the basis grows until its residuals promise success, but by no
-# more than this fraction of its solves.
-_LONGEST_STRIDE = 0.6
 
 
 @dataclass
@@ -115,6 +115,13 @@ class GalerkinExpansion(Expansion):
         self._subspaces = [self._new_subspace()]
         self._windows: dict[float, tuple[TimeWindow, Subspace]] = {}
         self._factorised: _Shifted | None = None
+        self._snapshots = ReducedBasis(system, self._transform, ivp.rtol)
+        self._snapshots_are_better = False
+        """Whether they have beaten a basis from one shift."""
+        self._served = TimeRange(math.inf, 0.0)
+        """The times for which the newest basis has snapshots."""
+        self._compared: set[float] = set()
+        """The windows in which the two have been compared."""
         self._searched = 0.0
         """Hidden growth is in the basis up to this time."""
         if checks is None:
@@ -196,12 +203,10 @@ class GalerkinExpansion(Expansion):
         shift = self._first_shift(times)
         if last not in self._windows:
             self._open_window(last, shift)
-        window, subspace = self._windows[last]
         solves = 0
         while True:
-            estimate = self._shared(
-                lambda: window.estimate(subspace.projected_system(), times, margin)
-            )
+            window, subspace = self._windows[last]
+            estimate = self._estimate(window, subspace, times, margin)
             if estimate.done and estimate.needs_precision and not subspace.precise:
                 self._use_extended_precision(subspace)
                 continue
@@ -212,13 +217,70 @@ class GalerkinExpansion(Expansion):
                     f"Krylov did not reach rtol={self._rtol:g} by t = {times.max():g}: the error "
                     f"estimate is {estimate.errors.max():.1e}; raise rtol, or use Adaptive or BDF"
                 )
+            if self._should_compare(window, last) and self._snapshots_win(last, times, estimate):
+                continue
             search = ResidualSearch(window.quadrature, times, estimate.norms, self._rtol)
-            for _ in range(1 + int(_LONGEST_STRIDE * len(window.sizes))):
+            for _ in range(window.stride):
                 solves += 1
                 may_move = solves % _SOLVES_PER_SHIFT == 0
                 shift = self._grow(window, subspace, search, shift, may_move)
                 if self._shared(window.promises_success):
                     break
+
+    def _estimate(
+        self, window: TimeWindow, subspace: Subspace, times: Array, margin: float
+    ) -> ErrorEstimate:
+        return self._shared(lambda: window.estimate(subspace.projected_system(), times, margin))
+
+    def _should_compare(self, window: TimeWindow, last: float) -> bool:
+        """Whether a window has now cost as much as its snapshots would."""
+        is_decided = self._snapshots_are_better or last in self._compared
+        if is_decided or len(self._transform.matrices) < 3 or self._solver.ksp is None:
+            return False
+        factor_bytes = float(reduce(self._comm, self._solver.ksp.size)) / self._comm.size
+        nodes = self._comm.bcast(window.quadrature.nodes)
+        return self._snapshots.is_cheaper(
+            window.sizes, nodes, factor_bytes, self._range_up_to(last)
+        )
+
+    def _range_up_to(self, last: float) -> TimeRange:
+        """The times of the solve up to `last`, and the shortest since a kink in the data."""
+        times = np.append(self._times, self._grid() if len(self._times) else last)
+        scales = np.array([signal.time_scale(times) for signal in self._transform.signals])
+        first = max((scales / times * scales).min(), times.min() / WINDOW_RATIO)
+        return TimeRange.of_one_basis(min(float(first), last), last)
+
+    def _of_snapshots(self, last: float) -> Subspace:
+        """A new basis with the snapshots for a window, and for the earlier ones it can serve."""
+
+        def preconditioner(modulus: float) -> Callable[[Array], Array]:
+            # The points come from the furthest in, so new factors lie ahead of this one.
+            shift = self._factorised.shift if self._factorised else 0.0
+            if not shift or self._distance(shift, modulus) > _REACH**0.5:
+                shift = modulus / _REACH ** (0.5 / max(self._transform.highest, 1))
+            return functools.partial(self._solver.solve, self._solve_with(shift))
+
+        subspace = self._new_subspace()
+        self._served = self._range_up_to(last)
+        self._snapshots.extend(subspace, self._served, preconditioner)
+        return subspace
+
+    def _snapshots_win(self, last: float, times: Array, estimate: ErrorEstimate) -> bool:
+        """Whether they leave smaller residuals than the basis of a window, and so replace it."""
+        window, subspace = self._windows[last]
+        shift = self._first_shift(times)
+        self._compared.add(last)
+        rival = self._of_snapshots(last)
+
+        def residual(basis: Subspace) -> float:
+            search = ResidualSearch(window.quadrature, times, estimate.norms, self._rtol)
+            return search.next_direction(basis.projected_system(), shift).residual
+
+        self._snapshots_are_better = self._shared(lambda: residual(rival) < residual(subspace))
+        if self._snapshots_are_better:
+            self._subspaces.append(rival)
+            self._begin(last)
+        return self._snapshots_are_better
 
     def _use_extended_precision(self, subspace: Subspace) -> None:
         subspace.use_extended_precision()
@@ -228,11 +290,22 @@ class GalerkinExpansion(Expansion):
 
     def _open_window(self, last: float, shift: float) -> None:
         inherited = self._subspaces[-1].size - len(self._seeds)
-        if inherited > _MOST_INHERITED and inherited**3 > _DENSE_COST * self._system.layout.size:
+        is_dear = (
+            inherited > _MOST_INHERITED and inherited**3 > _DENSE_COST * self._system.layout.size
+        )
+        if self._snapshots_are_better and not self._served.first <= last <= self._served.last:
+            self._subspaces.append(self._of_snapshots(last))
+        elif is_dear and not self._snapshots_are_better:
             self._subspaces.append(self._new_subspace())
         self._reveal_growth(last, shift)
+        self._begin(last)
+
+    def _begin(self, last: float) -> None:
+        """Give a window the newest basis."""
         subspace = self._subspaces[-1]
         window = TimeWindow(self._transform, last / WINDOW_RATIO, last, self._rtol, subspace.size)
+        for other, _ in self._windows.values():
+            window.inherit_contour(other, same_system=subspace.projected_system().is_complete)
         self._windows[last] = window, subspace
 
     def _grow(

@@ -72,11 +72,16 @@ class LaplaceSystem:
 
     def complex_matrix(self, z: complex) -> Matrix:
         """The real equivalent of T(z)."""
-        stiffness, *others = self.matrices
-        symbols = self.coefficients(np.array(z))[1:]
-        real = stiffness.plus(list(zip(symbols.real.tolist(), others, strict=True)))
-        terms = list(zip(symbols.imag.tolist(), others, strict=True))
-        return real_equivalent(real, stiffness.scaled(0.0).plus(terms))
+        return real_equivalent(*self.combination(self.coefficients(np.array(z))))
+
+    def combination(self, coefficients: Array) -> tuple[Matrix, Matrix]:
+        """The real and the imaginary part of Σ cⱼ Aⱼ."""
+        zero = self.matrices[0].scaled(0.0)
+        real, imaginary = (
+            zero.plus(list(zip(part.tolist(), self.matrices, strict=True)))
+            for part in (coefficients.real, coefficients.imag)
+        )
+        return real, imaginary
 
     def derivatives(self, z: float) -> Matrix:
         """T(z) - K."""

@@ -28,6 +28,9 @@ _LATER_WINDOW = 2.0
 _LOOK_BACK_FRACTION = 0.2
 # It had at least this many fewer, since a single solve can add little by chance.
 _LOOK_BACK = 3
+# An estimate costs many solves. So the basis grows until its residuals promise success, but by no
+# more than this fraction of its solves.
+_LONGEST_STRIDE = 0.6
 # If the changes shrink slowly, the error is taken to be up to this many times the last.
 _MOST_EXTRAPOLATION = 6.0
 # The error can fall faster than the residual, so an estimate comes this factor early.
@@ -109,20 +112,26 @@ class TimeWindow:
         """A real z to the right of all poles."""
         return self.quadrature.contour.apex
 
-    def inherit_contour(self, later: "TimeWindow", size: int) -> None:
-        """Skip the count of poles, if the same system has passed it for a later window.
+    def inherit_contour(self, later: "TimeWindow", same_system: bool) -> None:
+        """Put off the count of poles, if the contour has passed it for a window as late or later.
 
-        That has the same contour but for its scale, and so further to the left.
+        That lies further to the left. For the same projected system no other count is needed.
         """
         if later._contour_is_valid and later.shape == self.shape and later._last >= self._last:
-            self._contour_is_valid = True
-            self._counted_size = size
+            self._contour_is_valid = same_system
+            self._counted_size = self.sizes[-1]
 
     def record(self, size: int, correction: Array, residual: float) -> None:
         """Note a solve, the relative norm of each field of its result, and what it was for."""
         self.sizes.append(size)
         self._last_correction = correction
         self._residuals.append(residual)
+
+    @property
+    def stride(self) -> int:
+        """The most solves until the next estimate. An inherited basis needs none to guide it."""
+        until_comparable = _LOOK_BACK + 2 - len(self.sizes) if self.sizes[0] else 0
+        return max(1 + int(_LONGEST_STRIDE * len(self.sizes)), until_comparable)
 
     def promises_success(self) -> bool:
         """Whether an estimate is worth its cost. It would show the error of a smaller basis."""
