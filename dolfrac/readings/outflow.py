@@ -36,7 +36,7 @@ from dolfrac.model.data.measures import FacetDelta, Facets, tagged_facets
 from dolfrac.model.data.projection import mass_solve
 from dolfrac.model.data.quadrature import marked_facets
 from dolfrac.model.discretisation import AssembledSystem, Discretisation
-from dolfrac.model.space.fields import field_of_component, flat_components
+from dolfrac.model.space.fields import field_of_component, fields_of, flat_components
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.compiling import compile_form
@@ -205,6 +205,15 @@ class OutflowMeter:
                         rates[later] += amount * weight * memory
         return rates
 
+    def turnover(self, system: AssembledSystem, state: Array) -> float:
+        """The sum of the moduli of all that the operator moves, beside which it is rounded."""
+        self._unknowns.fill(self._u, state)
+        with system.parameters.applied():
+            operator = self._whole.assemble(system.requested_frequencies).at(0.0).operator
+            moved = np.abs(operator.residual(self._u.x.array[: len(state)].copy()))
+        fields = self._whole.unknowns.layout.fields
+        return float(reduce(self._unknowns.comm, moved @ fields[self._part.field_number]))
+
     def sensitivity(self, state: Array) -> tuple[Array, Array]:
         """Roughly how it depends on u, as the data of a dual problem.
 
@@ -294,6 +303,7 @@ class BoundaryPart:
         self._name = name
         self._component = component
         self._field = field_of_component(unknowns.V, name, component)
+        self.field_number = [each.path for each in fields_of(unknowns.V)].index(self._field.path)
         self._facets, neighbours = facet_neighbours(self._mesh)
         self._marked = marked_facets(self._mesh, name, support)
         if anywhere(unknowns.comm, (neighbours[self._marked] != 1).any()):

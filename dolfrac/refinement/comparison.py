@@ -224,6 +224,8 @@ class SensorComparison(Comparison):
         whole, free = (
             reduce(unknowns.comm, abs(self._matrix) @ s) for s in (sizes, sizes * is_free)
         )
+        for row, meter in self._sensors.outflows.items():
+            whole[row] = free[row] = meter.turnover(self.results[-1].system, self._last_state)
         return _ROUNDING * whole, free < _ROUNDING * whole
 
     def doubts(self, rtol: float) -> list[str]:

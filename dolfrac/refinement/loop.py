@@ -23,7 +23,7 @@ from dolfrac.refinement.features.fitting import Features, FittedMesh
 from dolfrac.refinement.marking import CellRates
 from dolfrac.refinement.obstacles import RESOLVED, Obstacle, Progress, hopeless_unknowns, place_of
 from dolfrac.refinement.refine import Refine
-from dolfrac.refinement.rounds import PairEstimate, estimated
+from dolfrac.refinement.rounds import PairEstimate, estimated, rest_of_series
 from dolfrac.refinement.singularities import dirac_points
 from dolfrac.refinement.spaces import Finer, finer, memory_fraction
 from dolfrac.refinement.strategy import Spaces, Strategy
@@ -224,7 +224,9 @@ class Refinement:
         highest = self._solve(space.definition)
         self._follow(highest.result)
         comparison, second = self._compared(self._solved[1], highest, space.gain)
-        in_space = max(first.remainder, second.difference + second.remainder)
+        degree = degree_of(space.definition.V)
+        beyond = max(second.remainder, rest_of_series(first, second, degree))
+        in_space = max(first.remainder, second.difference + beyond)
         solved = highest if self._may_return(highest) else verdict.solved
         in_space += first.difference * (solved is self._solved[0])
         self._contraction = min(in_space / (first.difference or math.inf), 1.0)

@@ -103,3 +103,12 @@ def estimated(
         explained=extrapolated,
         cells=cells,
     )
+
+
+def rest_of_series(first: PairEstimate, second: PairEstimate, degree: int) -> float:
+    """The sum of the differences after two successive ones, if they go on falling by their ratio.
+
+    None fall more slowly than 1/degree, as they do at a logarithmic singularity.
+    """
+    ratio = min(second.difference / (first.difference or np.inf), degree / (degree + 1))
+    return _SAFETY * (second.difference - second.rounding) * ratio / (1 - ratio)

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from scipy.special import erfc, erfcx, exp1, gamma, kv
+from scipy.special import erfc, erfcx, exp1, gamma, iv, kv
 from ufl import dx, grad, inner
 
 import dolfrac
 from dolfrac import ConvergenceError, Dt, PointDelta, Problem, Refine, solve
 
-from support import green
+from support import COMM, green
 from support.problems import clamped, space
 from support.random_features import Shape, constant
 from support.references import ml
@@ -338,3 +338,36 @@ def test_a_sensor_beside_a_well_in_a_vast_aquifer():
     problem = clamped(V, 1, source=PointDelta([[5010.0, 5003.0]]), storage=1e-5)
     theis = exp1(0.15**2 * 1e-5 / (4 * times)) / (4 * np.pi)
     assert error(problem, times, [[5010.15, 5003.0]], theis, 1e-3, max_unknowns=50_000) < 1
+
+
+@pytest.mark.slow
+def test_differences_that_fall_like_the_inverse_degree():
+    """The radius of a well changes far readings by 3e-9, of which each degree finds a little."""
+    radius, t, places = 6.08e-6, 4.89e-4, np.array([0.12, 0.329])
+    V = fem.functionspace(mesh.create_interval(COMM, 1, [radius, 1]), ("Lagrange", 2))
+    r = ufl.SpatialCoordinate(V.mesh)[0]
+    equation = lambda u, v: r * (Dt(u, 0.5) * v + u.dx(0) * v.dx(0)) * dx  # noqa: E731
+    problem = Problem(V, equation=equation, bcs=[wall(V, 1, 0)], source=PointDelta([[radius]]))
+
+    def transform(s):
+        k = np.sqrt(s)
+        profile = kv(0, k * places) - iv(0, k * places) * kv(0, k) / iv(0, k)
+        return profile / (
+            radius * k * (kv(1, k * radius) + iv(1, k * radius) * kv(0, k) / iv(0, k))
+        )
+
+    exact = green.in_time(transform, 0.5, [t], steady=True).ravel()
+    assert error(problem, t, places[:, None], exact, 1e-9) < 2
+
+
+@pytest.mark.slow
+def test_an_outflow_that_has_died_out_draws_a_warning():
+    V, omega = space("interval", 4), 8.43e7
+    ends = mesh.locate_entities_boundary(V.mesh, 0, lambda x: x[0] < 2)
+    sides = (mesh.compute_midpoints(V.mesh, 0, ends)[:, 0] > 0.5).astype(np.int32)
+    sensors = [dolfrac.Outflow(mesh.meshtags(V.mesh, 0, ends, sides), side) for side in (0, 1)]
+    problem = Problem(V, 0.8, bcs=[wall(V, 0, 1), wall(V, 1, 0)])
+    with pytest.warns(UserWarning, match="outflow1 .* at rounding"):
+        [[near, far]] = dolfrac.frequency_response(problem, sensors, [omega], refine=Refine(1e-7))
+    assert near == pytest.approx(-((1j * omega) ** 0.4), rel=1e-7)
+    assert abs(far) < 1e-10 * abs(near)
