@@ -51,9 +51,10 @@ def cell_volumes(mesh: Mesh) -> Array:
     slopes = coordinate_element(mesh).tabulate(1, midpoint)[1:, 0, :, 0]
     nodes = cell_nodes(mesh, np.arange(count))
     tangents = slopes @ (nodes - nodes[:, :1])
-    return np.sqrt(
-        np.linalg.det(tangents @ tangents.swapaxes(1, 2)).clip(min=0)
-    ) * basix.cell.volume(cell)
+    # Gram's determinant would lose the volume of a sliver to rounding.
+    is_square = mesh.topology.dim == mesh.geometry.dim
+    edges = tangents if is_square else np.linalg.qr(tangents.swapaxes(1, 2), "r")
+    return np.abs(np.linalg.det(edges)) * basix.cell.volume(cell)
 
 
 def cell_entities(mesh: Mesh, dim: int) -> Array:

@@ -114,3 +114,10 @@ def test_a_surface_keeps_its_normal():
 
 def test_pyramids_are_not_split():
     assert not can_split(pyramids(COMM))
+
+
+def test_a_sliver_keeps_its_volume():
+    domain = box("tetrahedron", 1)
+    x, height = domain.geometry.x, 1e-10
+    x[:, 2] = 0.3 * x[:, 0] + 0.7 * x[:, 1] + height * x[:, 2]
+    np.testing.assert_allclose(cell_volumes(domain), height / 6, rtol=1e-4)

@@ -77,7 +77,7 @@ class Interfaces:
             on_all_ranks(self._mesh, 0, vertices, values[:, None])[vertices]
             for values in (slivers, is_on_side * self._volumes)
         )
-        return (lost / np.where(is_on_side[:, None], volume, np.inf)).max(axis=1)
+        return (lost / np.where(is_on_side[:, None] & (volume > 0), volume, np.inf)).max(axis=1)
 
     def _by_cell(self, values: Array, kind: Any = fem.Function) -> Any:
         function = kind(fem.functionspace(self._mesh, ("DG", 0)))
