@@ -97,7 +97,7 @@ class Comparison(ABC):
         row, column = np.unravel_index(norms.argmax(), norms.shape)
         return f"{self._name(int(row))} at {'ω' if self.periodic else 't'} = {self.times[column]:g}"
 
-    def doubts(self, rtol: float) -> list[str]:
+    def doubts(self, rtol: float, time_error: float) -> list[str]:
         """Warnings of readings whose error has not counted against their own size."""
         return []
 
@@ -228,11 +228,14 @@ class SensorComparison(Comparison):
             whole[row] = free[row] = meter.turnover(self.results[-1].system, self._last_state)
         return _ROUNDING * whole, free < _ROUNDING * whole
 
-    def doubts(self, rtol: float) -> list[str]:
+    def doubts(self, rtol: float, time_error: float) -> list[str]:
         """Warnings of readings whose error has not counted against their own size."""
         allowed = max(rtol, _VISIBLE) if self.periodic else rtol
         errors = np.maximum(self._changes, ROUNDOFF / _ROUNDING * self._rounding)
-        is_off = (errors > allowed * self._sizes) & ~self._on_wall
+        # Both solutions share most of their error in time, which is relative to the same floor.
+        errors = np.maximum(errors, time_error * self._rounding / rtol)
+        is_lost = (errors > allowed * self._sizes) | (self._rounding > self._sizes)
+        is_off = is_lost & ~self._on_wall
         messages = []
         for row in np.flatnonzero(is_off.any(axis=0)).tolist():
             if self.periodic:

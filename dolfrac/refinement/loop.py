@@ -133,7 +133,9 @@ class Refinement:
                 if obstacle or error <= self._rtol:
                     break
                 del verdict
-        for message in verdict.solved.warnings + verdict.comparison.doubts(self._rtol):
+        for message in verdict.solved.warnings + verdict.comparison.doubts(
+            self._rtol, self._in_time
+        ):
             warn(message)
         self._warn_if_nothing_seen(verdict.solved.result)
         return Refined(verdict.solved.result, error, obstacle)

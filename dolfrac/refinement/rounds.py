@@ -97,7 +97,7 @@ def estimated(
     return PairEstimate(
         difference=difference,
         remainder=_SAFETY * float(total ** (1 / power)),
-        rounding=rounding ** (1 / power),
+        rounding=difference - max(measured - rounding, 0) ** (1 / power),
         power=power,
         cell_errors=extrapolated + unexplained * volumes / volume,
         explained=extrapolated,

@@ -371,3 +371,24 @@ def test_an_outflow_that_has_died_out_draws_a_warning():
         [[near, far]] = dolfrac.frequency_response(problem, sensors, [omega], refine=Refine(1e-7))
     assert near == pytest.approx(-((1j * omega) ** 0.4), rel=1e-7)
     assert abs(far) < 1e-10 * abs(near)
+
+
+@pytest.mark.slow
+def test_a_reading_below_rounding_draws_a_warning_though_two_solutions_agree():
+    """Its true value is 1e-21, and both solutions have the same error in time."""
+    V, sensors = space("interval", 1, 2), [[0.518], [0.21]]
+    problem = clamped(V, 0.5, source=PointDelta([[0.2]]))
+    for rtol in (1e-2, 1e-4):
+        with pytest.warns(UserWarning, match=r"u\(0.518\) is so small"):
+            solve(problem, 1.67e-8, refine=Refine(rtol, sensors=sensors))
+
+
+@pytest.mark.slow
+def test_a_large_difference_is_not_put_down_to_rounding():
+    """In its one cell the solution is even, so degrees 6 and 7 agree."""
+    t, k = 0.00311, np.pi * np.arange(1, 400, 2)[:, None]
+
+    def exact(x):
+        return x * (1 - x) / 2 - np.sum(4 / k**3 * np.exp(-(k**2) * t) * np.sin(k * x), axis=0)
+
+    assert field_error(clamped(space("interval", 1, 2), 1, source=1), t, exact, 1e-9) < 1
