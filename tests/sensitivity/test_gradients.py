@@ -10,22 +10,19 @@ from ufl import dx, grad, inner
 import dolfrac
 from dolfrac import (
     BDF,
-    CurveDelta,
     Dt,
     Eigen,
     FacetDelta,
     Krylov,
-    Measured,
     Outflow,
     PointDelta,
     Problem,
-    RiemannLiouville,
-    Symbol,
     solve,
 )
 
 from support import COMM
-from support.measurements import LEFT, RIGHT, sides
+from support.controls import CASES, Parts
+from support.measurements import LEFT
 from support.problems import Mode, box, clamped, element, laplacian, mixed, space
 from support.references import invert
 
@@ -74,164 +71,6 @@ def taylor(problem, controls, sensors=POINTS, times=TIMES, method=None, step=1e-
         exact = (8 * (moved[1] - moved[-1]) - moved[2] + moved[-2]) / 12
         assert exact != 0
         assert slope == pytest.approx(exact, rel=1e-7, abs=1e-11 * abs(value))
-
-
-class Parts:
-    """A mesh, and controls on it."""
-
-    def __init__(self, V=None):
-        self.V = V or space(n=5)
-        self.mesh = self.V.mesh
-        self.x, self.t = ufl.SpatialCoordinate(self.mesh), fem.Constant(self.mesh, 0.0)
-        self.tags, self.v = sides(self.mesh), ufl.TestFunction(self.V)
-        self.delta, self.controls = PointDelta([[0.3, 0.45]]), []
-
-    def constant(self, value):
-        self.controls.append(fem.Constant(self.mesh, np.array(value, dtype=float)))
-        return self.controls[-1]
-
-    def field(self, mean=1.0, kind=("Lagrange", 1), spread=0.3):
-        f = fem.Function(fem.functionspace(self.mesh, kind))
-        size = int(np.prod(f.ufl_shape))
-        f.interpolate(lambda x: np.tile(mean * (1 + spread * (x[0] - x[1] ** 2)), (size, 1)))
-        self.controls.append(f)
-        return f
-
-    def wall(self, value):
-        return dolfrac.dirichlet(self.V, value, self.tags.find(LEFT))
-
-
-def orders_and_weights(p):
-    alpha = {p.constant(0.7): p.constant(1.2) ** 2, 0.5 * p.constant(0.6): 0.4, 1: p.constant(0.2)}
-    return Problem(p.V, alpha, bcs=[p.wall(1)], initial=p.delta, source=1)
-
-
-def order_one(p):
-    return clamped(p.V, p.constant(1.0), initial=p.delta)
-
-
-def operator(p):
-    kappa, drift, robin = p.field(kind=("DG", 0)), p.constant([2, -1]), p.constant(0.0)
-
-    def form(u, v):
-        flux = ufl.exp(kappa - 1) * grad(u) - drift * u
-        return inner(flux, grad(v)) * dx + (1 + robin) * u * v * ufl.ds - robin * v * ufl.ds
-
-    return Problem(p.V, 0.6, bcs=[p.wall(2)], operator=form, initial=p.delta)
-
-
-def storage(p, **options):
-    rho = p.field() * p.constant(1.5)
-    initial = [p.delta, p.x[0], lambda x: x[1] ** 2]
-    return Problem(p.V, 0.5, bcs=[p.wall(0.5)], storage=rho, initial=initial, source=1, **options)
-
-
-def lumped(p):
-    return storage(p, mass="lumped")
-
-
-def lumped_start(p):
-    return storage(p, projection="lumped")
-
-
-def initial_values(p):
-    curve = CurveDelta([[0.1, 0.2], [0.8, 0.7]], density=p.field(kind=("Lagrange", 2)) ** 2)
-    points = PointDelta([[0.3, 0.4], [0.5, 0.8]], [p.constant(2), 1])
-    shaded = p.field() * PointDelta([[0.7, 0.2]], lambda x: 1 + x[0])
-    return clamped(p.V, initial=[p.field(), curve, points, shaded, (p.constant(0.5) ** 2, p.x[0])])
-
-
-def interpolated(p):
-    initial = p.field(kind=("DG", 0)) * ufl.sin(p.constant(2) * p.x[0])
-    return Problem(p.V, 0.5, bcs=[p.wall(p.constant(1))], initial=initial, projection="interpolate")
-
-
-def ritz(p):
-    kappa, bubble = p.field(), p.x[0] * p.field() * p.constant(1.5) ** 2
-    form = lambda u, v: kappa * inner(grad(u), grad(v)) * dx + u.dx(0) * v * dx  # noqa: E731
-    return Problem(p.V, 0.5, bcs=[p.wall(0)], operator=form, initial=bubble, projection="ritz")
-
-
-def sources(p):
-    source = [
-        p.field(kind=("DG", 0)) * ufl.exp(-p.constant(3) * p.t),
-        (Measured([0, 0.05, 0.07], [1, 3, 0]), p.constant(2) ** 2 * p.delta),
-        (np.cos, FacetDelta(p.tags, RIGHT, p.field())),
-        p.t ** p.constant(0.4) * p.x[1],
-    ]
-    return Problem(p.V, 0.7, bcs=[p.wall(0)], source=source, time=p.t)
-
-
-def from_nothing(p):
-    return clamped(p.V, initial=p.field(0.0), source=p.constant(0))
-
-
-def plain_conditions(p):
-    g = fem.Function(p.V)
-    g.x.array[:], p.controls = 2, [g]
-    left, right = (fem.locate_dofs_topological(p.V, 1, p.tags.find(i)) for i in (LEFT, RIGHT))
-    bcs = [fem.dirichletbc(g, left), fem.dirichletbc(p.constant(1), right, p.V)]
-    return Problem(p.V, 0.5, bcs=bcs, initial=p.delta)
-
-
-def moving_conditions(p):
-    value = p.field(kind=("Lagrange", 2)) * ufl.cos(p.constant(4) * p.t) + p.constant(1) * p.x[1]
-    bcs = [dolfrac.dirichlet(p.V, (np.exp, p.constant(0.5) ** 2)), p.wall(value)]
-    return Problem(p.V, 0.8, bcs=bcs, initial=1, time=p.t)
-
-
-def wave(p):
-    return Problem(
-        p.V,
-        p.constant(1.6),
-        bcs=[p.wall(p.constant(1) + p.t)],
-        storage=p.field(),
-        initial=p.x[0],
-        velocity=p.field(),
-        time=p.t,
-    )
-
-
-def other_derivatives(p):
-    a, b, c, kappa = p.constant(0.4), p.constant(0.7), p.constant(1.0), p.field()
-
-    def equation(u, v):
-        tempered = Dt(u, {Symbol(lambda z: (z + 3) ** 0.6 - 3**0.6): b}) * v * dx
-        viscous = 0.1 * kappa * inner(grad(Dt(u, RiemannLiouville(a))), grad(v)) * dx
-        jumps = 0.01 * c * ufl.jump(Dt(u, 0.2).dx(0)) * ufl.jump(v.dx(0)) * ufl.dS
-        return tempered + viscous + jumps + laplacian(u, v)
-
-    return Problem(p.V, equation=equation, bcs=[p.wall(1)], initial=p.delta)
-
-
-def uniform_order_field(p):
-    return clamped(p.V, p.field(0.5, spread=0), initial=p.delta)
-
-
-def varying_order(p):
-    slope = p.constant(0.3)
-    return clamped(p.V, p.field(0.4) + slope * p.x[0], storage=1 + slope, initial=p.delta)
-
-
-CASES = [
-    orders_and_weights,
-    order_one,
-    operator,
-    storage,
-    lumped,
-    lumped_start,
-    initial_values,
-    interpolated,
-    ritz,
-    sources,
-    from_nothing,
-    plain_conditions,
-    moving_conditions,
-    wave,
-    other_derivatives,
-    uniform_order_field,
-    varying_order,
-]
 
 
 @pytest.mark.parametrize("case", CASES)
