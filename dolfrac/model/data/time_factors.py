@@ -31,6 +31,8 @@ _RANK_ROUNDING = 1e-12
 _SURVEY_RTOL = 1e-10
 # Its edges around one jump lie within this fraction of the time.
 _CLOSE = 1e-12
+# A bracket around a zero is cut into this many at once, since a few values cost as much as one.
+_SECTIONS = 128
 
 
 class TimeFactor:
@@ -213,7 +215,9 @@ def _zeros(function: TimeFunction, times: Array) -> Array:
     b = times[1:][changes]
     before = signs[:-1][changes]
     while (np.nextafter(a, b) < b).any():
-        middle = a + (b - a) / 2
-        unchanged = np.sign(function(middle)) == before
-        a, b = np.where(unchanged, middle, a), np.where(unchanged, b, middle)
+        inside = np.linspace(a, b, _SECTIONS + 1, axis=1)
+        has_changed = np.sign(function(inside.ravel())).reshape(inside.shape) != before[:, None]
+        has_changed[:, [0, -1]] = False, True
+        rows, first = np.arange(len(a)), has_changed.argmax(axis=1)
+        a, b = inside[rows, first - 1], inside[rows, first]
     return np.unique(np.where(before == 0, a, b))
