@@ -22,6 +22,8 @@ class DirectExpansion(GalerkinExpansion):
 
     def __init__(self, ivp: InitialValueProblem, space: WholeSpace) -> None:
         self.space = space
+        self._latest: dict[float, tuple[Array, ErrorEstimate]] = {}
+        """For each window, its last times and their estimate. Readings mostly ask for those."""
         super().__init__(ivp)
 
     @property
@@ -42,6 +44,14 @@ class DirectExpansion(GalerkinExpansion):
         return self.space
 
     def _improve(self, last: float, times: Array, margin: float) -> ErrorEstimate:
+        known, estimate = self._latest.get(last, (np.empty(0), None))
+        if estimate is None or not np.isin(times, known).all():
+            known = np.unique(times)
+            estimate = self._estimated(last, known, margin)
+            self._latest[last] = known, estimate
+        return estimate.rows(np.searchsorted(known, times))
+
+    def _estimated(self, last: float, times: Array, margin: float) -> ErrorEstimate:
         space: Any = self.space
         if not self._checks.regular:
             self._solve_with(self._first_shift(times))

@@ -72,6 +72,11 @@ class ErrorEstimate(NamedTuple):
     norms: Array
     """By time and field, the size against which the residuals are to be weighed."""
 
+    def rows(self, chosen: Array) -> "ErrorEstimate":
+        """The estimate at some of its times."""
+        by_time = "coefficients", "errors", "assembly", "norms"
+        return self._replace(**{name: getattr(self, name)[chosen] for name in by_time})
+
 
 class TimeWindow:
     """The times from `first` to `last`, for a basis that has `size` vectors so far."""
