@@ -128,8 +128,11 @@ class Matrix:
 
     def dense(self) -> Array:
         """The owned rows as an array."""
+        return self._owned_rows().toarray()
+
+    def _owned_rows(self) -> Any:
         shape = self.rows, self.mat.getSize()[1]
-        return sparse.csr_array(self.mat.getValuesCSR()[::-1], shape=shape).toarray()
+        return sparse.csr_array(self.mat.getValuesCSR()[::-1], shape=shape)
 
     def apply(self, operation: Any, x: Array, y: Array) -> Array:
         """Run `operation(x, y)` with the arrays dressed as PETSc vectors, and return `y`."""
@@ -145,6 +148,12 @@ class Matrix:
 
     def __matmul__(self, x: Array) -> Array:
         return self.apply(self.mat.mult, x, np.empty(self.rows))
+
+    def products(self, vectors: Array) -> Array:
+        """The product with each row of `vectors`, as rows."""
+        if self.comm.size > 1:
+            return np.reshape([self @ x for x in vectors], (len(vectors), self.rows))
+        return (self._owned_rows() @ vectors.T).T
 
     def transposed_product(self, x: Array) -> Array:
         """Aᵀx."""
@@ -234,6 +243,11 @@ class SplitMatrix(NamedTuple):
 
     def __matmul__(self, state: Array) -> Array:
         return self.free @ state[: self.free.rows] + self.fixed @ state[self.free.rows :]
+
+    def products(self, states: Array) -> Array:
+        """The product with each row of `states`, as rows."""
+        free, fixed = np.hsplit(states, [self.free.rows])
+        return self.free.products(free) + self.fixed.products(fixed)
 
     def residual(self, state: Array) -> Array:
         """The product, under the name that a nonlinear operator has for it."""

@@ -4,8 +4,8 @@ A Function adds its owned entries. Those of a Constant belong to rank 0.
 """
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -24,6 +24,8 @@ from dolfrac.model.transfer.transfer import Transfer
 from dolfrac.parallel import anywhere, collective, reduce, require_same
 from dolfrac.readings.sensors import Sensors
 from dolfrac.sensitivity.maps import Map, chain, select
+
+T = TypeVar("T")
 
 
 class Control:
@@ -124,6 +126,7 @@ class Controls:
         self.comm = comm
         self.size = 0
         self.members: list[Control] = []
+        self._remembered: dict[Hashable, Any] = {}
         counterparts = map(transfer.counterpart, given) if transfer else given
         for name, value in zip(names, counterparts, strict=True):
             self.members.append(Control(comm, name, value, self.size))
@@ -131,13 +134,30 @@ class Controls:
         for member in self.members:
             member.selection = select(member.place, self.size)
 
+    def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """The result of symbolic work that holds for all values of the controls, done once."""
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
+
     def within(self, expression: Any) -> list[Control]:
-        """Those that a UFL form or expression holds. Anything else holds none. Not collective."""
-        is_ufl = isinstance(expression, ufl.core.expr.Expr | ufl.Form)
-        return [member for member in self.members if is_ufl and member.appears_in(expression)]
+        """The controls in a UFL form or expression. Anything else holds none. Not collective."""
+        if not isinstance(expression, ufl.core.expr.Expr | ufl.Form):
+            return []
+        return self.remembered(
+            ("within", expression),
+            lambda: [member for member in self.members if member.appears_in(expression)],
+        )
 
     def derivatives(self, expression: Any, number: int = 0) -> list[tuple[Control, Any]]:
         """The derivatives that are not zero, as `Control.derivative` gives them."""
+        if not self.within(expression):
+            return []
+        return self.remembered(
+            ("derivatives", number, expression), lambda: self._derivatives(expression, number)
+        )
+
+    def _derivatives(self, expression: Any, number: int) -> list[tuple[Control, Any]]:
         pairs = [
             (member, member.derivative(expression, number)) for member in self.within(expression)
         ]

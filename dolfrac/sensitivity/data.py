@@ -15,7 +15,7 @@ from dolfrac.algebra.linear import LinearSolver
 from dolfrac.checks import Array
 from dolfrac.model.data import projection
 from dolfrac.model.data.boundary import DirichletData, DirichletTerm
-from dolfrac.model.data.loads import DataTerm, LoadBuilder
+from dolfrac.model.data.loads import DataTerm, LoadBuilder, dependencies
 from dolfrac.model.data.projection import Projector, project
 from dolfrac.model.data.time_factors import TimeFactor
 from dolfrac.model.equation.mass import mass_form
@@ -23,6 +23,7 @@ from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached
 from dolfrac.model.symbolic.expressions import is_python_callable
 from dolfrac.model.symbolic.forms import is_rough
+from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.separation import space_free
 from dolfrac.sensitivity import maps
 from dolfrac.sensitivity.controls import Controls
@@ -45,7 +46,7 @@ def term_change(unknowns: Unknowns, controls: Controls, term: DataTerm) -> Map |
 def product_changes(
     controls: Controls, factor: TimeFactor, vector: Callable[[], Array], change: Map | None
 ) -> Iterator[tuple[TimeFactor, Map]]:
-    """The change of factor(t) · vector, as such products. Read each factor before the next."""
+    """The change of factor(t) · vector, as a sum of such products."""
     if change is not None:
         yield factor, change
     for switch in extract_type(factor.expression, ufl.classes.Condition):
@@ -55,14 +56,18 @@ def product_changes(
                 "switch, or use fit with Constants alone"
             )
     for control, slope in controls.derivatives(factor.expression):
-        for unit in control.units():
-            yield factor.with_expression(slope), control.spanning(np.outer(unit, vector()))
+        for unit in np.eye(control.array.size):
+            # The terms of the other entries vanish, and so do their kinks.
+            entries = unit.reshape(control.array.shape).tolist()
+            direction = ufl.as_tensor(entries) if control.array.shape else entries
+            along = substituted(slope, {control.direction: direction})
+            yield factor.with_expression(along), control.spanning(np.outer(unit, vector()))
 
 
 def dirichlet_changes(
     controls: Controls, boundary: DirichletData
 ) -> Iterator[tuple[TimeFactor, Map]]:
-    """Terms factor(t) · map to the Dirichlet part of a state. Read each factor before the next."""
+    """Terms factor(t) · map to the Dirichlet part of a state."""
     for term in boundary.terms:
         change = _value_change(controls, term)
         if change is not None:
@@ -145,9 +150,11 @@ def _l2_change(
     unknowns = projector.unknowns
     clock = projector.clock.at_rest()
     density = projector.density
+    holds_controls = any(controls.within(part.value) for part in dependencies([data, density]))
+    terms = LoadBuilder(unknowns, clock, name, density).terms(data) if holds_controls else []
     changes = [
         chain(change, maps.times(factor(0.0)))
-        for term in LoadBuilder(unknowns, clock, name, density).terms(data)
+        for term in terms
         for factor, change in product_changes(
             controls,
             TimeFactor(unknowns.comm, term.g, clock),

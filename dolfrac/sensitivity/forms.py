@@ -1,6 +1,7 @@
 """How assembled forms change with the controls. All calls are collective."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from scipy import sparse
 
 from dolfrac.checks import Array
 from dolfrac.model.equation.operators import row_sums
+from dolfrac.model.space.pattern import Pattern
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.model.symbolic.forms import refresh_ghosts, with_fixed_degrees
 from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.sensitivity.controls import Control, Controls
-from dolfrac.sensitivity.maps import Map, chain, from_rows, times, total
+from dolfrac.sensitivity.maps import Map, chain, from_rows, total
 
 Slopes = list[tuple[Control, Any]]
 """Controls, each with the derivative of a form by it."""
@@ -29,61 +31,101 @@ class LoadChange:
         self._unknowns = unknowns
         self._slopes = [(control, slope, compile_form(slope)) for control, slope in slopes]
 
-    def __bool__(self) -> bool:
-        return bool(self._slopes)
-
     def __call__(self) -> Map | None:
         """From the controls to the load, for the present values of all coefficients."""
         return total(self._assembled(*entry) for entry in self._slopes)
 
     def _assembled(self, control: Control, slope: ufl.Form, compiled: fem.Form) -> Map | None:
-        unknowns = self._unknowns
-        if not control.is_function:
-            loads = [unknowns.assemble_vector(slope, compiled) for _ in control.units()]
-            return control.spanning(np.array(loads))
+        if control.is_function:
+            return _by_function(self._unknowns, control, slope, compiled, [None])
+        loads = [self._unknowns.assemble_vector(slope, compiled) for _ in control.units()]
+        return control.spanning(np.array(loads))
+
+
+def _by_function(
+    unknowns: Unknowns, control: Control, slope: ufl.Form, compiled: fem.Form, turns: Iterable[Any]
+) -> Map | None:
+    """From the controls to a load for each of `turns`, between which coefficients may change."""
+    matrix = petsc.create_matrix(compiled)
+    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    blocks = []
+    for _ in turns:
         refresh_ghosts(slope)
-        matrix = petsc.assemble_matrix(compiled)
+        matrix.zeroEntries()
+        petsc.assemble_matrix(matrix, compiled)
         matrix.assemble()
-        shape = matrix.getLocalSize()[0], matrix.getSize()[1]
-        rows = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)
-        matrix.destroy()
-        return chain(control.selection, from_rows(unknowns.comm, rows[unknowns.free], control.size))
+        blocks.append(sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)[unknowns.free])
+    matrix.destroy()
+    return chain(control.selection, from_rows(unknowns.comm, sparse.vstack(blocks), control.size))
 
 
 def load_change(unknowns: Unknowns, controls: Controls, form: ufl.Form) -> Map | None:
     """From the controls to the load of a linear form."""
     if not controls.within(form):
         return None
-    return LoadChange(unknowns, controls.derivatives(with_fixed_degrees(form), 1))()
+    return controls.remembered(
+        (LoadChange, unknowns, form),
+        lambda: LoadChange(unknowns, controls.derivatives(with_fixed_degrees(form), 1)),
+    )()
 
 
 class MatrixChange:
-    """The derivatives of A u, for a bilinear form whose `slopes` come from its action on u."""
+    """The derivatives of A u, for a bilinear form whose `slopes` come from its action on u.
+
+    That by a Constant is a matrix, which serves all u. That by a Function is assembled for each.
+    """
 
     def __init__(
         self, unknowns: Unknowns, form: ufl.Form, lumped: bool, slopes: Callable[[ufl.Form], Slopes]
     ) -> None:
         self._unknowns = unknowns
-        self._lumped = lumped
-        self._u = fem.Function(unknowns.V)
-        action = substituted(with_fixed_degrees(form), {form.arguments()[1]: self._u})
-        self._change = LoadChange(unknowns, slopes(row_sums(form) if lumped else action))
+        self._u = u = fem.Function(unknowns.V)
+        self._of_diagonal = None
+        self._slopes = []
+        trial = form.arguments()[1]
+        if lumped:
+            of_sums = slopes(row_sums(form))
+            self._of_diagonal = LoadChange(unknowns, of_sums) if of_sums else None
+            return
+        for control, action in slopes(substituted(with_fixed_degrees(form), {trial: u})):
+            slope = action if control.is_function else substituted(action, {u: trial})
+            self._slopes.append((control, slope, compile_form(slope)))
 
     def __bool__(self) -> bool:
-        return bool(self._change)
+        return bool(self._slopes or self._of_diagonal)
 
-    def __call__(self, state: Array) -> Map | None:
-        """From the controls to A times a state."""
-        if self._lumped:
-            return chain(self._change(), times(np.array(state[: len(self._unknowns.free)])))
-        self._unknowns.fill(self._u, state)
-        return self._change()
+    def __call__(self, states: Array) -> Map | None:
+        """From the controls to A times a state, or times rows of states, one after the other."""
+        states = np.atleast_2d(states)
+        if self._of_diagonal is None:
+            return total(self._assembled(*entry, states) for entry in self._slopes)
+        free = np.array(states[:, : len(self._unknowns.free)])
+        by_diagonal = Map(
+            lambda diagonal: (free * diagonal).ravel(),
+            lambda loads: (free * loads.reshape(free.shape)).sum(axis=0),
+        )
+        return chain(self._of_diagonal(), by_diagonal)
+
+    def _assembled(
+        self, control: Control, slope: ufl.Form, compiled: fem.Form, states: Array
+    ) -> Map | None:
+        unknowns = self._unknowns
+        if control.is_function:
+            turns = map(functools.partial(unknowns.fill, self._u), states)
+            return _by_function(unknowns, control, slope, compiled, turns)
+        pattern = Pattern(unknowns, compiled)
+        name = f"the derivative by {control.name}"
+        matrices = (pattern.assemble(slope, compiled, name) for _ in control.units())
+        return control.spanning(np.array([A.products(states).ravel() for A in matrices]))
 
 
 def matrix_change(
     unknowns: Unknowns, controls: Controls, form: ufl.Form, lumped: bool = False
 ) -> MatrixChange | None:
-    """That by all controls in a form, if it holds any."""
+    """The derivatives of a matrix by all controls in its form, if that holds any."""
     if not controls.within(form):
         return None
-    return MatrixChange(unknowns, form, lumped, lambda action: controls.derivatives(action, 1))
+    return controls.remembered(
+        (MatrixChange, unknowns, form, lumped),
+        lambda: MatrixChange(unknowns, form, lumped, lambda part: controls.derivatives(part, 1)),
+    )

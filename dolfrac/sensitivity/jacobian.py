@@ -56,9 +56,12 @@ class Jacobian:
             loads = [(self._probe.T @ row)[: len(unknowns.free)] for row in self._mixture]
             temporals = [source.temporal for source in sources.all]
             self._responses = sensor_responses(trajectory, loads, times, temporals)
-            self._loads = [source.loads(self._responses.state_basis) for source in sources.all]
-            self._of_sensors = _sensor_changes(system, controls, sensors)
+            changes = [source.loads(self._responses.state_basis) for source in sources.all]
+            self._of_sensors = sensor_changes(system, controls, sensors)
+        pairs = zip(self._responses.tables, changes, strict=True)
+        self._sources = [(table, change) for table, change in pairs if change is not None]
         self._direct = [(factors, state) for factors, state in sources.direct if state]
+        self.transposed_problems = len(loads)
         self._shape = (len(times), len(loads))
         self._free = len(unknowns.free)
         self._states = np.empty((len(times), 0))
@@ -69,11 +72,8 @@ class Jacobian:
         """The change of the readings."""
         responses = self._responses
         readings = np.zeros(self._shape)
-        for table, loads in zip(responses.tables, self._loads, strict=True):
-            rows = [
-                np.zeros(self._free) if load is None else load.forward(change) for load in loads
-            ]
-            vectors = np.reshape(rows, (len(rows), self._free))
+        for table, loads in self._sources:
+            vectors = loads.forward(change).reshape(table.shape[1], self._free)
             for sensor, (basis, own) in enumerate(
                 zip(responses.bases, responses.columns, strict=True)
             ):
@@ -88,14 +88,13 @@ class Jacobian:
         """The gradient of the sum of the readings with these weights."""
         responses = self._responses
         gradient = np.zeros(self._size)
-        for table, loads in zip(responses.tables, self._loads, strict=True):
-            adjoints = np.zeros((len(loads), self._free))
+        for table, loads in self._sources:
+            adjoints = np.zeros((table.shape[1], self._free))
             for basis, own, weight in zip(
                 responses.bases, responses.columns, weights.T, strict=True
             ):
                 adjoints += np.tensordot(weight, table[..., own], axes=1) @ basis
-            for load, adjoint in zip(loads, adjoints, strict=True):
-                gradient += 0 if load is None else load.backward(adjoint)
+            gradient += loads.backward(adjoints.ravel())
         for factors, state in self._direct:
             gradient += state.backward(self._probe.T @ (factors @ weights @ self._mixture))
         for row, load in self._of_sensors:
@@ -103,7 +102,7 @@ class Jacobian:
         return gradient
 
 
-def _sensor_changes(
+def sensor_changes(
     system: AssembledSystem, controls: Controls, sensors: Sensors
 ) -> list[tuple[int, Map]]:
     """For each sensor that holds a control, the map to its load on all unknowns."""

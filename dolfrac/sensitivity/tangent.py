@@ -3,12 +3,14 @@
 For a change δA of a matrix under the derivative P, for instance, the source is -P(∂ₜ) δA u.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
+from dolfrac.algebra.matrix import SplitMatrix
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.adjoint.temporal_factors import (
     STEADY,
@@ -41,15 +43,15 @@ from dolfrac.sensitivity.maps import MINUS, Map, chain, total
 _START = 1e-300
 
 Change = Callable[[Array], Map | None]
-"""From a state u to the map from the controls to the change of A u."""
+"""From rows of states u to the map from the controls to the changes of A u, one after the other."""
 
 
 class TangentSource(NamedTuple):
-    """A temporal factor, with a map from the controls to a load for each of its columns."""
+    """A temporal factor, with a load for each of its columns."""
 
     temporal: TemporalFactor
-    loads: Callable[[Array], list[Map | None]]
-    """It takes the basis of the solution."""
+    loads: Callable[[Array], Map | None]
+    """From the basis of the solution to the map from the controls to the loads, in one array."""
 
 
 class DirectChange(NamedTuple):
@@ -60,17 +62,31 @@ class DirectChange(NamedTuple):
 
 
 class TangentProblem:
-    """Those for the present values of the controls, while the clock stands at 0. Collective."""
+    """The sources for the present values of the controls, while the clock stands at 0. Collective.
+
+    A periodic state has no `times`, and no start. With `whole`, the same system without Dirichlet
+    conditions, the loads have the rows of that.
+    """
 
     def __init__(
-        self, system: AssembledSystem, ivp: InitialValueProblem, controls: Controls, times: Array
+        self,
+        system: AssembledSystem,
+        ivp: InitialValueProblem,
+        controls: Controls,
+        times: Array | None,
+        whole: AssembledSystem | None = None,
     ) -> None:
         self._system = system
         self._ivp = ivp
         self._controls = controls
-        self._times = times
-        self._unknowns = system.discretisation.unknowns
-        self._discretisation = system.discretisation
+        self._has_start = times is not None
+        self._times = np.ones(1) if times is None else times
+        self._rows = whole or system
+        self._discretisation = self._rows.discretisation
+        self._unknowns = self._discretisation.unknowns
+        order = system.discretisation.unknowns.order
+        self._columns = slice(None) if whole is None else np.argsort(order)
+        """From a state to one that the matrices of the rows take."""
         self.direct: list[DirectChange] = []
         self.all = [*self._of_data(), *self._of_dirichlet_and_start(), *self._of_equation()]
 
@@ -88,37 +104,43 @@ class TangentProblem:
                 signal, scale = self._signal(g)
                 yield _single(TemporalFactor(signal), chain(load, scale))
 
+    def _product(self, matrix: SplitMatrix) -> Map:
+        """From a state to its load under one of the matrices of the rows."""
+        product = chain(maps.select(self._columns, matrix.size), maps.on_states(matrix))
+        assert product is not None
+        return product
+
     def _of_dirichlet_and_start(self) -> Iterator[TangentSource]:
-        system = self._system
+        rows = self._rows
+        discretisation = self._system.discretisation
         later = self._times > 0
         at_start = []
-        assert system.stiffness is not None
-        terms = [(None, system.stiffness), *zip(system.kernels, system.matrices, strict=True)]
-        in_state = maps.embed(slice(len(self._unknowns.free), None), system.mass.size)
-        for g, values in dirichlet_changes(self._controls, self._discretisation.boundary):
-            (signal, scale) = self._signal(g)
+        assert rows.stiffness is not None
+        derivatives = list(zip(rows.kernels, map(self._product, rows.matrices), strict=True))
+        in_state = maps.embed(slice(len(discretisation.unknowns.free), None), rows.mass.size)
+        for g, values in dirichlet_changes(self._controls, discretisation.boundary):
+            signal, scale = self._signal(g)
             factors = np.zeros(len(later))
             at_start.append(chain(values, maps.times(g(_START))))
             factors[later] = signal.values(self._times[later]) if later.any() else 0
-            self.direct.append(DirectChange(factors, chain(values, scale, in_state)))
-            for kernel, A in terms:
-                yield _single(
-                    TemporalFactor(signal, kernel),
-                    chain(values, scale, maps.product(A.fixed), MINUS),
-                )
+            state = chain(values, scale, in_state)
+            self.direct.append(DirectChange(factors, state))
+            for kernel, product in [(None, self._product(rows.stiffness)), *derivatives]:
+                yield _single(TemporalFactor(signal, kernel), chain(state, product, MINUS))
+        if not self._has_start:
+            return
         initial, velocity = self._start_changes(total(at_start))
         self.direct.append(DirectChange(1.0 * ~later, initial))
-        for kernel, A in zip(system.kernels, system.matrices, strict=True):
+        for kernel, product in derivatives:
             if initial and kernel.start >= InitialData.VALUE:
-                yield _single(TemporalFactor(STEADY, kernel), chain(initial, maps.on_states(A)))
+                yield _single(TemporalFactor(STEADY, kernel), chain(initial, product))
             if velocity and kernel.start == InitialData.VELOCITY:
-                yield _single(
-                    TemporalFactor(STEADY, kernel, over_z=True), chain(velocity, maps.on_states(A))
-                )
+                yield _single(TemporalFactor(STEADY, kernel, over_z=True), chain(velocity, product))
 
     def _start_changes(self, fixed: Map | None) -> tuple[Map | None, Map | None]:
-        discretisation = self._discretisation
         system = self._system
+        discretisation = system.discretisation
+        unknowns = discretisation.unknowns
         controls = self._controls
         projector = discretisation.projector()
         definition = discretisation.definition
@@ -129,7 +151,7 @@ class TangentProblem:
             return initial, None
         moving = discretisation.boundary.depends_on_time and has_point_values(definition.velocity)
         fixed = (
-            nodal_change(self._unknowns, controls, definition.velocity, self._unknowns.fixed)
+            nodal_change(unknowns, controls, definition.velocity, unknowns.fixed)
             if moving
             else None
         )
@@ -150,7 +172,7 @@ class TangentProblem:
                 yield from self._of_varying(derivative)
                 continue
             change = matrix_change(unknowns, controls, derivative.form, derivative.lumped)
-            for term in derivative.terms(self._system.requested_frequencies):
+            for term in derivative.terms(self._system.requested_frequencies) if change else []:
                 yield from self._term(term.kernel, change)
             yield from self._of_order(derivative)
 
@@ -158,13 +180,14 @@ class TangentProblem:
         self, kernel: Kernel | None, change: Change | None, logarithmic: bool = False
     ) -> Iterator[TangentSource]:
         """The sources -P(∂ₜ) δA u."""
-        if change is None:
+        if not change:
             return
         length = self._system.mass.size
         for piece in separated_terms(self._ivp, kernel, logarithmic):
 
-            def loads(basis: Array, piece: Any = piece) -> list[Map | None]:
-                return [chain(change(state), MINUS) for state in piece.states(basis, length)]
+            def loads(basis: Array, piece: Any = piece) -> Map | None:
+                states = piece.states(basis, length)[:, self._columns]
+                return chain(change(states), MINUS) if len(states) else None
 
             yield TangentSource(piece.temporal, loads)
 
@@ -181,8 +204,8 @@ class TangentProblem:
                 for control, slope in self._controls.derivatives(value):
                     slopes = [scale * constant_value(slope)[0] for _ in control.units()]
 
-                    def change(state: Array, control: Any = control, slopes: Any = slopes) -> Map:
-                        return control.spanning(np.outer(slopes, matrix @ state))
+                    def change(states: Array, control: Any = control, slopes: Any = slopes) -> Map:
+                        return control.spanning(np.outer(slopes, matrix.products(states)))
 
                     yield from self._term(
                         alone.kernels(self._system.requested_frequencies)[0], change, logarithmic
@@ -210,17 +233,20 @@ class TangentProblem:
             ]
 
         for slopes, logarithmic in (of_form, False), (of_order, True):
-            change = MatrixChange(self._unknowns, derivative.with_weight, derivative.lumped, slopes)
+            arguments = self._unknowns, derivative.with_weight, derivative.lumped, slopes
+            change = controls.remembered(
+                (derivative, logarithmic), functools.partial(MatrixChange, *arguments)
+            )
             for term in derivative.terms(self._system.requested_frequencies) if change else []:
 
                 def at_node(
-                    state: Array, change: Any = change, node: Any = term.node
+                    states: Array, change: Any = change, node: Any = term.node
                 ) -> Map | None:
                     varying.select(node)
-                    return change(state)
+                    return change(states)
 
                 yield from self._term(term.kernel, at_node, logarithmic)
 
 
 def _single(temporal: TemporalFactor, load: Map | None) -> TangentSource:
-    return TangentSource(temporal, lambda _: [load])
+    return TangentSource(temporal, lambda _: load)

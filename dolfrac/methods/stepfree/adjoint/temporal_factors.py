@@ -25,7 +25,9 @@ class TemporalFactor(NamedTuple):
     def factor(self, z: Array) -> Array:
         """All but ĝ."""
         symbol = np.ones_like(z) if self.kernel is None else self.kernel.symbol(z)
-        return symbol * (np.log(z) if self.logarithmic else 1) / (z if self.over_z else 1)
+        # zᵅ log z vanishes at the frequency 0.
+        logarithm = np.log(np.where(z == 0, 1, z)) if self.logarithmic else 1
+        return symbol * logarithm / (z if self.over_z else 1)
 
 
 class SeparatedTerm(NamedTuple):
@@ -34,11 +36,11 @@ class SeparatedTerm(NamedTuple):
     temporal: TemporalFactor
     state: Array | None
 
-    def states(self, basis: Array, length: int) -> list[Array]:
-        """A state of this length for each temporal factor."""
+    def states(self, basis: Array, length: int) -> Array:
+        """A state of this length for each column of the temporal factor, as rows."""
         if self.state is not None:
-            return [self.state]
-        return [np.pad(vector, (0, length - len(vector))) for vector in basis]
+            return self.state[None]
+        return np.pad(basis, [(0, 0), (0, length - basis.shape[1])])
 
 
 def separated_terms(
