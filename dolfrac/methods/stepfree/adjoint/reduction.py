@@ -1,12 +1,14 @@
 """Reduced models of a linear system, valid at every z, from whichever Krylov method is faster."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
+from dolfrac.algebra.matrix import Matrix
 from dolfrac.algebra.orthogonal import orthogonalise
-from dolfrac.algebra.system import Forcing
+from dolfrac.algebra.system import Forcing, System
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.expansion import Expansion, InitialValueProblem
 from dolfrac.methods.stepfree.galerkin.direct import DirectExpansion
@@ -19,6 +21,7 @@ from dolfrac.methods.stepfree.galerkin.rational_krylov import (
     is_stable,
 )
 from dolfrac.methods.stepfree.galerkin.transform import LaplaceSystem
+from dolfrac.methods.stepfree.lanczos.all_modes import AllModesExpansion
 from dolfrac.methods.stepfree.lanczos.shift_invert import LanczosExpansion, lanczos_applies
 from dolfrac.parallel import reduce
 from dolfrac.scalar.kernels import Kernel
@@ -39,6 +42,18 @@ class Reduction(Protocol):
         """The projected system for times of one window, or None if the solution is zero."""
 
 
+def is_stable_subdiffusion(system: System, last: float) -> bool:
+    """Whether a system is symmetric subdiffusion without growth up to a time. Collective.
+
+    No pole then stands in a contour's way.
+    """
+    return (
+        lanczos_applies(system)
+        and system.symmetric
+        and is_stable(system, LaplaceSystem(system, []), 1 / last)
+    )
+
+
 class ModelReducer:
     """Reduces a solution, and problems of the same system, for some positive times. Collective."""
 
@@ -46,12 +61,9 @@ class ModelReducer:
         self._solved = solved
         self._times = times
         self._checks = SharedChecks(regular=True)
-        system = solved.ivp.system
-        self._by_lanczos = (
-            lanczos_applies(system)
-            and system.symmetric
-            and is_stable(system, LaplaceSystem(system, []), 1 / last)
-        )
+        self._by_lanczos = is_stable_subdiffusion(solved.ivp.system, last)
+        has_modes = isinstance(solved, AllModesExpansion) and solved.has_accurate_modes(times)
+        self._by_modes = self._by_lanczos and has_modes
 
     def of_solution(self) -> Reduction:
         """That of the solution itself."""
@@ -59,8 +71,8 @@ class ModelReducer:
         if isinstance(solved, GalerkinExpansion) and not isinstance(solved, DirectExpansion):
             return solved
         if self._by_lanczos:
-            return _Projection(
-                LaplaceSystem(solved.ivp.system, solved.ivp.forcings), solved, self._times
+            return self._projected(
+                LaplaceSystem(solved.ivp.system, solved.ivp.forcings), lambda: solved
             )
         return GalerkinExpansion(solved.ivp, checks=self._checks)
 
@@ -75,8 +87,20 @@ class ModelReducer:
             forcings = [relaxation, *ivp.forcings]
             return GalerkinExpansion(ivp._replace(forcings=forcings), checks=self._checks)
         system = dataclasses.replace(ivp.system, initial_load=load)
-        expansion = LanczosExpansion(ivp._replace(system=system, times=self._times))
-        return _Projection(LaplaceSystem(system, [relaxation]), expansion, self._times)
+        relaxing = ivp._replace(system=system, times=self._times)
+        return self._projected(
+            LaplaceSystem(system, [relaxation]), lambda: LanczosExpansion(relaxing)
+        )
+
+    def _projected(self, transform: LaplaceSystem, expand: Callable[[], Expansion]) -> Reduction:
+        """On a basis from the modes, or else on that of an expansion."""
+        solved = self._solved
+        if self._by_modes:
+            assert isinstance(solved, AllModesExpansion)
+            blocks = [solved.resolvent_basis(transform.loads, self._times.max())]
+        else:
+            blocks = expand().spanning(self._times)
+        return _Projection(transform, solved.ivp.system.mass.free, blocks)
 
 
 class _Relaxation(Signal):
@@ -90,14 +114,13 @@ class _Relaxation(Signal):
 
 
 class _Projection:
-    """A stable symmetric system on the vectors of an expansion.
+    """A stable symmetric system on some `blocks` of M-orthonormal rows.
 
     No pole stands in a contour's way.
     """
 
-    def __init__(self, transform: LaplaceSystem, expansion: Expansion, times: Array) -> None:
-        mass = expansion.ivp.system.mass.free
-        first, *others = expansion.spanning(times) or [np.empty((0, mass.rows))]
+    def __init__(self, transform: LaplaceSystem, mass: Matrix, blocks: list[Array]) -> None:
+        first, *others = blocks or [np.empty((0, mass.rows))]
         self.vectors: Array = first
         for w in (vector.copy() for block in others for vector in block):
             if norm := orthogonalise(mass, w, [self.vectors])[1]:
@@ -106,7 +129,7 @@ class _Projection:
         if len(self.vectors) and len(transform.loads):
             vectors = self.vectors
             none = np.empty(0)
-            images = (np.array([A @ x for x in vectors]) for A in transform.matrices)
+            images = (A.products(vectors) for A in transform.matrices)
             projected = ProjectedSystem(
                 transform=transform,
                 fields=np.ones((1, len(vectors)), dtype=bool),

@@ -50,50 +50,97 @@ class SensorResponses(NamedTuple):
         return [slice(end - len(basis), end) for basis, end in zip(self.bases, ends, strict=True)]
 
 
+class ReducedWindow(NamedTuple):
+    """The reduced models for one window of times. None stands for a solution that is zero."""
+
+    last: float
+    rows: Array
+    """The positions of its times."""
+    state: ReducedModel | None
+    adjoints: list[ReducedModel | None]
+    state_start: int
+    adjoint_starts: list[int]
+    """Where the coordinates of the state begin in its basis, and those of an adjoint among all."""
+
+    @property
+    def shape(self) -> ContourShape:
+        """A contour around the poles of all, on rank 0."""
+        return _widest([self.state, *self.adjoints])
+
+
+class ReducedProblems:
+    """A solution, and the transposed problem of each sensor, in bases of their own. Collective.
+
+    Some of the times must be positive.
+    """
+
+    def __init__(
+        self,
+        solved: Expansion,
+        sensors: Sequence[Array],
+        times: Array,
+        temporals: Sequence[TemporalFactor],
+    ) -> None:
+        ivp = solved.ivp
+        later = np.flatnonzero(times > 0)
+        partition = [(last, later[rows]) for last, rows in windows(ivp, times[later])]
+        reducer = ModelReducer(solved, times[later], partition[0][0])
+        needs_state = any(temporal.signal is None for temporal in temporals)
+        state = reducer.of_solution() if needs_state else None
+        adjoints = _adjoints(reducer, ivp, sensors, times[later], temporals)
+        # Window by window, so that all sensors are done with one set of factors before the next.
+        models = [
+            [each.reduced(last, times[rows]) if each else None for each in (state, *adjoints)]
+            for last, rows in partition
+        ]
+        self.bases = [adjoint.vectors for adjoint in adjoints]
+        self.state_basis = state.vectors if state else np.empty((0, ivp.system.mass.free.rows))
+        starts = np.cumsum([0, *map(len, self.bases)]).tolist()
+        self.windows = [
+            ReducedWindow(
+                last=last,
+                rows=rows,
+                state=of_state,
+                adjoints=of_sensors,
+                state_start=state.first_vector(last) if state else 0,
+                adjoint_starts=[
+                    start + adjoint.first_vector(last)
+                    for start, adjoint in zip(starts, adjoints, strict=False)
+                ],
+            )
+            for (last, rows), (of_state, *of_sensors) in zip(partition, models, strict=True)
+        ]
+
+
+def _widest(models: Sequence[ReducedModel | None]) -> ContourShape:
+    shapes = [reduced.shape for reduced in models if reduced is not None]
+    return ContourShape(*map(max, zip(ContourShape(), *shapes, strict=True)))
+
+
 def sensor_responses(
     solved: Expansion, sensors: Sequence[Array], times: Array, temporals: Sequence[TemporalFactor]
 ) -> SensorResponses:
     """The responses of sensors on the free unknowns. They are zero at t = 0. Collective."""
-    ivp = solved.ivp
-    later = np.flatnonzero(times > 0)
-    nothing = np.empty((0, ivp.system.mass.free.rows))
-    if not len(later) or not temporals:
+    if not times.any() or not temporals:
+        nothing = np.empty((0, solved.ivp.system.mass.free.rows))
         tables = [
             np.zeros((len(times), int(temporal.signal is not None), 0)) for temporal in temporals
         ]
         return SensorResponses(tables, [nothing] * len(sensors), nothing)
-    partition = windows(ivp, times[later])
-    reducer = ModelReducer(solved, times[later], partition[0][0])
-    parts = []
-    state = (
-        reducer.of_solution() if any(temporal.signal is None for temporal in temporals) else None
-    )
-    adjoints = _adjoints(reducer, ivp, sensors, times[later], temporals)
-    # Window by window, so that all sensors are done with one set of factors before the next.
-    for last, rows in partition:
-        chosen = times[later[rows]]
-        of_state = state.reduced(last, chosen) if state else None
-        of_sensors = [adjoint.reduced(last, chosen) for adjoint in adjoints]
-        if any(of_sensors):
-            tables = _inverted(
-                ivp, temporals, of_state, list(filter(None, of_sensors)), last, chosen
-            )
-            sizes = [reduced.projected.size if reduced else 0 for reduced in of_sensors]
-            parts.append((last, later[rows], tables, sizes))
-    bases = [adjoint.vectors for adjoint in adjoints]
-    basis = state.vectors if state else nothing
-    widths = [len(basis) if temporal.signal is None else 1 for temporal in temporals]
-    wholes = [np.zeros((len(times), width, sum(map(len, bases)))) for width in widths]
-    result = SensorResponses(wholes, bases, basis)
-    for last, rows, tables, sizes in parts:
-        used = [
-            own.start + adjoint.first_vector(last) + np.arange(size)
-            for own, adjoint, size in zip(result.columns, adjoints, sizes, strict=True)
-        ]
+    problems = ReducedProblems(solved, sensors, times, temporals)
+    widths = [len(problems.state_basis) if temporal.signal is None else 1 for temporal in temporals]
+    wholes = [np.zeros((len(times), width, sum(map(len, problems.bases)))) for width in widths]
+    for last, rows, state, adjoints, state_start, starts in problems.windows:
+        pairs = [(start, model) for start, model in zip(starts, adjoints, strict=True) if model]
+        if not pairs:
+            continue
+        used = np.concatenate([start + np.arange(model.projected.size) for start, model in pairs])
+        models = [model for _, model in pairs]
+        tables = _inverted(solved.ivp, temporals, state, models, last, times[rows])
         for whole, table, temporal in zip(wholes, tables, temporals, strict=True):
-            first = state.first_vector(last) if state and temporal.signal is None else 0
-            whole[np.ix_(rows, first + np.arange(table.shape[1]), np.concatenate(used))] = table
-    return result
+            first = state_start if temporal.signal is None else 0
+            whole[np.ix_(rows, first + np.arange(table.shape[1]), used)] = table
+    return SensorResponses(wholes, problems.bases, problems.state_basis)
 
 
 def temporal_values(
@@ -143,15 +190,15 @@ def _adjoints(
         for signal in signals
         if signal is not None and type(signal) is not Signal
     ]
-    ivp = ivp._replace(system=_transposed(ivp.system), repeats=len(sensors))
+    ivp = ivp._replace(system=transposed(ivp.system), repeats=len(sensors))
     return [
         reducer.of_load(ivp._replace(forcings=[Forcing(g, c * sensor) for g, c in scaled]), sensor)
         for sensor in sensors
     ]
 
 
-def _transposed(system: System) -> System:
-    """Its Dirichlet columns mean nothing, and no load of an adjoint uses them."""
+def transposed(system: System) -> System:
+    """The system with transposed matrices. Its Dirichlet columns mean nothing. Collective."""
 
     def flipped(blocks: SplitMatrix) -> SplitMatrix:
         return blocks if blocks.free.symmetric else blocks._replace(free=blocks.free.transposed())
@@ -167,9 +214,9 @@ def _transposed(system: System) -> System:
 
 # The estimate of a panel is for a rule of half its order. So this fraction of the sum of the moduli
 # leaves a true error near rounding, and is well above the noise of the projected systems.
-_PANEL_FRACTION = 1e-7
+PANEL_FRACTION = 1e-7
 # The last panel may add this fraction of rtol.
-_END_FRACTION = 0.1
+END_FRACTION = 0.1
 # Smooth integrands need far fewer nodes than this.
 _MOST_NODES = 60_000
 # The tables for this many times are held at once.
@@ -194,8 +241,7 @@ class Convolution:
         given = [temporal.signal for temporal in temporals if temporal.signal is not None]
         self._of_state = [] if state is None else state.projected.transform.signals
         self._signals = list(dict.fromkeys([*self._of_state, *given]))
-        shapes = [reduced.shape for reduced in (state, *adjoints) if reduced is not None]
-        widest = ContourShape(*map(max, zip(ContourShape(), *shapes, strict=True)))
+        widest = _widest([state, *adjoints])
         self._quadrature = ContourQuadrature(widest.contour(window[1]), self._signals, *window)
         self._known: dict[Panel, tuple[Array, Array]] = {}
         sizes = [reduced.projected.size for reduced in adjoints] or [1]
@@ -265,5 +311,5 @@ class Convolution:
         moduli = np.abs(by_panel) @ np.abs(sketches)
         errors = np.abs(error_weights(by_panel, axis=2) @ sketches).max(axis=0)
         whole = moduli.sum(axis=0)
-        coarse = (errors > _PANEL_FRACTION * whole).any(axis=(1, 2))
-        return np.append(coarse, (moduli[-1] > _END_FRACTION * self._rtol * whole).any())
+        coarse = (errors > PANEL_FRACTION * whole).any(axis=(1, 2))
+        return np.append(coarse, (moduli[-1] > END_FRACTION * self._rtol * whole).any())

@@ -22,6 +22,13 @@ from dolfrac.scalar.laplace import Response
 _MOST_UNKNOWNS = 250
 # The slope of y at the lowest eigenvalue is a difference over this fraction of λ + P(1/t).
 _DIFFERENCE_STEP = 1e-6
+# A contour has about this phase far out, and no point nearer to 0 than this over its last time.
+_PHASE = 0.75 * np.pi
+_SLOWEST = 0.1
+# Snapshots of (w + λ)⁻¹ at this many w in a decade, up to this many times the highest λ, span it
+# at all others to rounding.
+_SNAPSHOTS_PER_DECADE = 6
+_BEYOND_SPECTRUM = 1e3
 
 
 def has_few_modes(ivp: InitialValueProblem) -> bool:
@@ -99,6 +106,26 @@ class AllModesExpansion(LanczosExpansion):
                 self._last = key, self._summed(times)
         evaluation = self._last[1]
         return evaluation if (evaluation.errors <= margin * self._rtol).all() else None
+
+    def has_accurate_modes(self, times: Array) -> bool:
+        """Whether the eigenpairs give the solution to rtol at some positive times."""
+        return self._by_modes(np.unique(times)[-BATCH:], 1.0) is not None
+
+    def resolvent_basis(self, loads: Array, last: float) -> Array:
+        """A few M-orthonormal rows that span T(z)⁻¹b along the contours, for each load b.
+
+        They are the leading singular vectors of snapshots, and serve all times up to `last`.
+        """
+        values, vectors = self._pairs.values, self._pairs.vectors
+        low = abs(self._derivative.symbol(_SLOWEST / last))
+        high = _BEYOND_SPECTRUM * max(values[-1], low)
+        count = 1 + int(_SNAPSHOTS_PER_DECADE * np.log10(high / low))
+        shifts = np.geomspace(low, high, count) * np.exp(1j * _PHASE * self._derivative.highest)
+        amplitudes = np.reshape([vectors @ b for b in loads if b.any()], (-1, 1, len(values)))
+        snapshots = (amplitudes / np.add.outer(shifts, values)).reshape(-1, len(values))
+        snapshots /= row_norms(np.abs(snapshots))[:, None]
+        sizes, directions = np.linalg.svd(np.vstack([snapshots.real, snapshots.imag]), False)[1:]
+        return directions[sizes > self._rtol] @ vectors
 
     def _blocks(self, times: Array) -> Any:
         """A Krylov basis is far smaller than all the modes."""
