@@ -5,6 +5,7 @@ which LAPACK factorises in one call. This is for one rank alone, so nothing is g
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -128,18 +129,27 @@ class BandedSystem(ProjectedSystem):
         return _Factors(factors, pivots, rows, columns, singular)
 
     def _inverse(self, coefficients: Array) -> Callable[[Array], Array]:
+        return functools.partial(self._substituted, self._factors(coefficients), False)
+
+    def _substituted(self, factors: _Factors, transposed: bool, b: Array) -> Array:
+        """T⁻¹b or T⁻ᵀb, by node and right side."""
+        scales = factors.rows, factors.columns
+        before, after = scales[::-1] if transposed else scales
+        scaled = np.where(factors.singular[:, None, None], 0, before[:, None] * b)
+        nodes, count = scaled.shape[:2]
+        sides = scaled.transpose(1, 0, 2).reshape(count, -1).T
+        width = self.width
+        x = zgbtrs(factors.bands, width, width, sides, factors.pivots, trans=int(transposed))[0]
+        y = x.T.reshape(count, nodes, self.size).transpose(1, 0, 2) * after[:, None]
+        y[factors.singular] = np.nan
+        return y
+
+    def solve_with_adjoints(self, z: Array, loads: Array) -> tuple[Array, Array]:
+        """y(z) for each signal, and T(z)⁻ᵀ times each of some loads."""
+        coefficients = self.transform.coefficients(z)
         factors = self._factors(coefficients)
-
-        def inverse(b: Array) -> Array:
-            scaled = np.where(factors.singular[:, None, None], 0, factors.rows[:, None] * b)
-            sides = scaled.transpose(1, 0, 2).reshape(b.shape[1], -1).T
-            x = zgbtrs(factors.bands, self.width, self.width, sides, factors.pivots)[0]
-            y = x.T.reshape(b.shape[1], len(b), self.size).transpose(1, 0, 2)
-            y = y * factors.columns[:, None]
-            y[factors.singular] = np.nan
-            return y
-
-        return inverse
+        b = self.transform.factors(z, coefficients) @ self.loads
+        return self._substituted(factors, False, b), self._substituted(factors, True, loads + 0j)
 
     def log_determinant(self, coefficients: Array, changes: Array) -> Array:
         """Two rows: log det T up to multiples of 2πi, and its slope for changing coefficients."""

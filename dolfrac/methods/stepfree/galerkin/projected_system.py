@@ -195,7 +195,7 @@ class ProjectedSystem:
         if self.modes is not None:
             vectors = self.modes[1]
             diagonal = self._diagonal(coefficients)[:, None]
-            return lambda b: _times(_times(b, vectors) / diagonal, vectors.T)
+            return lambda b: times_real(times_real(b, vectors) / diagonal, vectors.T)
         if len(self.fields) > 1 and self._diagonal_blocks:
             return self._substitution(coefficients)
         # The transpose has the layout that LAPACK wants, and needs no copy. Its pivots do not
@@ -223,7 +223,7 @@ class ProjectedSystem:
             for (chosen, _), of_block, couplings in zip(
                 self._diagonal_blocks, inverses, self._couplings, strict=True
             ):
-                known = (coefficients[:, j, None, None] * _times(y, A) for j, A in couplings)
+                known = (coefficients[:, j, None, None] * times_real(y, A) for j, A in couplings)
                 y[..., chosen] = of_block(b[..., chosen] - sum(known))
             return y
 
@@ -308,11 +308,11 @@ def combined(coefficients: Array, matrices: Array) -> Array:
 def _applied(coefficients: Array, matrices: Array, y: Array) -> Any:
     """Σ cⱼ y Aⱼ at each node."""
     return sum(
-        c[:, None, None] * _times(y, A) for c, A in zip(coefficients.T, matrices, strict=True)
+        c[:, None, None] * times_real(y, A) for c, A in zip(coefficients.T, matrices, strict=True)
     )
 
 
-def _times(y: Array, matrix: Array) -> Array:
+def times_real(y: Array, matrix: Array) -> Array:
     """Complex rows times a real matrix."""
     rows = y.reshape(y.shape[0] * y.shape[1], y.shape[2])
     real, imaginary = np.split(np.vstack([rows.real, rows.imag]) @ matrix, 2)

@@ -12,9 +12,11 @@ wrong solution. Its error is then measured by solves with T(iω) at a few freque
 """
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dolfrac.algebra.complex_shift import doubled_layout
 from dolfrac.algebra.linear import LinearSolver
@@ -23,7 +25,12 @@ from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, warn
-from dolfrac.methods.stepfree.expansion import GROSS_ROUNDING, UNDERFLOW, probed
+from dolfrac.methods.stepfree.expansion import (
+    GROSS_ROUNDING,
+    UNDERFLOW,
+    InitialValueProblem,
+    probed,
+)
 from dolfrac.methods.stepfree.galerkin.band import (
     BandEstimate,
     PoleError,
@@ -90,6 +97,8 @@ class Spectrum:
         [forcing] = system.separated(1.0, 1.0, rtol)
         assert forcing.boundary is not None
         self._boundary = forcing.boundary
+        self.ivp = InitialValueProblem(system, [forcing], np.empty(0), rtol, options)
+        """The system and its data, with a start of zero and no times."""
         self._transform = LaplaceSystem(system, [forcing])
         self._real, self._complex = (
             LinearSolver(layout, options, _SOLVE_RTOL, _EXPECTED_SOLVES)
@@ -130,15 +139,22 @@ class Spectrum:
         held = np.pad(self._boundary, (free, 0))
         result = np.tile(held if probe is None else probe @ held, (len(frequencies), 1)) + 0j
         columns = slice(free if probe is None else None)
+        for vectors, rows, y in self._by_basis(frequencies):
+            seen = vectors if probe is None else probed(probe[:, :free], vectors)
+            result[rows, columns] += y.real @ seen + 1j * (y.imag @ seen)
+        return result
+
+    def coordinates(self, frequencies: Array) -> tuple[Array, Array]:
+        """Vectors that span the free unknowns, and a row of coordinates for each frequency."""
+        bases, rows, parts = zip(*self._by_basis(frequencies), strict=True)
+        return np.vstack(bases), block_diag(*parts)[np.argsort(np.concatenate(rows))]
+
+    def _by_basis(self, frequencies: Array) -> Iterator[tuple[Array, list[int], Array]]:
+        """Each basis, with the positions of its frequencies and their coordinates."""
         solutions = [self._solutions[i] for i in np.searchsorted(self._frequencies, frequencies)]
         for subspace in dict.fromkeys(subspace for subspace, _ in solutions):
             rows = [i for i, (own, _) in enumerate(solutions) if own is subspace]
-            y = np.array([solutions[i][1] for i in rows])
-            vectors = subspace.vectors
-            if probe is not None:
-                vectors = probed(probe[:, :free], vectors)
-            result[rows, columns] += y.real @ vectors + 1j * (y.imag @ vectors)
-        return result
+            yield subspace.vectors, rows, np.array([solutions[i][1] for i in rows])
 
     def _bands(self) -> list[Array]:
         """Equal parts of the range of the symbols. The frequency 0 is a band of its own."""
