@@ -6,9 +6,11 @@ integrated by parts carries the flux b u, by the divergence theorem, and so does
 mixed method.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any
 from weakref import WeakKeyDictionary
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
@@ -108,11 +110,29 @@ class OutflowMeter:
                     f"{name} cannot read the flux of a gradient or divergence under Dt; integrate "
                     "that term by parts, or write the flux as a form"
                 )
-        self._of_sources = [
+        self.dirichlet_fractions = self._part.dirichlet_fractions
+        self.of_sources = [
             (factor, self._part.total(term.rest))
             for factor, term in self._whole.sources
             if isinstance(term.rest, ufl.Form)
         ]
+        """For each term of the source, its time factor and what enters through this part."""
+
+    @functools.cached_property
+    def flux_forms(self) -> list[ufl.Form]:
+        """The flux of a linear operator through this part, as forms in a test function."""
+        test = ufl.TestFunction(self._unknowns.V)
+        return [substituted(form, {self._u: test}) for form in self._of_operator.forms]
+
+    @functools.cached_property
+    def _compiled_fluxes(self) -> list[tuple[ufl.Form, fem.Form]]:
+        return [(form, compile_form(form)) for form in self.flux_forms]
+
+    def flux_load(self) -> Array:
+        """The sum of the `flux_forms`, on all unknowns."""
+        unknowns = self._whole.unknowns
+        loads = (unknowns.assemble_vector(*pair) for pair in self._compiled_fluxes)
+        return sum(loads, np.zeros(len(unknowns.order)))
 
     def read(self, system: AssembledSystem, trajectory: Trajectory, times: Array) -> Array:
         """The outflow at some times, or at some frequencies of a `Spectrum`."""
@@ -146,7 +166,7 @@ class OutflowMeter:
 
     def _periodic(self, system: AssembledSystem, spectrum: Spectrum, frequencies: Array) -> Array:
         """The complex amplitude of the outflow at some frequencies."""
-        test = self._part.dirichlet_fractions
+        test = self.dirichlet_fractions
         values = np.empty(len(frequencies), dtype=complex)
         with system.parameters.applied():
             now = self._whole.assemble(system.requested_frequencies).at(0.0)
@@ -182,7 +202,7 @@ class OutflowMeter:
         """
         unknowns = self._unknowns
         comm = unknowns.comm
-        test = self._part.dirichlet_fractions
+        test = self.dirichlet_fractions
         pairs = list(zip(system.kernels, whole.matrices, strict=True))[: system.linear_terms]
         if system.other_orders:
             assert isinstance(trajectory, Expansion)
@@ -226,7 +246,7 @@ class OutflowMeter:
         integral = FacetDelta(*self._outflow._facets, unit)
         [term] = LoadBuilder(unknowns, Clock(None), self._name).terms(integral)
         size = float(reduce(unknowns.comm, term.load() @ state[: len(unknowns.free)]))
-        return term.load() / (abs(size) or np.inf), self._part.dirichlet_fractions[unknowns.fixed]
+        return term.load() / (abs(size) or np.inf), self.dirichlet_fractions[unknowns.fixed]
 
     def _test_function(self, system: AssembledSystem, trajectory: Trajectory) -> Array:
         """Its values at the free unknowns are arbitrary, since the residual vanishes there.
@@ -234,7 +254,7 @@ class OutflowMeter:
         Those that make it M-orthogonal to the free functions leave no time derivative in the sum.
         """
         unknowns = self._unknowns
-        test = self._part.dirichlet_fractions.copy()
+        test = self.dirichlet_fractions.copy()
         if not isinstance(trajectory, GalerkinExpansion):
             mass = system.mass
             test[unknowns.free] = -mass_solve(
@@ -247,7 +267,7 @@ class OutflowMeter:
         self._unknowns.fill(self._u, state)
         residual = now.operator.residual(self._u.x.array[: len(state)].copy())
         residual -= 0 if now.load is None else now.load
-        inflow = sum(factor(t) * total() for factor, total in self._of_sources)
+        inflow = sum(factor(t) * total() for factor, total in self.of_sources)
         return self._of_operator() - inflow - float(reduce(self._unknowns.comm, test @ residual))
 
     def _storage_rows(self, now: TimeLevel, test: Array) -> list[Array]:
@@ -294,6 +314,21 @@ class OutflowMeter:
         )
 
 
+class Flux:
+    """A sum of integrals over the boundary, which were taken from a `source` form. Collective."""
+
+    def __init__(self, comm: MPI.Intracomm, forms: list[ufl.Form], source: ufl.Form) -> None:
+        self.forms = forms
+        self._comm = comm
+        self._source = source
+        self._compiled = [compile_form(form) for form in forms]
+
+    def __call__(self) -> float:
+        """The sum, for the present coefficients."""
+        refresh_ghosts(self._source)
+        return float(self._comm.allreduce(sum(map(fem.assemble_scalar, self._compiled))))
+
+
 class BoundaryPart:
     """For one component of u. All calls are collective."""
 
@@ -333,8 +368,8 @@ class BoundaryPart:
         )
         return (mine / np.maximum(everyone, 1))[: len(unknowns.order)]
 
-    def total(self, form: ufl.Form, u: fem.Function | None = None) -> Callable[[], float]:
-        """The call that gives the flux of a linear form through this part, with v = 1.
+    def total(self, form: ufl.Form, u: fem.Function | None = None) -> "Flux":
+        """The flux of a linear form through this part, with v = 1.
 
         That is its integrals over the boundary, and with `u` its `divergence_fluxes` too.
         """
@@ -346,13 +381,7 @@ class BoundaryPart:
         ]
         if u is not None:
             fluxes += self.divergence_fluxes(form, u)
-        compiled = [compile_form(flux) for flux in fluxes if not flux.empty()]
-
-        def assemble() -> float:
-            refresh_ghosts(form)
-            return float(self._unknowns.comm.allreduce(sum(map(fem.assemble_scalar, compiled))))
-
-        return assemble
+        return Flux(self._unknowns.comm, [flux for flux in fluxes if not flux.empty()], form)
 
     def divergence_fluxes(self, form: ufl.Form, u: fem.Function) -> list[ufl.Form]:
         """For the terms s ∂ⱼuₖ v in the cells, the integrals of s nⱼ uₖ over this part."""
