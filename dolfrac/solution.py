@@ -15,11 +15,11 @@ from dolfrac.algebra.options import Options
 from dolfrac.checks import Array, brief
 from dolfrac.errors import refusing_deep_expressions
 from dolfrac.integration import Integrated, integrate
-from dolfrac.methods.base import Method
+from dolfrac.methods.base import Method, Trajectory
 from dolfrac.methods.stepfree.expansion import Expansion
 from dolfrac.methods.stepfree.krylov import with_kernels
 from dolfrac.methods.stepfree.lanczos.arnoldi import Modes
-from dolfrac.model.discretisation import Discretisation
+from dolfrac.model.discretisation import AssembledSystem, Discretisation
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.problem import Problem, discretisation_of
 from dolfrac.model.space.fields import degree_of, unknowns_of
@@ -27,7 +27,7 @@ from dolfrac.parallel import collective, one_blas_thread, require_same
 from dolfrac.readings.sensors import Sensors, compiled_sensors
 from dolfrac.refinement.estimate import space_error
 from dolfrac.sensitivity.controls import Controls, validate_controls
-from dolfrac.sensitivity.jacobian import Jacobian, gradient, require_adjoint
+from dolfrac.sensitivity.jacobian import gradient, require_adjoint
 
 
 def checked_times(V: fem.FunctionSpace, name: str, value: npt.ArrayLike) -> Array:
@@ -270,9 +270,9 @@ def sensors_for(solution: Solution, sensors: Any) -> Sensors:
     return sensors if isinstance(sensors, Sensors) else compiled_sensors(discretisation, sensors)
 
 
-def jacobian_of(solution: Solution, controls: Controls, sensors: Sensors, times: Array) -> Jacobian:
-    """The derivative of the readings of a `Krylov` or `Eigen` solution. Collective."""
-    return Jacobian(solution._system, expansion_of(solution), controls, sensors, times)
+def inside_of(solution: Solution) -> tuple[AssembledSystem, Trajectory]:
+    """The system that was solved, and its trajectory."""
+    return solution._system, solution._trajectory
 
 
 def expansion_of(solution: Solution) -> Expansion:

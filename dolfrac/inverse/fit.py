@@ -18,7 +18,7 @@ from dolfrac.inverse.functions import fit_functions
 from dolfrac.inverse.meshes import fit_with_refinement, shift_by_mesh
 from dolfrac.inverse.misfit import Misfit, root_mean_square
 from dolfrac.inverse.parameters import ON_ITS_OWN_MESH, Parameters
-from dolfrac.inverse.result import Fit, Optimum, entry_names
+from dolfrac.inverse.result import USUAL_ITERATIONS, Fit, Optimum, entry_names
 from dolfrac.methods.base import Method, SpectralMethod
 from dolfrac.model.problem import Problem, definition_of
 from dolfrac.parallel import collective, one_blas_thread, require_same
@@ -47,7 +47,7 @@ def fit(
     weight: npt.ArrayLike | None = None,
     method: Method | None = None,
     petsc_options: Mapping[str, Any] | None = None,
-    max_iterations: int = 100,
+    max_iterations: int | None = None,
     progress: bool = True,
     refine: Refine | None = None,
     check_mesh: bool = True,
@@ -75,7 +75,8 @@ def fit(
         weight: A positive number, or one for each Function. The default follows from `sigma`.
         method: As for `solve`.
         petsc_options: As for `solve`.
-        max_iterations: The limit for the optimiser, for each weight that is tried.
+        max_iterations: The limit for the optimiser, for each weight that is tried. The default is
+            100, and more where a Function has so many sensors that it takes cheaper iterations.
         progress: Whether a long fit shows a counter, as `solve` does.
         refine: A tolerance on the true error of the readings, which is then met at the optimum.
             The controls must be Constants.
@@ -92,7 +93,9 @@ def fit(
     functions = [member for member in chosen.members if member.is_function]
     require_refine(comm, refine)
     with collective(comm):
-        most = checks.count("max_iterations", max_iterations, _MOST_ITERATIONS)
+        most = max_iterations
+        if most is not None:
+            most = checks.count("max_iterations", most, _MOST_ITERATIONS)
         if functions and refine is not None:
             raise ValueError(f"{functions[0].name} {ON_ITS_OWN_MESH}")
         if functions:
@@ -108,7 +111,7 @@ def fit(
         if functions:
             optimum = fit_functions(misfit, chosen, by_model, limits, most, kind, weights)
         else:
-            optimum = fit_constants(misfit, chosen, by_model, limits, most)
+            optimum = fit_constants(misfit, chosen, by_model, limits, most or USUAL_ITERATIONS)
         chosen.assign(optimum.vector)
         return optimum
 

@@ -15,11 +15,13 @@ from dolfrac.inverse.experiment import Experiment, abscissae_of
 from dolfrac.methods.base import Method
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.model.data.measures import PointDelta
-from dolfrac.model.discretisation import Discretisation
+from dolfrac.model.discretisation import AssembledSystem, Discretisation
 from dolfrac.model.problem import Problem, discretisation_of, restated_problem
 from dolfrac.readings.sensors import Sensors
 from dolfrac.refinement.time_error import FrequencySolver, TimeSolver
-from dolfrac.solution import Solution
+from dolfrac.sensitivity.constants import ConstantJacobian
+from dolfrac.sensitivity.controls import Controls
+from dolfrac.solution import Solution, inside_of
 
 
 class Prediction(NamedTuple):
@@ -30,6 +32,12 @@ class Prediction(NamedTuple):
     method: Method
     readings: list[Array]
     """For each experiment, in the shape of `sample`."""
+    solved: tuple[AssembledSystem, Any] | None
+    """The system and its trajectory, from which derivatives follow."""
+
+    def readings_alone(self) -> "Prediction":
+        """The same, without what takes memory."""
+        return self._replace(solution=None, solved=None)
 
 
 class ForwardModel:
@@ -68,14 +76,26 @@ class ForwardModel:
                 petsc_options=self._petsc_options,
                 progress=False,
             )
-            return Prediction(solution, solution.method, [solution.sample(*pair) for pair in pairs])
+            readings = [solution.sample(*pair) for pair in pairs]
+            return Prediction(solution, solution.method, readings, inside_of(solution))
         method = self.method if isinstance(self.method, Krylov) else Krylov()
         options = parse_options(self._petsc_options)
         with refusing_deep_expressions():
             system, spectrum, *_ = respond(self.discretisation, self.abscissae, method, options)
-        return Prediction(
-            None, method, [sensors.read(system, spectrum, at) for sensors, at in pairs]
-        )
+        readings = [sensors.read(system, spectrum, at) for sensors, at in pairs]
+        return Prediction(None, method, readings, (system, spectrum))
+
+    def derivatives(self, prediction: Prediction, controls: Controls) -> list[Array]:
+        """For each experiment, its flat readings by time, sensor and entry of some Constants."""
+        assert prediction.solved is not None
+        whole = ConstantJacobian(*prediction.solved, controls, self.sensors, self.abscissae).array
+        ends = np.cumsum([len(sensors.names) for sensors in self.sensors])
+        return [
+            part[np.searchsorted(self.abscissae, abscissae_of(experiment))]
+            for part, experiment in zip(
+                np.split(whole, ends[:-1], 1), self.experiments, strict=True
+            )
+        ]
 
     def restated(self, discretisation: Discretisation, method: Method) -> "ForwardModel":
         """The same on a finer space."""

@@ -23,7 +23,7 @@ from dolfrac.inverse.interior_point import Quadratic, bounded_minimum
 from dolfrac.inverse.misfit import Misfit
 from dolfrac.inverse.objective import Objective
 from dolfrac.inverse.parameters import OwnControls
-from dolfrac.inverse.result import Optimum
+from dolfrac.inverse.result import USUAL_ITERATIONS, Optimum
 from dolfrac.parallel import anywhere, largest, reduce
 from dolfrac.scalar.floats import power_of_two
 from dolfrac.sensitivity.controls import Controls
@@ -31,6 +31,8 @@ from dolfrac.sensitivity.controls import Controls
 _PREFIX = "dolfracfit_"
 # The minimum is reached when no more than this fraction of the objective is left to gain.
 _LEFT = 1e-5
+# This fraction will do where the minimum only tells that the weight must fall further.
+_ROUGHLY_LEFT = 1e-2
 # Newton's equation is not solved by the plain kind of conjugate gradients. That obeys a radius of
 # TAO's in the Euclidean norm, which depends on the mesh and collapses after a backtrack.
 _INNER = resizable_gradients() | {
@@ -64,6 +66,10 @@ class GaussNewton:
         self._preconditioner: Any = None
         self._previous = np.inf
         """The objective at TAO's last iteration."""
+        self._slope = np.zeros((2, len(self.x)))
+        """The point and the gradient there."""
+        self._rough_above = np.inf
+        """A χ² above which a rough minimum will do."""
         self._trials = 0
         """The points that the line search has tried since."""
         self._barrier = np.zeros(len(self.x))
@@ -82,8 +88,9 @@ class GaussNewton:
         self.minimise()
         self._bounds = given
 
-    def minimise(self) -> None:
-        """Move `x` to the minimum for the objective's present weights."""
+    def minimise(self, rough_above: float = np.inf) -> None:
+        """Move `x` to the minimum for the present weights, roughly if χ² is `rough_above`."""
+        self._rough_above = rough_above
         lower, upper = self._bounds
         places = [member.place for member in self._objective.functions]
         bounded = any(np.isfinite(self._bounds[:, place]).any() for place in places)
@@ -245,10 +252,14 @@ class GaussNewton:
             # A Constant has no penalty, and Functions can make up for nearly all that it does.
             left /= _LEFT
         solved = tao.getKSP().getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_RTOL
-        gained = self._previous - value if solved and self._trials == 1 else np.inf
-        self._previous = value
+        # A secant Hessian can make a step overshoot, so that it gains less than there is.
+        promised = float(reduce(self._comm, (self._slope[0] - x) @ self._slope[1])) / 2
+        is_whole_step = solved and self._trials == 1
+        gained = max(self._previous - value, promised) if is_whole_step else np.inf
+        self._previous, self._slope = value, np.array([x, gradient])
         self._trials = 0
-        if self._comm.bcast(min(left, gained) <= _LEFT * value):
+        is_rough = not objective.has_constants and objective.chi_square(x) > self._rough_above
+        if self._comm.bcast(min(left, gained) <= (_ROUGHLY_LEFT if is_rough else _LEFT) * value):
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
         elif tao.getIterationNumber() >= self._limit:
             tao.setConvergedReason(PETSc.TAO.Reason.DIVERGED_MAXITS)
@@ -284,13 +295,14 @@ def fit_functions(
     controls: Controls,
     by_model: list[OwnControls],
     bounds: Array,
-    most_iterations: int,
+    most_iterations: int | None,
     kind: str | None,
     weights: Array | None,
 ) -> Optimum:
     """Collective. `weights` has one for each Function, or is None."""
     objective = Objective(readings, controls, by_model, kind)
-    newton = GaussNewton(objective, bounds, most_iterations)
+    most = most_iterations or USUAL_ITERATIONS + objective.most_updates
+    newton = GaussNewton(objective, bounds, most)
     strengths = objective.strengths()
     for member, strength in zip(objective.functions, strengths, strict=True):
         if not strength > 0:
@@ -306,7 +318,7 @@ def fit_functions(
                 f"weight must be at least {np.max(least):.0e} here, or the errors of the solves "
                 f"are fitted; got {weights.min():g}"
             )
-        objective.weights = scale * weights
+        objective.use_weights(scale * weights)
         newton.prepare()
         newton.minimise()
     misfit = _misfit(objective, newton)
@@ -334,19 +346,20 @@ def _discrepancy_principle(
     objective: Objective, newton: GaussNewton, strengths: Array, count: int
 ) -> None:
     """Morozov's principle: the largest weights with which the misfit is that of the noise."""
+    margin = 1 + _DEVIATIONS * np.sqrt(2 / count)
+    aim = margin * count
+    rough_above = _NEAR * aim
 
     @functools.cache
     def minimum(power: float) -> tuple[float, Array]:
-        objective.weights = strengths * 10.0**power
-        newton.minimise()
-        return objective.comm.bcast(float(np.sum(_misfit(objective, newton) ** 2))), newton.x
+        objective.use_weights(strengths * 10.0**power)
+        newton.minimise(rough_above)
+        return objective.chi_square(newton.x), newton.x
 
     power = _FIRST_WITH_CONSTANTS if objective.has_constants else _FIRST
-    objective.weights = strengths * 10.0**power
+    objective.use_weights(strengths * 10.0**power)
     newton.prepare()
-    margin = 1 + _DEVIATIONS * np.sqrt(2 / count)
     reached = [minimum(power)[0]]
-    aim = margin * count
     while reached[-1] > aim:
         decades = _DECADES_FAR if reached[-1] > _NEAR * aim else _DECADES_NEAR
         if power <= _LOWEST or (
@@ -357,7 +370,10 @@ def _discrepancy_principle(
                 "sigma, so that is taken for the noise; check sigma, the bounds, the model and the "
                 "mesh"
             )
-            aim = margin * reached[-1]
+            # The minima so far may have been rough.
+            minimum.cache_clear()
+            rough_above = np.inf
+            aim = margin * minimum(power)[0]
         else:
             power -= 1
             reached.append(minimum(power)[0])
@@ -367,5 +383,5 @@ def _discrepancy_principle(
         newton.x = minimum(power)[1]
         power = brentq(lambda p: np.log(minimum(p)[0] / aim), power, power + 1, xtol=_RESOLUTION)
     newton.x = minimum(power)[1]
-    objective.weights = strengths * 10.0**power
+    objective.use_weights(strengths * 10.0**power)
     objective.gradient(newton.x)

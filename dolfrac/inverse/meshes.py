@@ -93,5 +93,5 @@ def _on_finer_space(model: ForwardModel, prediction: Prediction) -> Prediction:
         if space is not None:
             method = comparable_method(prediction.method)
             other = model.restated(Discretisation(space), method)
-            return other.predict()._replace(solution=None)
+            return other.predict().readings_alone()
     return prediction

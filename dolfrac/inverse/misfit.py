@@ -28,6 +28,10 @@ _LEAST_NOISE = 1e-5
 _SETTLED_NOISE = 1.1
 # The readings of a method with fixed steps are smooth in the controls down to about this.
 _NOISE_OF_STEPS = 1e-10
+# A Jacobian still holds if it has predicted the change of the readings to this fraction.
+_LINEAR = 1e-6
+# That is a test only if every control has moved by at least this fraction.
+_MOVED = 1e-3
 
 
 class Misfit:
@@ -95,6 +99,15 @@ class Misfit:
         result = np.zeros(experiment.data.shape)
         result[~np.isnan(experiment.data)] = vector[self.places[number]]
         return result.reshape(len(experiment.times), -1)
+
+    def separable_signs(self, random: np.random.Generator) -> Array:
+        """A vector of random signs, which in each experiment are those of times times sensors."""
+        parts = []
+        for number in range(len(self.experiments)):
+            shape = self.spread(number, self.data).shape
+            of_times, of_sensors = (random.choice([-1.0, 1.0], length) for length in shape)
+            parts.append(self.entries(number, np.outer(of_times, of_sensors)))
+        return np.concatenate(parts)
 
     def by_experiment(self, by_model: Sequence[Sequence[Any]]) -> list[Any]:
         """Items in the order of the experiments, from a list of them for each model."""
@@ -195,6 +208,14 @@ def attempt(model: ForwardModel) -> Prediction | None:
     with without_warnings(), contextlib.suppress(ValueError, ConvergenceError):
         return model.predict()
     return None
+
+
+def is_linear(steps: Array, sizes: Array, predicted: Array, change: Array) -> bool:
+    """Whether a Jacobian has `predicted` the change of the residuals, while all controls moved."""
+    all_moved = (steps > _MOVED * sizes).all()
+    return bool(
+        all_moved and np.linalg.norm(change - predicted) <= _LINEAR * np.linalg.norm(change)
+    )
 
 
 def noise_of(predictions: Sequence[Prediction]) -> float:

@@ -1,5 +1,6 @@
 """The Tikhonov functional ½ ‖weighted misfit‖² + ½ Σ βᵢ ‖mᵢ - startᵢ‖², and its derivatives."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box
 from dolfrac.inverse.experiment import abscissae_of
 from dolfrac.inverse.forward import Prediction
-from dolfrac.inverse.misfit import Misfit, attempt
+from dolfrac.inverse.linearisation import PATTERNS, ExactJacobian, SecantJacobian
+from dolfrac.inverse.misfit import Misfit, attempt, is_linear
 from dolfrac.inverse.parameters import OwnControls
 from dolfrac.model.space.fields import fields_of
 from dolfrac.model.space.pattern import Pattern
@@ -22,29 +24,21 @@ from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.parallel import largest, reduce
 from dolfrac.sensitivity.controls import Control, Controls
-from dolfrac.sensitivity.jacobian import Jacobian
-from dolfrac.solution import jacobian_of
 
-# A Jacobian still holds if it has predicted the change of the readings to this fraction.
-_LINEAR = 1e-6
-# That is a test only if every control has moved by at least this fraction.
-_MOVED = 1e-3
 # This many random readings tell how strongly a Function acts on them.
 _PROBES = 4
+# Beside its transposed problems, a secant update costs as much as about this many more.
+_UPDATE_OVERHEAD = 3
+# Secant updates take about this many times the iterations of the Gauss-Newton method.
+_UPDATES_PER_ITERATION = 4
+# They give way to the whole Jacobian once those for one weight have cost as much as this many.
+_MOST_SPENT = 3
 
 
 class _Point(NamedTuple):
     x: Array
     predictions: list[Prediction]
     misfit: Array
-
-
-class _JacobianBlock(NamedTuple):
-    """The Jacobian of one experiment, by the entries at these places in the vector of controls."""
-
-    number: int
-    places: Array
-    jacobian: Jacobian
 
 
 class Objective:
@@ -63,10 +57,35 @@ class Objective:
         self.has_constants = len(self.functions) < len(controls.members)
         self.weights = np.ones(len(self.norms))
         """The βᵢ."""
+        self._sensors = sum(len(each.names) for model in misfit.models for each in model.sensors)
+        self._spent = 0
+        """The transposed problems that secant updates have taken for the present weights."""
         predictions = misfit.predict()
         self._point = _Point(self.start, predictions, misfit.of(predictions))
-        self._linearised = self._point, self._new_jacobian()
+        self._linearised = self._differentiated = self._point
+        """Where the Jacobian was last taken or updated, and where the gradient was."""
+        self._jacobian: ExactJacobian | SecantJacobian = (
+            SecantJacobian(misfit, controls.size) if self._secants_pay() else self._exact()
+        )
         self._curvatures = self._constant_curvatures()
+        self._data_gradient = self._products([self._point.misfit])[0]
+
+    def _secants_pay(self) -> bool:
+        """The errors of Constants need the whole Jacobian."""
+        times = [len(abscissae_of(each)) for each in self._misfit.experiments]
+        update = sum(count + min(count, PATTERNS) + _UPDATE_OVERHEAD for count in times)
+        return not self.has_constants and self._sensors > _UPDATES_PER_ITERATION * update
+
+    @property
+    def most_updates(self) -> int:
+        """How many secant updates there can be for one weight."""
+        has_secants = isinstance(self._jacobian, SecantJacobian)
+        return has_secants * _MOST_SPENT * self._sensors // _UPDATE_OVERHEAD
+
+    def use_weights(self, weights: Array) -> None:
+        """Change the βᵢ. What is known of the Jacobian stays."""
+        self.weights = weights
+        self._spent = 0
 
     def misfit(self, x: Array) -> Array | None:
         """The weighted model less the weighted data, or None where the problem is invalid."""
@@ -77,6 +96,12 @@ class Objective:
                 return None
             self._point = _Point(x.copy(), *found)
         return self._point.misfit
+
+    def chi_square(self, x: Array) -> float:
+        """The sum of the squares of the `misfit`, at a valid point."""
+        misfit = self.misfit(x)
+        assert misfit is not None
+        return self.comm.bcast(float(misfit @ misfit))
 
     def value(self, x: Array) -> float:
         """It is infinite where the problem is invalid."""
@@ -90,14 +115,56 @@ class Objective:
         """The partial derivatives. The Hessian is then that at x."""
         misfit = self.misfit(x)
         assert misfit is not None
-        if self._linearised[0] is not self._point and not self._is_linear():
-            self._linearised = self._point, self._new_jacobian()
-            self._curvatures = self._constant_curvatures()
-        return self._backward(misfit) + self._penalty(x - self.start)
+        if self._differentiated is not self._point:
+            self._data_gradient = self._linearise()
+            self._differentiated = self._point
+        return self._data_gradient + self._penalty(x - self.start)
+
+    def _linearise(self) -> Array:
+        """Bring the Jacobian to the present point, and return its part of the gradient."""
+        new, old, jacobian = self._point, self._linearised, self._jacobian
+        step, change = new.x - old.x, new.misfit - old.misfit
+        predicted = jacobian.forward(step)
+        if isinstance(jacobian, SecantJacobian):
+            if self._spent <= _MOST_SPENT * self._sensors:
+                return self._products([new.misfit], jacobian.patterns(change - predicted))[0]
+        elif self._is_linear(step, predicted, change):
+            return jacobian.backward(new.misfit)
+        self._jacobian, self._linearised = self._exact(), new
+        self._curvatures = self._constant_curvatures()
+        return self._jacobian.backward(new.misfit)
+
+    def _is_linear(self, step: Array, predicted: Array, change: Array) -> bool:
+        steps, sizes = np.transpose(
+            [
+                [largest(self.comm, vector[member.place]) for vector in (step, self._point.x)]
+                for member in self.controls.members
+            ]
+        )
+        return self.comm.bcast(is_linear(steps, sizes, predicted, change))
+
+    def _products(self, vectors: list[Array], others: Sequence[Array] = ()) -> list[Array]:
+        """Jᵀ times each of some vectors. A secant Jacobian learns from them, and from `others`."""
+        if isinstance(self._jacobian, ExactJacobian):
+            return list(map(self._jacobian.backward, vectors))
+        exact = self._exact([*vectors, *others])
+        self._jacobian.update(exact, [*vectors, *others])
+        self._linearised = self._point
+        self._spent += exact.transposed_problems + _UPDATE_OVERHEAD
+        return list(map(exact.backward, vectors))
+
+    def _exact(self, wanted: Sequence[Array] = ()) -> ExactJacobian:
+        self.controls.assign(self._point.x)
+        predictions = self._point.predictions
+        return ExactJacobian(self._misfit, self._by_model, predictions, self.controls.size, wanted)
+
+    def forward(self, change: Array) -> Array:
+        """The Jacobian of the weighted readings times a vector."""
+        return self._jacobian.forward(change)
 
     def curvature(self, change: Array) -> Array:
         """The Gauss-Newton Hessian times a vector."""
-        return self._backward(self.forward(change)) + self._penalty(change)
+        return self._jacobian.backward(self.forward(change)) + self._penalty(change)
 
     def preconditioner(self) -> Any:
         """A PETSc matrix: the penalty of the Functions, and the Hessian's diagonal elsewhere."""
@@ -130,10 +197,11 @@ class Objective:
     def strengths(self) -> Array:
         """For each Function, about the β from which on the data move it: the trace of J R⁻¹ Jᵀ."""
         traces = np.zeros(len(self.norms))
-        for signs in np.random.default_rng(0).choice(
-            [-1.0, 1.0], (_PROBES, len(self._point.misfit))
-        ):
-            gradient = self._backward(signs)
+        random = np.random.default_rng(0)
+        probes = list(random.choice([-1.0, 1.0], (_PROBES, len(self._point.misfit))))
+        if isinstance(self._jacobian, SecantJacobian):
+            probes = [self._misfit.separable_signs(random) for _ in probes]
+        for gradient in self._products(probes):
             parts = [gradient[member.place] for member in self.functions]
             traces += [g @ norm.represent(g) for g, norm in zip(parts, self.norms, strict=True)]
         return reduce(self.comm, traces) / _PROBES
@@ -147,18 +215,6 @@ class Objective:
                 units[-1][member.place][entry : entry + 1] = 1
         return units
 
-    def _is_linear(self) -> bool:
-        new = self._point
-        old = self._linearised[0]
-        step, change = new.x - old.x, new.misfit - old.misfit
-        moved = [
-            largest(self.comm, step[member.place])
-            > _MOVED * largest(self.comm, new.x[member.place])
-            for member in self.controls.members
-        ]
-        missed = np.linalg.norm(change - self.forward(step))
-        return self.comm.bcast(all(moved) and bool(missed <= _LINEAR * np.linalg.norm(change)))
-
     def _constant_curvatures(self) -> Array:
         diagonal = np.zeros(self.controls.size)
         for unit in self.constant_units():
@@ -170,38 +226,6 @@ class Objective:
         for member, norm, weight in zip(self.functions, self.norms, self.weights, strict=True):
             result[member.place] = weight * (norm.matrix @ np.array(change[member.place]))
         return result
-
-    def _new_jacobian(self) -> list[_JacobianBlock]:
-        misfit = self._misfit
-        self.controls.assign(self._point.x)
-        blocks = []
-        for model, numbers, own, (solution, *_) in zip(
-            misfit.models, misfit.numbers, self._by_model, self._point.predictions, strict=True
-        ):
-            if own.controls is None:
-                continue
-            assert solution is not None
-            for number, sensors in zip(numbers, model.sensors, strict=True):
-                times = abscissae_of(misfit.experiments[number])
-                jacobian = jacobian_of(solution, own.controls, sensors, times)
-                blocks.append(_JacobianBlock(number, own.places, jacobian))
-        return blocks
-
-    def forward(self, change: Array) -> Array:
-        """The Jacobian of the weighted readings times a vector."""
-        misfit = self._misfit
-        result = np.zeros(len(misfit.data))
-        for number, places, jacobian in self._linearised[1]:
-            result[misfit.places[number]] = misfit.entries(number, jacobian.forward(change[places]))
-        return misfit.weights * result
-
-    def _backward(self, vector: Array) -> Array:
-        weighted = self._misfit.weights * vector
-        gradient = np.zeros(self.controls.size)
-        for number, places, jacobian in self._linearised[1]:
-            part = jacobian.backward(self._misfit.spread(number, weighted))
-            gradient += np.bincount(places, part, minlength=len(gradient))
-        return gradient
 
 
 # Solves with a norm's matrix only scale and test, so they may be this rough.

@@ -20,6 +20,8 @@ class OwnControls(NamedTuple):
     """The Constants and Functions of a fit that act in one problem."""
 
     controls: Controls | None
+    given: list[Any]
+    """The user's own objects, for which `controls` may hold those of a finer space."""
     places: Array
     """For each entry of their vector, its place in that of the fit."""
     is_complete: bool
@@ -81,10 +83,11 @@ class Parameters(Controls):
         parts = [*model.discretisation.dependencies, *dependencies(model.integrals)]
         is_complete = all(part.variable is None for part in parts)
         if not pairs:
-            return OwnControls(None, np.empty(0, dtype=int), is_complete)
+            return OwnControls(None, [], np.empty(0, dtype=int), is_complete)
         transfer = model.discretisation.definition.transfer
-        controls = Controls(self.comm, [given for _, given in pairs], transfer)
-        return OwnControls(controls, np.r_[tuple(member.place for member, _ in pairs)], is_complete)
+        own = [given for _, given in pairs]
+        places = np.r_[tuple(member.place for member, _ in pairs)]
+        return OwnControls(Controls(self.comm, own, transfer), own, places, is_complete)
 
 
 ON_ITS_OWN_MESH = (

@@ -12,6 +12,9 @@ from dolfrac.inverse.experiment import Experiment
 # From this correlation on, fixing one Constant would more than halve the error of the other.
 _STRONG = 0.87
 
+USUAL_ITERATIONS = 100
+"""The Gauss-Newton method converges within this many, if it does at all."""
+
 
 class Optimum(NamedTuple):
     """What an optimiser has found. All but the vector is the same on all ranks."""

@@ -7,6 +7,8 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 from dolfrac import BDF, ConvergenceError, fit, solve, zero_dirichlet
+from dolfrac.inverse.objective import Objective
+from dolfrac.sensitivity.jacobian import Jacobian
 
 from support.measurements import noisy
 from support.problems import clamped, laplacian, space
@@ -177,3 +179,41 @@ def test_bounds_take_no_more_iterations_on_a_fine_mesh():
     (few, coarse), (many, fine) = positive_fit(100), positive_fit(1600)
     assert many < 2 * few
     np.testing.assert_allclose(fine, coarse, atol=0.02 * coarse.max())
+
+
+MANY = np.linspace(0.01, 0.99, 150)[:, None]
+
+
+@pytest.mark.parametrize("make", [initial, diffusivity])
+@pytest.mark.parametrize("weight", [None, 30.0])
+@pytest.mark.slow_unless(make="diffusivity", weight=30.0)
+@pytest.mark.parallel_if(make="diffusivity", weight=30.0)
+@pytest.mark.slow_in_parallel
+def test_many_sensors_need_no_transposed_problem_each(make, weight, monkeypatch):
+    """Readings are missing, and each has its own sigma. The whole Jacobian is the reference."""
+    V, times = space("interval", 20), TIMES[[2, 5]]
+    m = field(V, layers)
+    problem = make(V, m)
+    clean = solve(problem, times).sample(MANY)
+    sigma = 0.005 * clean.max() * np.random.default_rng(1).uniform(0.5, 2, clean.shape)
+    data = noisy(clean, sigma)
+    data[0, ::7] = np.nan
+    counts, build = [], Jacobian.__init__
+
+    def counting(jacobian, *arguments):
+        build(jacobian, *arguments)
+        counts.append(jacobian.transposed_problems)
+
+    def fitted():
+        m.x.array[:] = 1
+        result = fit(problem, [m], MANY, times, data, sigma=sigma, weight=weight)
+        return result, gathered(m)
+
+    monkeypatch.setattr(Jacobian, "__init__", counting)
+    result, found = fitted()
+    assert np.median(counts) < len(MANY) / 10
+    monkeypatch.setattr(Objective, "_secants_pay", lambda _: False)
+    weight = result.weight
+    reference, expected = fitted()
+    assert result.misfit == pytest.approx(reference.misfit, rel=1e-3)
+    np.testing.assert_allclose(found, expected, atol=5e-3)
