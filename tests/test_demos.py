@@ -3,6 +3,7 @@
 import csv
 
 import allen_cahn
+import battery
 import breakthrough
 import cahn_hilliard
 import corner
@@ -189,3 +190,11 @@ def test_pumping(folder):
     np.testing.assert_allclose(fractional.values, [359.06, 7.4246e-4, 0.77323], rtol=5e-3)
     np.testing.assert_allclose([theis.misfit, fractional.misfit], [0.0501, 0.0333], rtol=5e-3)
     assert has_picture(folder / "pumping_fractional.png")
+
+
+@pytest.mark.slow
+def test_battery(folder):
+    """The values are those that impedance.py finds with the circuit's formula."""
+    published = [0.0165, 0.00868, 3.32, 0.00539, 0.220, 0.0631, 233]
+    np.testing.assert_allclose(battery.main(folder).values, published, rtol=0.02)
+    assert has_picture(folder / "battery.png")
