@@ -22,6 +22,7 @@ import spill
 import square_delta
 import tracer
 import zener
+from scipy.optimize import least_squares
 
 import dolfrac
 
@@ -194,7 +195,17 @@ def test_pumping(folder):
 
 @pytest.mark.slow
 def test_battery(folder):
-    """The values are those that impedance.py finds with the circuit's formula."""
-    published = [0.0165, 0.00868, 3.32, 0.00539, 0.220, 0.0631, 233]
-    np.testing.assert_allclose(battery.main(folder).values, published, rtol=0.02)
+    """The reference is a fit of the circuit's formula, from the values that impedance.py finds."""
+    published = np.array([0.0165, 0.00868, 3.32, 0.00539, 0.220, 0.0631, 233])
+    frequencies, data = battery.measured()
+
+    def residuals(factors):
+        (R0, R1, C1, R2, C2, Z0, tau), z = factors * published, 1j * frequencies
+        warburg = Z0 / np.sqrt(z * tau) / np.tanh(np.sqrt(z * tau))
+        return (R0 + 1 / (1 / R1 + z * C1) + 1 / (z * C2 + 1 / (R2 + warburg)) - data).view(float)
+
+    expected = published * least_squares(residuals, np.ones(7), gtol=1e-14).x
+    result = battery.main(folder)
+    np.testing.assert_allclose(result.values, expected, rtol=2e-3)
+    assert (np.abs(result.values - published) < result.errors / 2).all()
     assert has_picture(folder / "battery.png")
