@@ -20,7 +20,7 @@ demo:
 
 demos:
 	for name in square_delta corner ring sphere tracer allen_cahn zener pulse cahn_hilliard \
-		breakthrough spill initial_state infiltration impedance pumping; do \
+		breakthrough spill initial_state infiltration impedance pumping battery; do \
 		$(RUN) demos mpiexec -n 2 python demos/$$name.py || exit 1; done
 
 paper:
@@ -61,7 +61,7 @@ package:
 
 benchmarks:
 	for name in poisson ranks textbook steps nonlinear sources curve splitting equations fisher \
-		loops refine inverse experiments storage spectrum solvers work_precision; do \
+		loops refine inverse experiments storage spectrum solvers work_precision jobs defaults; do \
 		$(RUN) dev python benchmarks/$$name.py || exit 1; done
 
 # Needs uv.

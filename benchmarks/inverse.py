@@ -1,6 +1,7 @@
 """`gradient` and `locate` in forward solves, with 12 sensors, 20 times and 100 k unknowns.
 
 A forward solve assembles, factorises, solves and reads the sensors. Nothing is reused from it.
+Last comes the fit of a diffusivity on 4,225 nodes, with 10 sensors and with 1,000.
 """
 
 from collections.abc import Callable
@@ -44,6 +45,32 @@ def best(work: Callable[[], Any]) -> tuple[float, Any]:
     return min(seconds for seconds, _ in runs), runs[-1][1]
 
 
+def seconds_per_iteration(sensors: int, times: np.ndarray) -> tuple[float, int]:
+    """For the fit of a diffusivity to readings with 1% of noise, and its iterations."""
+    V, random = square(64), np.random.default_rng(0)
+    kappa, points = fem.Function(V), random.uniform(0.05, 0.95, (sensors, 2))
+    kappa.interpolate(lambda x: 1 + np.exp(-20 * ((x[0] - 0.4) ** 2 + (x[1] - 0.6) ** 2)))
+    model = problem(V, kappa, 1.0)
+    clean = dolfrac.solve(model, times).sample(points)
+    sigma = 0.01 * clean.max(axis=1, keepdims=True) + 0 * clean
+    data = clean + sigma * random.standard_normal(clean.shape)
+    kappa.x.array[:] = 1
+    # This compiles the forms of the gradient.
+    dolfrac.solve(model, times).gradient([kappa], points[:1], times, clean[:, :1])
+    seconds, result = timed(lambda: dolfrac.fit(model, [kappa], points, times, data, sigma=sigma))
+    return seconds / result.iterations, result.iterations
+
+
+def many_sensors() -> None:
+    for times in np.array([0.1]), np.geomspace(0.01, 1, 10):
+        (few, of_few), (many, of_many) = (seconds_per_iteration(n, times) for n in (10, 1000))
+        name = (
+            f"{len(times)} times: {of_many} iterations of {many:.2f} s with 1,000 sensors, against "
+            f"{of_few} of {few:.2f} s with 10"
+        )
+        verdict(name, many / few, at_most=2)
+
+
 def main() -> None:
     V = square(CELLS)
     kappa, start = fem.Function(V), fem.Function(V)
@@ -69,3 +96,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    many_sensors()

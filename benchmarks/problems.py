@@ -104,6 +104,28 @@ def release(V: fem.FunctionSpace) -> dolfrac.Problem:
     return dolfrac.Problem(V, 0.5, bcs=[dolfrac.zero_dirichlet(V)], initial=initial)
 
 
+def monte_carlo() -> Callable[[], Any]:
+    """A hundred solves on 61 unknowns, each for another diffusivity, and their readings."""
+    V = fem.functionspace(mesh.create_unit_interval(COMM, 60), ("Lagrange", 1))
+    kappa, times = fem.Constant(V.mesh, 1.0), np.geomspace(0.01, 1, 10)
+    problem = dolfrac.Problem(
+        V,
+        0.6,
+        bcs=[dolfrac.zero_dirichlet(V)],
+        operator=lambda u, v: kappa * inner(grad(u), grad(v)) * dx,
+        initial=dolfrac.PointDelta([[0.3]]),
+    )
+
+    def loop() -> Any:
+        for value in np.linspace(0.5, 2, 100):
+            kappa.value = value
+            solution = dolfrac.solve(problem, times)
+            solution.sample([[0.6]])
+        return solution
+
+    return loop
+
+
 def cases() -> dict[str, Callable[[], Any]]:
     """Each call builds its problem and solves it."""
     V, small, large = square(), square(16), square(256)
@@ -125,6 +147,7 @@ def cases() -> dict[str, Callable[[], Any]]:
         "small, Krylov": lambda: solve(release(small), times),
         "small, L1": lambda: solve(release(small), 0.1, dolfrac.L1(100)),
         "small, Adaptive": lambda: solve(release(small), times, dolfrac.Adaptive()),
+        "Monte Carlo": monte_carlo(),
         "large, Krylov": lambda: solve(release(large), times),
         "cube, Krylov": lambda: solve(release(cube), times),
     }
