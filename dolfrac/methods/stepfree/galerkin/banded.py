@@ -27,7 +27,7 @@ from dolfrac.scalar.floats import ROUNDOFF
 # Up to this many unknowns, and this many times the square of the bandwidth, a factorisation at each
 # node of a contour is cheaper than a Krylov basis.
 _MOST_UNKNOWNS = 500
-_MOST_WORK = 1e5
+_MOST_WORK = 2.5e4
 # The slope of log det T is a difference over this relative change of z.
 _DIFFERENCE_STEP = 1e-6
 
