@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfrac import checks
 from dolfrac.checks import Array, brief
-from dolfrac.scalar.contour import BromwichContour, error_weights, halved
+from dolfrac.scalar.contour import BromwichContour, Panel, error_weights, halved
 
 ABOVE_ONE = 1 + 1e-9
 """The first order above 1 that a symbol is taken to have beyond rounding."""
@@ -277,27 +277,38 @@ _NOISE_MARGIN = 4.0
 
 def is_analytic(kernel: Kernel, contour: BromwichContour) -> bool:
     """Whether P is analytic right of a contour: then ∮ P(z) s⁵/(z + s)⁶ dz = 0 for all s > 0."""
-    scales = contour.apex * np.geomspace(1, SYMBOL_REACH * 1e-5, 19)[:, None, None]
     panels = contour.panels(0.0, SYMBOL_REACH * contour.apex, contour.apex)
+    known: dict[Panel, Array] = {}
     for _ in range(_MOST_ROUNDS):
-        z, weights = contour.rule(panels)
-        cubes = 1 / (1 + z / scales)
-        cubes *= cubes * cubes
-        factors = weights / scales * cubes * cubes
-        terms = factors * kernel.symbol(z)
-        if not np.isfinite(terms).all():
+        new = [panel for panel in panels if panel not in known]
+        known.update(zip(new, _cauchy_integrals(kernel, contour, new), strict=True))
+        parts = np.stack([known[panel] for panel in panels], axis=-1)
+        if not np.isfinite(parts).all():
             return False
-        sizes = np.abs(terms).sum(axis=(1, 2), keepdims=True) + np.finfo(float).tiny
-        terms /= sizes
-        noise = _NOISE_MARGIN * np.abs(factors * kernel.rounding(z) / sizes).sum(axis=2)
-        errors = np.abs(error_weights(terms, axis=2).sum(axis=-1)).max(axis=0)
+        sizes = parts[0].sum(axis=1, keepdims=True) + np.finfo(float).tiny
+        _, sums, errors, noise = parts / sizes
         errors = np.maximum(errors - noise, 0)
         coarse = errors.max(axis=0) > _VANISHES
         if not coarse.any() or len(panels) > _MOST_PANELS:
             break
         panels = halved(panels, coarse)
     error = errors.sum(axis=1)
-    defect = np.abs(terms.sum(axis=(1, 2)).real)
+    defect = np.abs(sums.sum(axis=1))
     return bool(
         (error < _RESOLVED).all() and (defect <= _VANISHES + error + noise.sum(axis=1)).all()
     )
+
+
+def _cauchy_integrals(kernel: Kernel, contour: BromwichContour, panels: list[Panel]) -> Array:
+    """By panel, rows over s: the integral of the modulus, the integral, its error and its noise."""
+    scales = contour.apex * np.geomspace(1, SYMBOL_REACH * 1e-5, 19)[:, None, None]
+    z, weights = contour.rule(panels)
+    cubes = 1 / (1 + z / scales)
+    cubes *= cubes * cubes
+    factors = weights / scales * cubes * cubes
+    with np.errstate(all="ignore"):
+        terms = factors * kernel.symbol(z)
+        errors = np.abs(error_weights(terms, axis=2).sum(axis=-1)).max(axis=0)
+        noise = _NOISE_MARGIN * np.abs(factors * kernel.rounding(z)).sum(axis=2)
+        rows = [np.abs(terms).sum(axis=2), terms.sum(axis=2).real, errors, noise]
+    return np.moveaxis(np.array(rows), -1, 0)
