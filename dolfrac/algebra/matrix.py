@@ -137,13 +137,16 @@ class Matrix:
     def apply(self, operation: Any, x: Array, y: Array) -> Array:
         """Run `operation(x, y)` with the arrays dressed as PETSc vectors, and return `y`."""
         right, left = self._vectors
-        right.placeArray(x)
-        left.placeArray(y)
         try:
+            right.placeArray(x)
+            left.placeArray(y)
             operation(right, left)
-        finally:
             right.resetArray()
             left.resetArray()
+        except BaseException:
+            # After an interrupt, either may still hold its array.
+            del self._vectors
+            raise
         return y
 
     def __matmul__(self, x: Array) -> Array:
