@@ -21,9 +21,11 @@ import dolfrac
 from dolfrac import Dt, RiemannLiouville
 
 CELLS = (7, 45, 222)
-BLOCK_CELLS = (1, 4, 8)
+BLOCK_CELLS = (1, 4, 7)
 # The default tolerance of `Krylov`, and one that steps can reach too.
 TOLERANCES = (1e-10, 1e-4)
+# A run of under this many seconds is repeated this often, and the best counts.
+QUICK, REPEATS = 0.2, 2
 
 
 def laplace(u: Any, v: Any) -> ufl.Form:
@@ -87,13 +89,20 @@ def run(problem: dolfrac.Problem, times: Any, method: Any, limit: float = 0) -> 
         solution = dolfrac.solve(problem, times, method, progress=False)
         return np.array([solution(t).x.array for t in times])
 
-    dolfrac.free_factors()
-    signal.signal(signal.SIGALRM, give_up)
-    signal.setitimer(signal.ITIMER_REAL, limit)
-    try:
-        return timed(work)
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
+    def once() -> tuple[float, Any]:
+        dolfrac.free_factors()
+        signal.signal(signal.SIGALRM, give_up)
+        signal.setitimer(signal.ITIMER_REAL, limit)
+        try:
+            return timed(work)
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+
+    seconds, states = once()
+    with contextlib.suppress(TooSlowError):
+        for _ in range(REPEATS * (seconds < QUICK)):
+            seconds = min(seconds, once()[0])
+    return seconds, states
 
 
 def rivals(rtol: float) -> list[Iterator[Any]]:
