@@ -169,7 +169,9 @@ def _optimise(
         if taken >= left:
             break
     exhausted = iterations >= setting.most_iterations
-    advice = "raise max_iterations" if exhausted else "give bounds or a tighter method"
+    advice = (
+        "raise max_iterations" if exhausted else "give bounds, a tighter method or smoother jumps"
+    )
     raise ConvergenceError(
         f"fit has not converged after {iterations} iterations, at the values {x.tolist()}; "
         f"{advice}, or start closer"

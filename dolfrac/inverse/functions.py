@@ -33,6 +33,8 @@ _PREFIX = "dolfracfit_"
 _LEFT = 1e-5
 # This fraction will do where the minimum only tells that the weight must fall further.
 _ROUGHLY_LEFT = 1e-2
+# The readings are smooth in the controls down to about this fraction of them.
+_ROUNDING = 1e-10
 # Newton's equation is not solved by the plain kind of conjugate gradients. That obeys a radius of
 # TAO's in the Euclidean norm, which depends on the mesh and collapses after a backtrack.
 _INNER = resizable_gradients() | {
@@ -47,6 +49,8 @@ _EXPECTED_SOLVES = 50
 _BEFORE_INTERIOR_POINT = 5
 # A step to the minimum of the quadratic model is halved this often, until the objective falls.
 _MOST_HALVINGS = 8
+# An interior point needs this much room between two bounds, in the unit of its control.
+_LEAST_ROOM = 1e-9
 # Armijo's search needs no gradient, and backs off from an invalid point.
 _LINE_SEARCH = {"tao_ls_type": "armijo", "tao_bnk_init_type": "constant"}
 
@@ -70,6 +74,8 @@ class GaussNewton:
         """The point and the gradient there."""
         self._rough_above = np.inf
         """A χ² above which a rough minimum will do."""
+        self._is_proven = False
+        """Whether the last gradient shows by itself that little is left to gain."""
         self._trials = 0
         """The points that the line search has tried since."""
         self._barrier = np.zeros(len(self.x))
@@ -91,21 +97,20 @@ class GaussNewton:
     def minimise(self, rough_above: float = np.inf) -> None:
         """Move `x` to the minimum for the present weights, roughly if χ² is `rough_above`."""
         self._rough_above = rough_above
-        lower, upper = self._bounds
         places = [member.place for member in self._objective.functions]
         bounded = any(np.isfinite(self._bounds[:, place]).any() for place in places)
-        assisted = anywhere(self._comm, bounded) and not anywhere(
-            self._comm, (lower == upper).any()
-        )
+        assisted = anywhere(self._comm, bounded)
         count = 0
         while True:
             left = self._most - count
             reason, taken = self._tao(min(left, _BEFORE_INTERIOR_POINT) if assisted else left)
             count += taken
-            if reason != PETSc.TAO.Reason.DIVERGED_MAXITS or count + 1 >= self._most:
+            # TAO also stops where it has only misjudged which bounds are active.
+            if not assisted or self._is_proven or count >= self._most:
                 break
             # This is one Gauss-Newton step too, with an inner iteration of its own.
-            self._find_active_bounds()
+            if not self._find_active_bounds() and reason != PETSc.TAO.Reason.DIVERGED_MAXITS:
+                break
             count += 1
         self.iterations += count
         if reason <= 0:
@@ -115,8 +120,8 @@ class GaussNewton:
                 "max_iterations"
             )
 
-    def _find_active_bounds(self) -> None:
-        """Move `x` towards the minimum of the Gauss-Newton model within the bounds."""
+    def _find_active_bounds(self) -> bool:
+        """Move `x` towards the model's minimum within the bounds, and tell if that mattered."""
         objective, unit = self._objective, self._unit
         model = Quadratic(
             value=objective.value(self.x),
@@ -124,12 +129,25 @@ class GaussNewton:
             product=lambda d: unit * objective.curvature(unit * d),
             solve=lambda barrier, b: self._solutions([b], barrier)[0][0],
         )
-        step = bounded_minimum(self._comm, model, (self._bounds - self.x) / unit)
+        negligible = self._negligible_gain(self.x)
+        lower, upper = (self._bounds - self.x) / unit
+        room = np.array([lower, np.maximum(upper, lower + _LEAST_ROOM)])
+        step = bounded_minimum(self._comm, model, room)
         for halvings in range(_MOST_HALVINGS):
             x = np.clip(self.x + unit * step / 2**halvings, *self._bounds)
-            if self._comm.bcast(objective.value(x) < model.value):
+            gain = self._comm.bcast(model.value - objective.value(x))
+            if gain > 0:
                 self.x = x
-                return
+                return gain > negligible
+        return False
+
+    def _negligible_gain(self, x: Array) -> float:
+        """A fall of the objective at x that is not worth a step, or is lost in its rounding."""
+        objective = self._objective
+        chi_square, rounding = objective.chi_square(x), _ROUNDING * objective.size_of_data
+        is_rough = not objective.has_constants and chi_square > self._rough_above
+        fraction = _ROUGHLY_LEFT if is_rough else _LEFT
+        return max(fraction * objective.value(x), rounding * (chi_square**0.5 + rounding))
 
     def _tao(self, most_iterations: int) -> tuple[int, int]:
         """Move `x` by TAO, and return why and after how many iterations it has stopped."""
@@ -198,7 +216,11 @@ class GaussNewton:
     def _units(self) -> Array:
         objective = self._objective
         units = np.ones(len(self.x))
-        step = objective.preconditioned(objective.gradient(self.x))
+        gradient = objective.gradient(self.x)
+        step = objective.preconditioned(gradient)
+        # With a small weight, the data allow a far shorter step than the penalty does.
+        slope, curvature = reduce(self._comm, [step @ gradient, step @ objective.curvature(step)])
+        step *= slope / (curvature or 1.0)
         for member in objective.controls.members:
             size = largest(self._comm, self.x[member.place]) or largest(
                 self._comm, step[member.place]
@@ -258,8 +280,9 @@ class GaussNewton:
         gained = max(self._previous - value, promised) if is_whole_step else np.inf
         self._previous, self._slope = value, np.array([x, gradient])
         self._trials = 0
-        is_rough = not objective.has_constants and objective.chi_square(x) > self._rough_above
-        if self._comm.bcast(min(left, gained) <= (_ROUGHLY_LEFT if is_rough else _LEFT) * value):
+        negligible = self._negligible_gain(x)
+        self._is_proven = self._comm.bcast(min(left, value) <= negligible)
+        if self._is_proven or self._comm.bcast(gained <= negligible):
             tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
         elif tao.getIterationNumber() >= self._limit:
             tao.setConvergedReason(PETSc.TAO.Reason.DIVERGED_MAXITS)

@@ -54,6 +54,7 @@ class Objective:
         self.functions = [member for member in controls.members if member.is_function]
         self.norms = [Norm(member, kind) for member in self.functions]
         self.start = controls.vector()
+        self.size_of_data = float(np.linalg.norm(misfit.target))
         self.has_constants = len(self.functions) < len(controls.members)
         self.weights = np.ones(len(self.norms))
         """The βᵢ."""

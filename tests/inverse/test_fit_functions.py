@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy.optimize import lsq_linear
 from ufl import dx, grad, inner
 
-from dolfrac import BDF, ConvergenceError, fit, solve, zero_dirichlet
+from dolfrac import BDF, ConvergenceError, Problem, fit, solve, zero_dirichlet
 from dolfrac.inverse.objective import Objective
 from dolfrac.sensitivity.jacobian import Jacobian
 
@@ -217,3 +218,39 @@ def test_many_sensors_need_no_transposed_problem_each(make, weight, monkeypatch)
     reference, expected = fitted()
     assert result.misfit == pytest.approx(reference.misfit, rel=1e-3)
     np.testing.assert_allclose(found, expected, atol=5e-3)
+
+
+@pytest.mark.parametrize("sensors", [LINE[::2], MANY], ids=["few", "many"])
+@pytest.mark.parametrize(("kind", "weight", "top"), [("L2", 100, 0.9), ("H1", 1, np.inf)])
+@pytest.mark.slow
+@pytest.mark.parallel_if(kind="L2")
+def test_a_small_weight_and_a_start_on_the_bound(sensors, kind, weight, top):
+    """The reference is SciPy's bounded least squares, with the response to each node."""
+    V, times, sigma = space("interval", 16), TIMES[[3, 5]], 1e-3
+    m, dense = field(V, hill), Dense(V, [])
+    problem, nodes = Problem(V, 0.6, bcs=[], initial=m), gathered(field(V, lambda x: x[0]))
+    data = noisy(solve(problem, times).sample(sensors), sigma)
+    probe = np.maximum(1 - 16 * np.abs(sensors - nodes), 0)
+    flows = [
+        [dense.apply(lambda lam, t=t: ml(-lam * t**0.6, 0.6), unit) for unit in np.eye(17)]
+        for t in times
+    ]
+    J = np.vstack([probe @ np.transpose(flow) for flow in flows]) / sigma
+    root = np.linalg.cholesky(weight * (dense.whole_mass + (kind == "H1") * dense.whole_stiffness))
+    A, b = np.vstack([J, root.T]), np.append(data / sigma, np.zeros(17))
+    least = lsq_linear(A, b, (0, top), method="bvls").cost
+    m.x.array[:] = 0
+    options = {"regularisation": kind, "weight": weight, "bounds": [(0, top)]}
+    fit(problem, [m], sensors, times, data, sigma=sigma, **options)
+    assert np.sum((A @ gathered(m) - b) ** 2) / 2 == pytest.approx(least, rel=1e-3)
+
+
+@pytest.mark.parametrize("sensors", [LINE[::2], MANY], ids=["few", "many"])
+@pytest.mark.parametrize("noise", [1e-13, 1e-10])
+def test_a_start_that_fits_to_rounding_stays(sensors, noise):
+    V = space("interval", 16)
+    m = field(V, hill)
+    problem, start = initial(V, m), gathered(m)
+    data = noisy(solve(problem, TIMES[:2]).sample(sensors), noise)
+    fit(problem, [m], sensors, TIMES[:2], data, sigma=1e-3)
+    np.testing.assert_allclose(gathered(m), start, atol=1e-8)
