@@ -1,5 +1,6 @@
 """`Refine` where two solutions would agree on a wrong answer, or it would give up too soon."""
 
+import mpmath
 import numpy as np
 import pytest
 import ufl
@@ -392,3 +393,23 @@ def test_a_large_difference_is_not_put_down_to_rounding():
         return x * (1 - x) / 2 - np.sum(4 / k**3 * np.exp(-(k**2) * t) * np.sin(k * x), axis=0)
 
     assert field_error(clamped(space("interval", 1, 2), 1, source=1), t, exact, 1e-9) < 1
+
+
+@pytest.mark.parametrize("place", [0.4137, 0.5, 0.7])
+@pytest.mark.parametrize(("width", "depth", "rtol"), [(1e-5, 1e-5, 1e-3), (1e-6, 1e-8, 1e-4)])
+@pytest.mark.slow
+@pytest.mark.parallel_if(place=0.4137, width=1e-5)
+def test_a_smooth_dip_of_the_conductivity_is_a_barrier(place, width, depth, rtol):
+    """In the steady state u is the share of the resistance ∫ dx/κ that lies to its left."""
+    V = space("interval", 4)
+    x = ufl.SpatialCoordinate(V.mesh)[0]
+    centre, w, eps = (constant(V.mesh, value) for value in (place, width, depth))
+    kappa = 1 - (1 - eps) * ufl.exp(-(((x - centre) / w) ** 2))
+    operator = lambda u, v: kappa * inner(grad(u), grad(v)) * dx  # noqa: E731
+    problem = Problem(V, 1, bcs=[wall(V, 0, 0), wall(V, 1, 1)], operator=operator)
+    edges = [0, *np.geomspace(depth**0.5, 10, 12)]
+    excess = (
+        2 * width * float(mpmath.quad(lambda s: 1 / (mpmath.exp(s * s) / (1 - depth) - 1), edges))
+    )
+    exact = np.array([0.2, 0.8 + excess]) / (1 + excess)
+    assert error(problem, LATE, [[0.2], [0.8]], exact, rtol) < 1

@@ -31,7 +31,7 @@ from dolfrac.model.discretisation import Discretisation
 from dolfrac.parallel import anywhere, reduce
 from dolfrac.readings.sensors import Sensors
 from dolfrac.refinement.features import callables, peaks, switches
-from dolfrac.refinement.features.formulas import Formulas
+from dolfrac.refinement.features.formulas import Formulas, conductivities
 from dolfrac.refinement.features.points import FineCells
 from dolfrac.refinement.features.switches import Crossings
 from dolfrac.refinement.singularities import data_points
@@ -72,6 +72,7 @@ class Features:
         found = [*original.dependencies, *dependencies(given)]
         walls = [part.value for part in dependencies(original.boundary.data) if not part.variable]
         self.formulas = Formulas(found, walls, original.u, original.clock)
+        self._conductivities = conductivities(original.equation.forms, original.u)
         self._times = np.linspace(0, end, _TIMES + 1)[1:]
         is_line = mesh.topology.dim == 1
         self._needs_regular_cells = any(
@@ -157,6 +158,9 @@ class Features:
             for _ in self._at_times(clock.appears_in(tree)):
                 hidden = peaks.hidden_peaks(cells, tree, negligible)
                 yield hidden if tree in formulas.in_cells else hidden & _at_boundary(cells)
+        for tree in self._conductivities:
+            for _ in self._at_times(clock.appears_in(tree)):
+                yield peaks.hidden_dips(cells, tree) & ~_beside_a_wall(cells)
         for switch in formulas.switches:
             for _ in self._at_times(switch.moves):
                 yield peaks.hidden_inclusions(mesh.cuts, cells, switch)
@@ -177,6 +181,18 @@ def _at_boundary(cells: FineCells) -> Array:
     """True at the owned cells with a facet on it."""
     facets, neighbours = facet_neighbours(cells.mesh)
     return (neighbours[facets[: cells.count]] == 1).any(axis=1)
+
+
+def _beside_a_wall(cells: FineCells) -> Array:
+    """True at the owned cells around those at the boundary, but on a line at none.
+
+    A weight such as a radius falls towards a whole wall, along which cells cannot be made thin.
+    """
+    mesh = cells.mesh
+    if mesh.topology.dim == 1:
+        return np.zeros(cells.count, dtype=bool)
+    vertices = cell_entities(mesh, 0)[: cells.count]
+    return on_all_ranks(mesh, 0, vertices, 1.0 * _at_boundary(cells)[:, None])[vertices].any(axis=1)
 
 
 def _geometry_in(form: Any) -> Any:

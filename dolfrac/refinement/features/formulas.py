@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from dolfrac.checks import Array
@@ -117,6 +118,37 @@ def _known_parts(tree: Any, u: Any) -> Iterator[Any]:
             yield from (operand for operand in operands if is_known[operand])
     if is_known[tree]:
         yield tree
+
+
+def conductivities(forms: list[ufl.Form], u: Any) -> list[Any]:
+    """The formulas in some forms that multiply a gradient of u and one of the test function."""
+    found: dict[Any, None] = {}
+    for scalar, _ in (pair for form in forms for pair in _scalars(form)):
+        if is_polynomial(scalar):
+            continue
+        tree = scalar_tree(scalar)
+        formulas = set(_known_parts(tree, u))
+        nodes = list(unique_post_traversal(tree))
+        # For each node, whose gradients it holds, and whose stand beside it as factors.
+        within: dict[Any, set[str]] = {}
+        for node in nodes:
+            within[node] = set().union(*(within[operand] for operand in node.ufl_operands))
+            if isinstance(node, classes.Grad):
+                within[node] = {
+                    "u" if field is u or field.number() else "test"
+                    for field in extract_type(node, classes.FormArgument)
+                    if field is u or isinstance(field, ufl.Argument)
+                }
+        beside: dict[Any, set[str]] = {node: set() for node in nodes}
+        for node in reversed(nodes):
+            if node in formulas:
+                continue
+            operands = node.ufl_operands
+            for operand, other in zip(operands, operands[::-1], strict=True):
+                is_factor = isinstance(node, classes.Product)
+                beside[operand] |= beside[node] | (within[other] if is_factor else set())
+        found |= dict.fromkeys(n for n in nodes if n in formulas and len(beside[n]) == 2)
+    return [part for part in found if not space_free(part) and not is_polynomial(part)]
 
 
 def operations_of(tree: Any) -> list[Any]:

@@ -6,6 +6,9 @@ in the cell. Each operation is judged by itself, so a small peak does not hide b
 
 A switch is not resolved while it may close on itself within a cell: its bounds allow both signs,
 the vertices show no more than one, and it is far from linear.
+
+A conductivity resists by its reciprocal, whose peak is far narrower than a dip towards zero. That
+is not resolved while the bounds reach well below the lower quartile of its samples in a cell.
 """
 
 from typing import Any
@@ -39,6 +42,9 @@ _CONCENTRATED_WAVE = 0.5
 _NONLINEAR = 0.24
 # and a sine by a tenth.
 _NONLINEAR_WAVE = 0.08
+# A dip is resolved once a quarter of the samples lie within this factor of its bottom. One alone
+# may do so by chance. That too leaves cells of about ten times its width.
+_DEEPER = 2.0
 
 _FUNCTIONS = (
     classes.MathFunction,
@@ -112,6 +118,27 @@ def hidden_peaks(fine: FineCells, tree: Any, negligible: float) -> Array:
             sizes[number] = max(sizes[number], _finite(values[judged]).max(initial=0))
     sizes = reduce(fine.mesh.comm, sizes, MPI.MAX)
     return (hidden > max(negligible, ROUNDING) * sizes[:, None]).any(axis=0)
+
+
+def hidden_dips(fine: FineCells, conductivity: Any) -> Array:
+    """True at the owned cells where the reciprocal of a formula is not resolved. Collective.
+
+    One that changes its sign is no conductivity. A zero at a vertex shows from afar.
+    """
+    bottom, inside, at_vertex = np.zeros((3, fine.count))
+    lattice = fine.lattice(_LATTICE)
+    extremes = np.zeros(2)
+    for points in fine.batches(lattice):
+        cells = points.cells
+        low = np.broadcast_to(_on_boxes(points)(conductivity).low, (len(cells), 1 + len(lattice)))
+        samples = CellPoints(fine, cells, fine.inset(lattice, 1 / _LATTICE)).formula(conductivity)
+        bottom[cells], inside[cells] = low[:, 1:].min(axis=1), np.quantile(samples, 0.25, axis=1)
+        at_vertex[cells] = CellPoints(fine, cells, fine.vertices).formula(conductivity).min(axis=1)
+        values = _finite(samples)
+        extremes = np.maximum(extremes, [-values.min(initial=0), values.max(initial=0)])
+    below_zero, largest = reduce(fine.mesh.comm, extremes, MPI.MAX)
+    is_positive = np.minimum(inside, at_vertex) > ROUNDING * largest
+    return is_positive & (_DEEPER * bottom < inside) & (below_zero == 0)
 
 
 def _finite(values: Array) -> Array:
