@@ -32,7 +32,7 @@ PATTERNS = 3
 """An update learns this many singular vectors of what was missed."""
 
 
-class _Block(NamedTuple):
+class _ExperimentJacobian(NamedTuple):
     """The Jacobian of one experiment, by the entries at these places in the vector of controls."""
 
     number: int
@@ -70,7 +70,7 @@ class ExactJacobian:
                 mixture = self._mixture(number, wanted) if len(wanted) else None
                 if mixture is None or len(mixture):
                     jacobian = Jacobian(*prediction.solved, own.controls, sensors, times, mixture)
-                    self._blocks.append(_Block(number, own.places, jacobian, mixture))
+                    self._blocks.append(_ExperimentJacobian(number, own.places, jacobian, mixture))
 
     def _mixture(self, number: int, wanted: Sequence[Array]) -> Array:
         misfit = self._misfit

@@ -83,7 +83,7 @@ class _ModelTrials:
             return None
 
 
-class _Linearisation(NamedTuple):
+class _JacobianAtPoint(NamedTuple):
     x: Array
     residual: Array
     jacobian: Array
@@ -108,7 +108,7 @@ class Trials:
         ]
         self.has_python_functions = not all(own.is_complete for own in by_model)
         self._count = len(x)
-        self._last: _Linearisation | None = None
+        self._last: _JacobianAtPoint | None = None
 
     def residual(self, x: Array) -> Array | None:
         """The weighted model less the weighted data, or None where a problem is invalid."""
@@ -123,7 +123,7 @@ class Trials:
         """
         if self._exact().any() and not self._holds_at(x, residual):
             self._controls.assign(x)
-            self._last = _Linearisation(x, residual, self._jacobian(x))
+            self._last = _JacobianAtPoint(x, residual, self._jacobian(x))
         last = self._last
         return (
             {i: last.jacobian[:, i] for i in np.flatnonzero(self._exact()).tolist()} if last else {}
