@@ -1,5 +1,7 @@
 """Absurd input gets a quick refusal that states the limit."""
 
+import sys
+
 import numpy as np
 import pytest
 import ufl
@@ -45,7 +47,8 @@ def test_a_source_that_oscillates_without_end(method):
 def test_a_deep_expression(variable):
     mode = Mode()
     source = mode.time if variable == "t" else ufl.SpatialCoordinate(mode.V.mesh)[0]
-    for _ in range(400):
+    # Some libraries raise the limit when they are imported.
+    for _ in range(2 * sys.getrecursionlimit() // 5):
         source = ufl.sin(source)
     with pytest.raises(ValueError, match=r"nested too deeply .* about \d+ levels"):
         solve(mode.problem(source=source), 1)

@@ -3,6 +3,7 @@
 import math
 import re
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -222,7 +223,10 @@ def test_the_result_is_an_ordinary_solution(folder):
     transform = lambda s: green.box(s, sensors, np.array([0.3]), [1])  # noqa: E731
     above, below = (green.in_time(transform, a, TIMES).sum() for a in (0.50001, 0.49999))
     assert slope == pytest.approx((above - below) / 2e-5, rel=1e-6)
-    assert solution.space_error(sensors) < 1e-8
+    with warnings.catch_warnings():
+        # Its reference may or may not run into rounding.
+        warnings.filterwarnings("ignore", "space_error may be too small")
+        assert solution.space_error(sensors) < 1e-8
     for name in "u.bp", "u.xdmf":
         dolfrac.write(solution, folder / name)
     dolfrac.plot(solution, folder / "u.png")

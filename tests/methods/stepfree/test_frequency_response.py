@@ -90,7 +90,8 @@ def test_a_damped_bar_through_its_resonances(highest):
     frequencies = np.linspace(0.1, highest, 150)
     k = frequencies / np.sqrt(1 + 1e-3 * np.sqrt(1j * frequencies))
     V = space("interval", highest, degree=7)
-    found = frequency_response(bar(V, 1e-3), [[1]], frequencies, rtol=1e-9)
+    # At the first resonances, rounding comes to 1e-9 on some processors.
+    found = frequency_response(bar(V, 1e-3), [[1]], frequencies, rtol=5e-9)
     np.testing.assert_allclose(found[:, 0], 1 / np.cos(k), rtol=1e-8)
 
 
