@@ -21,7 +21,6 @@ from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.parallel import largest, reduce
 from dolfrac.readings.sensors import Sensors
 from dolfrac.refinement.embedding import Embedding
-from dolfrac.scalar.floats import ROUNDOFF
 
 # This many times are held at once as whole states.
 _BATCH = 8
@@ -31,6 +30,8 @@ _MARKING_TIMES = 4
 _MOST_DUALS = 4
 # No method in time gives a reading more exactly than to this fraction of its field.
 _ROUNDING = 5 * LEAST_RTOL
+# The sum along a contour leaves about this fraction, in which two solutions can agree.
+_USUAL_ROUNDING = 1e-14
 # An error of this fraction of an amplitude shows on a logarithmic plot.
 _VISIBLE = 0.01
 
@@ -231,7 +232,7 @@ class SensorComparison(Comparison):
     def doubts(self, rtol: float, time_error: float) -> list[str]:
         """Warnings of readings whose error has not counted against their own size."""
         allowed = max(rtol, _VISIBLE) if self.periodic else rtol
-        errors = np.maximum(self._changes, ROUNDOFF / _ROUNDING * self._rounding)
+        errors = np.maximum(self._changes, _USUAL_ROUNDING / _ROUNDING * self._rounding)
         # Both solutions share most of their error in time, which is relative to the same floor.
         errors = np.maximum(errors, time_error * self._rounding / rtol)
         is_lost = (errors > allowed * self._sizes) | (self._rounding > self._sizes)

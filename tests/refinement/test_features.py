@@ -413,3 +413,14 @@ def test_a_smooth_dip_of_the_conductivity_is_a_barrier(place, width, depth, rtol
     )
     exact = np.array([0.2, 0.8 + excess]) / (1 + excess)
     assert error(problem, LATE, [[0.2], [0.8]], exact, rtol) < 1
+
+
+@pytest.mark.slow
+def test_a_reading_with_three_digits_above_rounding_draws_a_warning():
+    """It is 4e-12, behind a material that all but insulates."""
+    V = space("interval", 8)
+    kappa = between(V, -1, 0.375, 1, 5.53e-6)
+    operator = lambda u, v: kappa * inner(grad(u), grad(v)) * dx  # noqa: E731
+    problem = Problem(V, 0.3, bcs=[wall(V, 0, 1), wall(V, 1, 0)], operator=operator)
+    with pytest.warns(UserWarning, match=r"u\(0.423\) is so small"):
+        solve(problem, 0.434, refine=Refine(1e-4, sensors=[[0.423], [0.053]]))
