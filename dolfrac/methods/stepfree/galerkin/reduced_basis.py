@@ -47,7 +47,7 @@ _DEPTH = 10
 # Work is counted in nodes times the cube of the size of a basis. In that unit, a step with one
 # shift and a snapshot cost about this much for each byte of the factors, and this much in Python.
 _WORK_OF_STEP = (0.5, 5e6)
-_WORK_OF_SNAPSHOT = (3.0, 1e7)
+_WORK_OF_SNAPSHOT = (3.0, 3e7)
 
 Preconditioner = Callable[[float], Callable[[Array], Array]]
 """From a real σ to the call that solves with T at a shift near it."""
