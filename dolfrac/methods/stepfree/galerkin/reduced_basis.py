@@ -110,8 +110,9 @@ class ReducedBasis:
                 if number not in self._known:
                     z = modulus * np.exp(1j * _ANGLE)
                     self._known[number] = self._snapshots(subspace, z, preconditioner(modulus))
+                matrix = self._transform.matrix(modulus)
                 for x in self._known[number]:
-                    subspace.extend(x, self._transform.matrix(modulus))
+                    subspace.extend(x, matrix)
 
     def _snapshots(
         self, subspace: Subspace, z: complex, solve: Callable[[Array], Array]
