@@ -2,10 +2,13 @@
 
 A rival is given up once it has taken as long as the default, so a ratio of 1 means that none was
 faster. Fixed steps are doubled until they reach the error, and only their last run counts.
+Arguments name the linear equations to take.
 """
 
 import contextlib
 import signal
+import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,6 +17,7 @@ import numpy as np
 import ufl
 from common import timed, verdict
 from jobs import Block
+from petsc4py import PETSc
 from problems import allen_cahn, fields, square
 from ufl import dx, grad, inner
 
@@ -92,9 +96,16 @@ def run(problem: dolfrac.Problem, times: Any, method: Any, limit: float = 0) -> 
     def once() -> tuple[float, Any]:
         dolfrac.free_factors()
         signal.signal(signal.SIGALRM, give_up)
-        signal.setitimer(signal.ITIMER_REAL, limit)
+        started = time.perf_counter()
+        # The alarm repeats, since one that goes off in a finaliser is lost.
+        signal.setitimer(signal.ITIMER_REAL, limit, limit and 1.0)
         try:
             return timed(work)
+        except (SystemError, PETSc.Error):
+            # The alarm has gone off inside a call from PETSc.
+            if 0 < limit < time.perf_counter() - started:
+                raise TooSlowError from None
+            raise
         finally:
             signal.setitimer(signal.ITIMER_REAL, 0)
 
@@ -138,9 +149,11 @@ def ratio(
     )
 
 
-def main() -> None:
+def main(*names: str) -> None:
     warnings.simplefilter("ignore")
     for name, problem, times in linear_problems():
+        if names and name not in names:
+            continue
         exact = run(problem, times, None)[1]
         for rtol in TOLERANCES:
             text, value = ratio(problem, times, dolfrac.Krylov(rtol), exact)
@@ -154,4 +167,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
