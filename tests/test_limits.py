@@ -70,7 +70,7 @@ def test_a_small_limit_is_named_exactly():
 
 
 @pytest.mark.parametrize("method", [None, L1(2), Adaptive()])
-@pytest.mark.parallel
+@pytest.mark.serial
 def test_a_single_cell_whose_unknowns_are_all_held(method):
     V = space("interval", 1)
     problem = Problem(V, 0.5, bcs=[dirichlet(V, 3)], source=1)

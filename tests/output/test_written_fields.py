@@ -40,7 +40,8 @@ def assert_reads_back(path, V, fields):
     u = fem.Function(V, name="u")
     parts = u.split() if V.ufl_element().is_mixed else [u]
     for part, exact in zip(parts, fields.values(), strict=True):
-        part.interpolate(lambda x, exact=exact: exact(x.T).reshape(x.shape[1], -1).T)
+        size = exact(np.zeros((1, 3))).size
+        part.interpolate(lambda x, exact=exact, size=size: exact(x.T).reshape(-1, size).T)
     dolfrac.write(u, path)
     for name, exact in fields.items():
         [(_, x, values)] = read(path, name)

@@ -15,8 +15,10 @@ with adios2.Stream(sys.argv[1], "r") as stream:
     # After a killed run, the reader would wait for more steps.
     for _ in stream.steps(timeout=1.0):
         def blocks(name):
-            count = len(stream.engine.blocks_info(name, stream.current_step()))
-            return [row for b in range(count) for row in stream.read(name, block_id=b).tolist()]
+            infos = stream.engine.blocks_info(name, stream.current_step())
+            # This reader fails on the block of a rank without cells.
+            filled = [b for b, info in enumerate(infos) if info["Count"].split(",")[0] != "0"]
+            return [row for b in filled for row in stream.read(name, block_id=b).tolist()]
         if not steps:
             x = blocks("geometry")
         steps.append([float(stream.read("step").ravel()[0]), x, blocks(sys.argv[2])])
