@@ -47,8 +47,8 @@ def test_a_source_that_oscillates_without_end(method):
 def test_a_deep_expression(variable):
     mode = Mode()
     source = mode.time if variable == "t" else ufl.SpatialCoordinate(mode.V.mesh)[0]
-    # Some libraries raise the limit when they are imported.
-    for _ in range(2 * sys.getrecursionlimit() // 5):
+    # The frames that a level takes differ between versions of UFL.
+    for _ in range(sys.getrecursionlimit()):
         source = ufl.sin(source)
     with pytest.raises(ValueError, match=r"nested too deeply .* about \d+ levels"):
         solve(mode.problem(source=source), 1)
