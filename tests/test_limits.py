@@ -19,6 +19,7 @@ from dolfrac import (
     fit,
     solve,
 )
+from dolfrac.stack import VERSION
 
 from support.problems import Mode, clamped, space
 
@@ -45,6 +46,8 @@ def test_a_source_that_oscillates_without_end(method):
 
 @pytest.mark.parametrize("variable", ["x", "t"])
 def test_a_deep_expression(variable):
+    if variable == "x" and VERSION < (0, 11):
+        pytest.skip("an older UFL takes a formula of x at any depth")
     mode = Mode()
     source = mode.time if variable == "t" else ufl.SpatialCoordinate(mode.V.mesh)[0]
     # The frames that a level takes differ between versions of UFL.
