@@ -273,9 +273,3 @@ def sensors_for(solution: Solution, sensors: Any) -> Sensors:
 def inside_of(solution: Solution) -> tuple[AssembledSystem, Trajectory]:
     """The system that was solved, and its trajectory."""
     return solution._system, solution._trajectory
-
-
-def expansion_of(solution: Solution) -> Expansion:
-    """The inside of a `Krylov` or `Eigen` solution."""
-    assert isinstance(solution._trajectory, Expansion)
-    return solution._trajectory

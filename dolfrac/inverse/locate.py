@@ -38,7 +38,6 @@ from dolfrac.sensitivity import maps
 from dolfrac.sensitivity.data import inverse_mass
 from dolfrac.sensitivity.jacobian import require_adjoint
 from dolfrac.sensitivity.maps import Map
-from dolfrac.solution import expansion_of
 
 # A sensor's curves are kept as far as they exceed this fraction of its strongest.
 _KEPT = 1e-9
@@ -184,10 +183,10 @@ def locate(
     ):
         discretisation.clock.set(0.0)
         background = model.predict()
-        assert background.solution is not None
+        assert background.solved is not None
         left = misfit.spread(0, -misfit.of([background]))
         left[times == 0] = 0
-        solved = expansion_of(background.solution)
+        _, solved = background.solved
         unit_responses = _unit_responses(misfit, solved, factor, component)
         coordinates = unit_responses.coordinates(left)
 
