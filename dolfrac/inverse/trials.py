@@ -71,9 +71,10 @@ class _ModelTrials:
 
     def derivatives(self, x: Array) -> list[Array] | None:
         """As `ForwardModel.derivatives`. After a failure the model takes differences for good."""
+        assert self._controls is not None
         prediction = self._solved(x[self._acting].tobytes())
-        if self._controls is None or prediction is None:
-            self.is_exact = self._controls is None
+        if prediction is None:
+            self.is_exact = False
             return None
         try:
             with without_warnings():

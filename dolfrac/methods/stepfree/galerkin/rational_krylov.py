@@ -304,8 +304,9 @@ class GalerkinExpansion(Expansion):
         """Give a window the newest basis."""
         subspace = self._subspaces[-1]
         window = TimeWindow(self._transform, last / WINDOW_RATIO, last, self._rtol, subspace.size)
+        same_system = subspace.projected_system().is_complete
         for other, _ in self._windows.values():
-            window.inherit_contour(other, same_system=subspace.projected_system().is_complete)
+            window.inherit_contour(other, same_system)
         self._windows[last] = window, subspace
 
     def _grow(
