@@ -90,3 +90,15 @@ def with_bases(monkeypatch):
     """Small systems get Krylov bases and sparse factors, as large ones do."""
     monkeypatch.setattr("dolfrac.methods.stepfree.galerkin.banded._MOST_UNKNOWNS", 0)
     monkeypatch.setattr("dolfrac.methods.stepfree.lanczos.all_modes._MOST_UNKNOWNS", 0)
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """For each solve, the experiments that it serves."""
+    from dolfrac.inverse.forward import ForwardModel
+
+    served, predict = [], ForwardModel.predict
+    monkeypatch.setattr(
+        ForwardModel, "predict", lambda self: served.append(self.experiments) or predict(self)
+    )
+    return served

@@ -8,7 +8,6 @@ from scipy.optimize import least_squares
 
 import dolfrac
 from dolfrac import Experiment, fit
-from dolfrac.inverse.forward import ForwardModel
 
 from support import COMM
 from support.measurements import noisy
@@ -36,16 +35,6 @@ def curve(times, alpha=0.6, kappa=0.3, x=0.5):
 
 def spectrum(alpha=0.6, kappa=0.3):
     return 1 / ((1j * FREQUENCIES) ** alpha + kappa * np.pi**2)
-
-
-@pytest.fixture
-def solves(monkeypatch):
-    """For each solve, the experiments that it serves."""
-    served, predict = [], ForwardModel.predict
-    monkeypatch.setattr(
-        ForwardModel, "predict", lambda self: served.append(self.experiments) or predict(self)
-    )
-    return served
 
 
 @pytest.mark.parallel

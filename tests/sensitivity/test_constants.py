@@ -123,13 +123,6 @@ def test_ten_digits_for_a_mode(alpha, size):
     np.testing.assert_allclose(found[:, 0], [[0, 0], exact], rtol=1e-10)
 
 
-@pytest.fixture
-def solves(monkeypatch):
-    count, predict = [], ForwardModel.predict
-    monkeypatch.setattr(ForwardModel, "predict", lambda model: count.append(1) or predict(model))
-    return count
-
-
 def test_a_fit_takes_no_solve_for_each_number(solves):
     mode, times = Mode(), np.linspace(0.02, 1, 30)
     t, c = mode.time, fem.Constant(mode.V.mesh, np.arange(1.0, 7))
