@@ -24,6 +24,7 @@ from dolfrac.model.symbolic.function_bounds import bounds_in_cells
 from dolfrac.model.symbolic.intervals import UNBOUNDED, Bounds, IntervalTree
 from dolfrac.model.symbolic.numeric import evaluate_tree, scalar_tree
 from dolfrac.model.symbolic.separation import space_free
+from dolfrac.model.symbolic.traversal import largest_parts
 from dolfrac.parallel import reduce, shared_comm
 
 # For a formula in x and t, the box around the mesh is divided into about this many.
@@ -142,16 +143,13 @@ def _is_arithmetic(node: Any, clock: Clock) -> bool:
 def _largest_parts(expression: Any, clock: Clock, suits: Callable[[Any], bool]) -> Iterator[Any]:
     """The largest scalar parts that depend on time, among those that suit."""
     is_form = isinstance(expression, ufl.Form)
-    waiting = [i.integrand() for i in expression.integrals()] if is_form else [expression]
-    seen = set()
-    while waiting:
-        node = waiting.pop()
-        if node in seen or node._ufl_is_terminal_ or not clock.appears_in(node):
-            continue
-        seen.add(node)
-        if isinstance(node, classes.Condition) and suits(node):
-            yield ufl.conditional(node, 1, 0)
-        elif suits(node) and not node.ufl_shape and not node.ufl_free_indices:
-            yield node
-        else:
-            waiting += node.ufl_operands
+    trees = [i.integrand() for i in expression.integrals()] if is_form else [expression]
+
+    def is_part(node: Any) -> bool:
+        is_scalar = isinstance(node, classes.Condition) or not (
+            node._ufl_is_terminal_ or node.ufl_shape or node.ufl_free_indices
+        )
+        return is_scalar and clock.appears_in(node) and suits(node)
+
+    for node in dict.fromkeys(part for tree in trees for part in largest_parts(tree, is_part)):
+        yield ufl.conditional(node, 1, 0) if isinstance(node, classes.Condition) else node

@@ -6,9 +6,9 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.traversal import folded, holds
 
 # Nodes that are linear in an operand, as long as the others do not depend on u.
 _MULTILINEAR = (
@@ -23,7 +23,7 @@ _MULTILINEAR = (
 
 
 class _Parts(NamedTuple):
-    """An expression is their sum. None stands for zero."""
+    """Two parts whose sum is an expression. None stands for zero."""
 
     linear: Any
     rest: Any
@@ -31,52 +31,44 @@ class _Parts(NamedTuple):
 
 def split_off_linear(form: ufl.Form, u: fem.Function, clock: Clock) -> tuple[ufl.Form, ufl.Form]:
     """A bilinear form and the rest of a form in u, whose quadrature degrees are fixed already."""
-    splitter = _Splitter(u, clock)
+    known = {u: _Parts(ufl.TrialFunction(u.function_space), None)}
+
+    def is_leaf(node: Any) -> bool:
+        may_split = isinstance(
+            node, (classes.Sum, classes.ListTensor, classes.Division, *_MULTILINEAR)
+        )
+        return not (may_split and holds(node, u))
+
+    def split(node: Any, operands: list[_Parts]) -> _Parts:
+        return _split(node, operands, u, clock) if operands else _Parts(None, node)
+
     linear: list[ufl.Integral] = []
     rest: list[ufl.Integral] = []
     for integral in expand_derivatives(form).integrals():
-        for found, part in zip((linear, rest), splitter(integral.integrand()), strict=True):
+        parts = folded(integral.integrand(), split, is_leaf, known)
+        for found, part in zip((linear, rest), parts, strict=True):
             if part is not None:
                 found.append(integral.reconstruct(part))
     return ufl.Form(linear), ufl.Form(rest)
 
 
-class _Splitter:
-    def __init__(self, u: fem.Function, clock: Clock) -> None:
-        self._u = u
-        self._clock = clock
-        self._known: dict[Any, _Parts] = {u: _Parts(ufl.TrialFunction(u.function_space), None)}
-
-    def __call__(self, node: Any) -> _Parts:
-        if node not in self._known:
-            self._known[node] = self._split(node) if self._has_u(node) else _Parts(None, node)
-        return self._known[node]
-
-    def _has_u(self, node: Any) -> bool:
-        return any(terminal is self._u for terminal in traverse_unique_terminals(node))
-
-    def _split(self, node: Any) -> _Parts:
-        operands = node.ufl_operands
-        if isinstance(node, classes.Sum):
-            return _Parts(*map(_sum, *map(self, operands)))
-        places = [i for i, operand in enumerate(operands) if self._has_u(operand)]
-        if isinstance(node, classes.ListTensor):
-            # As `ufl.split` makes them. FFCx takes a trial function in all entries or in none.
-            parts = [self(operand) for operand in operands]
-            if all(part.rest is None for part in parts):
-                return _Parts(node._ufl_expr_reconstruct_(*(part.linear for part in parts)), None)
-        is_quotient = isinstance(node, classes.Division) and places == [0]
-        if len(places) > 1 or not (isinstance(node, _MULTILINEAR) or is_quotient):
-            return _Parts(None, node)
-        before, (inner, *after) = operands[: places[0]], operands[places[0] :]
-        if any(map(self._clock.appears_in, (*before, *after))):
-            return _Parts(None, node)
-        return _Parts(
-            *(
-                None if part is None else node._ufl_expr_reconstruct_(*before, part, *after)
-                for part in self(inner)
-            )
-        )
+def _split(node: Any, parts: list[_Parts], u: fem.Function, clock: Clock) -> _Parts:
+    """The linear part and the rest of a node, from the `parts` of its operands."""
+    operands, rebuild = node.ufl_operands, node._ufl_expr_reconstruct_
+    if isinstance(node, classes.Sum):
+        return _Parts(*map(_sum, *parts))
+    # As `ufl.split` makes them. FFCx takes a trial function in all entries or in none.
+    if isinstance(node, classes.ListTensor) and all(part.rest is None for part in parts):
+        return _Parts(rebuild(*(part.linear for part in parts)), None)
+    place, *other_places = (i for i, operand in enumerate(operands) if holds(operand, u))
+    is_quotient = isinstance(node, classes.Division) and place == 0
+    before, after = operands[:place], operands[place + 1 :]
+    is_linear = (isinstance(node, _MULTILINEAR) or is_quotient) and not other_places
+    if not is_linear or any(map(clock.appears_in, (*before, *after))):
+        return _Parts(None, node)
+    return _Parts(
+        *(part if part is None else rebuild(*before, part, *after) for part in parts[place])
+    )
 
 
 def _sum(a: Any, b: Any) -> Any:

@@ -18,6 +18,7 @@ from dolfrac.model.symbolic.forms import default_degree
 from dolfrac.model.symbolic.numeric import scalar_tree
 from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.separation import separate, separate_from
+from dolfrac.model.symbolic.traversal import folded, holds
 
 
 class StorageForm(NamedTuple):
@@ -77,18 +78,19 @@ def _with_unit_slopes(expression: Any, u: fem.Function) -> Any:
     sums = np.empty(expression.ufl_shape, dtype=object)
     for place in np.ndindex(expression.ufl_shape):
         tree = scalar_tree(expression[place] if place else expression)
-        sums[place] = sum(_parts_of(u, tree, {}), ufl.zero())
+        sums[place] = sum(_parts_of(u, tree), ufl.zero())
     return substituted(ufl.as_tensor(sums.tolist()), {u: ufl.TrialFunction(u.function_space)})
 
 
-def _parts_of(u: fem.Function, node: Any, known: dict[Any, list[Any]]) -> list[Any]:
+def _parts_of(u: fem.Function, tree: Any) -> list[Any]:
     """The components of u and of its gradients in a scalar tree."""
-    if node not in known:
-        if node._ufl_is_terminal_ or isinstance(node, classes.Indexed):
-            parts = [node] if u in terminals(node, fem.Function) else []
-        else:
-            parts = [part for o in node.ufl_operands for part in _parts_of(u, o, known)]
-        if isinstance(node, classes.Restricted):
-            parts = [part(node.side()) for part in parts]
-        known[node] = list(dict.fromkeys(parts))
-    return known[node]
+
+    def parts(node: Any, of_operands: list[list[Any]]) -> list[Any]:
+        if not of_operands:
+            return [node] if holds(node, u) else []
+        found = dict.fromkeys(part for parts in of_operands for part in parts)
+        return [
+            part(node.side()) if isinstance(node, classes.Restricted) else part for part in found
+        ]
+
+    return folded(tree, parts, lambda node: isinstance(node, classes.Indexed))

@@ -8,9 +8,9 @@ from typing import Any
 
 import ufl
 from ufl import classes
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfrac.model.symbolic.rewriting import Rewriter, modulus, rebuilt
+from dolfrac.model.symbolic.traversal import holds
 
 # The square of the exponential of this is still a float. The switches are long since flat there.
 _SATURATED = 300.0
@@ -31,14 +31,15 @@ class _FiniteSlopes(Rewriter):
         super().__init__()
         self._variable = variable
 
-    def _varies(self, node: Any) -> bool:
-        return any(terminal is self._variable for terminal in traverse_unique_terminals(node))
-
     def sqrt(self, node: Any, base: Any) -> Any:
-        return ufl.conditional(ufl.eq(base, 0), 0, ufl.sqrt(base)) if self._varies(node) else node
+        return (
+            ufl.conditional(ufl.eq(base, 0), 0, ufl.sqrt(base))
+            if holds(node, self._variable)
+            else node
+        )
 
     def power(self, node: Any, base: Any, exponent: Any) -> Any:
-        if not self._varies(node):
+        if not holds(node, self._variable):
             return node
         if not isinstance(exponent, classes.ScalarValue):
             at_zero = ufl.conditional(
@@ -52,12 +53,12 @@ class _FiniteSlopes(Rewriter):
         return rebuilt(node, base, exponent)
 
     def exp(self, node: Any, argument: Any) -> Any:
-        if not self._varies(node):
+        if not holds(node, self._variable):
             return node
         return ufl.exp(ufl.conditional(argument > _SATURATED, _SATURATED, argument))
 
     def tanh(self, node: Any, argument: Any) -> Any:
-        if not self._varies(node):
+        if not holds(node, self._variable):
             return node
         saturated = _SATURATED * ufl.sign(argument)
         return type(node)(ufl.conditional(modulus(argument) > _SATURATED, saturated, argument))

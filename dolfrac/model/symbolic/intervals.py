@@ -13,6 +13,7 @@ from scipy import special
 from ufl import classes
 
 from dolfrac.checks import Array
+from dolfrac.model.symbolic.traversal import folded
 
 
 class Bounds(NamedTuple):
@@ -193,25 +194,18 @@ class IntervalTree:
         self._variable = variable
         self._fixed: dict[Any, Bounds] = {}
         self.nodes: list[Any] = []
-        varying = {variable}
-        waiting = [tree]
+
+        def varies(node: Any, operands: list[bool]) -> bool:
+            if any(operands):
+                self.nodes.append(node)
+            elif operands:
+                self._fixed[node] = OPERATIONS[type(node)](*map(self.fixed, node.ufl_operands))
+            else:
+                self._fixed[node] = of_leaf(node)
+            return any(operands)
+
         with np.errstate(all="ignore"):
-            while waiting:
-                node = waiting[-1]
-                operands = node.ufl_operands if type(node) in OPERATIONS else ()
-                if new := [o for o in operands if o not in varying and o not in self._fixed]:
-                    waiting += new
-                    continue
-                waiting.pop()
-                if node in varying or node in self._fixed:
-                    continue
-                if any(operand in varying for operand in operands):
-                    varying.add(node)
-                    self.nodes.append(node)
-                elif operands:
-                    self._fixed[node] = OPERATIONS[type(node)](*map(self._fixed.get, operands))
-                else:
-                    self._fixed[node] = of_leaf(node)
+            folded(tree, varies, lambda node: type(node) not in OPERATIONS, {variable: True})
 
     def fixed(self, node: Any) -> Bounds | None:
         """The bounds of a node that does not depend on the variable."""

@@ -15,6 +15,7 @@ from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.model.symbolic.forms import estimated_degree, is_rough, refresh_ghosts
 from dolfrac.model.symbolic.rewriting import rebuilt
 from dolfrac.model.symbolic.separation import space_free
+from dolfrac.model.symbolic.traversal import folded
 
 _AT_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
@@ -35,7 +36,7 @@ class LumpedForm:
         for integral in expand_derivatives(form).integrals():
             integrand = integral.integrand()
             if integral.integral_type() == "cell":
-                integrand = self._with_means(integrand, integral.metadata(), {})
+                integrand = self._with_means(integrand, integral.metadata())
             integrals.append(integral.reconstruct(integrand, metadata=_AT_VERTICES))
         self.form = ufl.Form(integrals)
 
@@ -44,18 +45,17 @@ class LumpedForm:
         for function, values in self._means:
             function.x.array[:] = values()
 
-    def _with_means(self, node: Any, metadata: dict[str, Any], known: dict[Any, Any]) -> Any:
-        if node not in known:
-            if self._is_coefficient(node):
-                # UFL takes a conditional for a constant.
-                varies = estimated_degree(node) or (is_rough(node) and not space_free(node))
-                known[node] = self._mean(node, metadata) if varies else node
-            elif node._ufl_is_terminal_:
-                known[node] = node
-            else:
-                operands = [self._with_means(o, metadata, known) for o in node.ufl_operands]
-                known[node] = rebuilt(node, *operands)
-        return known[node]
+    def _with_means(self, integrand: Any, metadata: dict[str, Any]) -> Any:
+        def replaced(node: Any, operands: list[Any]) -> Any:
+            if operands:
+                return rebuilt(node, *operands)
+            if not self._is_coefficient(node):
+                return node
+            # UFL takes a conditional for a constant.
+            varies = estimated_degree(node) or (is_rough(node) and not space_free(node))
+            return self._mean(node, metadata) if varies else node
+
+        return folded(integrand, replaced, self._is_coefficient)
 
     def _is_coefficient(self, node: Any) -> bool:
         if isinstance(node, classes.Condition | classes.MultiIndex | classes.Label):

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import special
 from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import unique_post_traversal
 
 from dolfrac.checks import Array
 from dolfrac.model.symbolic.rewriting import rebuilt
+from dolfrac.model.symbolic.traversal import folded
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -133,16 +133,12 @@ def evaluate_tree(tree: Any, given: Mapping[Any, Any] | None = None) -> Array:
 
     A given value may have further axes after its own, over which the result then runs.
     """
-    values = dict(given or {})
+
+    def value(node: Any, operands: list[Any]) -> Any:
+        return _OPERATIONS[type(node)](*operands) if operands else _terminal(node)
+
     with np.errstate(all="ignore"):
-        for node in unique_post_traversal(tree):
-            if node in values:
-                continue
-            if node._ufl_is_terminal_:
-                values[node] = _terminal(node)
-            else:
-                values[node] = _OPERATIONS[type(node)](*(values[o] for o in node.ufl_operands))
-    return np.asarray(values[tree], dtype=float)
+        return np.asarray(folded(tree, value, known=dict(given or {})), dtype=float)
 
 
 def _terminal(node: Any) -> Any:

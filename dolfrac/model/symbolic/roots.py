@@ -14,9 +14,9 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-from dolfrac.model.symbolic.cached import terminals
 from dolfrac.model.symbolic.finite_slopes import with_finite_slopes
 from dolfrac.model.symbolic.rewriting import Rewriter, modulus, rebuilt, substituted
+from dolfrac.model.symbolic.traversal import holds
 
 # The slope is held below this base. Products of two such slopes are still floats.
 _LEAST_BASE = 1e-100
@@ -43,17 +43,14 @@ class _OddPowers(Rewriter):
         self._u = u
 
     def sqrt(self, node: Any, base: Any) -> Any:
-        return self._continued(base, ufl.as_ufl(0.5)) if self._holds_u(base) else node
+        return self._continued(base, ufl.as_ufl(0.5)) if holds(base, self._u) else node
 
     def power(self, node: Any, base: Any, exponent: Any) -> Any:
         is_literal = isinstance(exponent, classes.ScalarValue)
         needless = is_literal and (float(exponent) < 0 or float(exponent).is_integer())
-        if needless or self._holds_u(exponent) or not self._holds_u(base):
+        if needless or holds(exponent, self._u) or not holds(base, self._u):
             return rebuilt(node, base, exponent)
         return self._continued(base, exponent)
-
-    def _holds_u(self, node: Any) -> bool:
-        return any(function is self._u for function in terminals(node, fem.Function))
 
     def _continued(self, base: Any, exponent: Any) -> Any:
         return _sign(base, exponent) * modulus(base) ** exponent

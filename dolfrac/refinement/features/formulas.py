@@ -20,6 +20,7 @@ from dolfrac.model.symbolic.intervals import OPERATIONS, Bounds
 from dolfrac.model.symbolic.numeric import evaluate_tree, scalar_tree
 from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.separation import space_free
+from dolfrac.model.symbolic.traversal import folded
 
 
 class Margin(fem.Function):
@@ -174,15 +175,17 @@ class Enclosure:
 
     def __call__(self, node: Any) -> Bounds:
         """The bounds of a node."""
-        if node not in self._known:
-            self._known[node] = self._given(node) or self._computed(node)
-        return self._known[node]
+        with np.errstate(all="ignore"):
+            return folded(node, self._computed, self._is_leaf, self._known)
 
-    def _computed(self, node: Any) -> Bounds:
-        if type(node) in OPERATIONS:
-            operands = [self(operand) for operand in node.ufl_operands]
-            with np.errstate(all="ignore"):
-                return OPERATIONS[type(node)](*operands)
+    def _is_leaf(self, node: Any) -> bool:
+        return type(node) not in OPERATIONS or self._given(node) is not None
+
+    def _computed(self, node: Any, operands: list[Bounds]) -> Bounds:
+        if operands:
+            return OPERATIONS[type(node)](*operands)
+        if given := self._given(node):
+            return given
         if space_free(node):
             value: Array = evaluate_tree(node)
             return Bounds(value, value)
