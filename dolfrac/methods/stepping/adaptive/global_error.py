@@ -10,7 +10,7 @@ import numpy as np
 from dolfrac.checks import Array
 from dolfrac.methods.stepping.adaptive.equations import CollocationScheme
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory
-from dolfrac.methods.stepping.adaptive.norms import FieldNorms
+from dolfrac.methods.stepping.norms import FieldNorms
 
 # The companion is taken to have at most half of the solution's error, which it hides.
 _SAFETY = 2.0

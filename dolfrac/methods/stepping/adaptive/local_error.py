@@ -12,8 +12,8 @@ import numpy as np
 
 from dolfrac.checks import Array
 from dolfrac.methods.stepping.adaptive.equations import StageEquations
-from dolfrac.methods.stepping.adaptive.norms import FieldNorms, root_mean_square
 from dolfrac.methods.stepping.adaptive.stages import ErrorWeights, StageSolver
+from dolfrac.methods.stepping.norms import FieldNorms, root_mean_square
 from dolfrac.scalar.floats import ROUNDOFF
 
 # One sample of the rounding can fall short of its effect by this factor.

@@ -24,12 +24,12 @@ from dolfrac.methods.stepping.adaptive.equations import (
 from dolfrac.methods.stepping.adaptive.global_error import Companion
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory
 from dolfrac.methods.stepping.adaptive.local_error import Forecast, LocalError
-from dolfrac.methods.stepping.adaptive.norms import FieldNorms, root_mean_square
 from dolfrac.methods.stepping.adaptive.stages import Linearisation, NoSolutionError, StageSolver
 from dolfrac.methods.stepping.adaptive.stalls import StallDetector, reason_for_vanishing
 from dolfrac.methods.stepping.adaptive.step_length import StepLength
 from dolfrac.methods.stepping.adaptive.storage_stages import StorageStageSolver
 from dolfrac.methods.stepping.adaptive.tolerance import Tolerance
+from dolfrac.methods.stepping.norms import FieldNorms, root_mean_square
 from dolfrac.scalar.schemes.scheme import lagrange_weights
 
 # Where any time may be read, errors count from this fraction of the end after a singularity on.

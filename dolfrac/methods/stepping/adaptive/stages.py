@@ -25,7 +25,7 @@ from dolfrac.algebra.system import System, TimeLevel
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.stepping.adaptive.equations import StageEquations
-from dolfrac.methods.stepping.adaptive.norms import FieldNorms
+from dolfrac.methods.stepping.norms import FieldNorms
 from dolfrac.parallel import anywhere, largest, reduce
 from dolfrac.scalar.floats import ROUNDOFF, power_of_two
 

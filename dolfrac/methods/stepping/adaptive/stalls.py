@@ -5,7 +5,7 @@ import numpy as np
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory
-from dolfrac.methods.stepping.adaptive.norms import FieldNorms
+from dolfrac.methods.stepping.norms import FieldNorms
 
 # Crossing a switch costs a few failed attempts. This many mean that the solution stays on it,
 _MOST_FAILURES = 30
