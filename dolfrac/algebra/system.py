@@ -41,17 +41,30 @@ class NonlinearTerm(Protocol):
 
 
 class StorageTerm(Protocol):
-    """A storage S(u) at one time. Calls are collective."""
+    """A term B · P(∂ₜ) y at one time, where y or B depends on u. Calls are collective.
+
+    For a storage, y is S(u) and B is a number g. For c(u) ∂ₜu, y is u and B is a matrix B(u).
+    """
+
+    @property
+    def acts_on_u(self) -> bool:
+        """Whether y is u."""
 
     @property
     def factor(self) -> float:
-        """The g in front of its derivative."""
+        """g, or 1 if B is a matrix."""
 
     def stored(self, state: Array) -> Array:
-        """S(u), with the rows of the Dirichlet unknowns too."""
+        """y, with the rows of the Dirichlet unknowns too."""
+
+    def load(self, state: Array, rate: Array) -> Array:
+        """B times the derivative `rate` of y, with all rows too."""
+
+    def change_of_load(self, state: Array, rate: Array) -> SplitMatrix | None:
+        """The derivative of that load by the u in B, unless it is zero."""
 
     def jacobian(self, state: Array, earlier: Array | None = None) -> Matrix:
-        """S'(u) on the free unknowns. An `earlier` iterate lets it take secants where safer."""
+        """S'(u) or B(u) on the free unknowns. An `earlier` iterate allows secants where safer."""
 
 
 class RigidAction(Protocol):

@@ -1,7 +1,8 @@
 """The compiled terms g(t) · P(∂ₜ) S(u, t) of an equation."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
+import ufl
 from dolfinx import fem
 
 from dolfrac.algebra.matrix import Matrix, SplitMatrix
@@ -24,7 +25,7 @@ _NAME = "the expression under Dt"
 
 
 class Storage(Derivative):
-    """Its `form` and matrices are those of the structure of S. All calls are collective."""
+    """A compiled storage S. Its `form` and matrices have the structure of S'. Collective."""
 
     highest_order = 1.0
 
@@ -47,12 +48,15 @@ class Storage(Derivative):
         if kind == "lumped" and has_mass(structure):
             self._lumped = LumpedForm(form, given.u)
             form = self._lumped.form
-        earlier = fem.Function(given.u.function_space)
         self._values = given.u.x.array
+        self._compile(form, given.u, matrices)
+
+    def _compile(self, form: ufl.Form, u: fem.Function, matrices: MatrixAssembler) -> None:
+        earlier = fem.Function(u.function_space)
         self._earlier_values = earlier.x.array
-        self._stored = with_products(with_odd_powers(form, given.u))
+        self._stored = with_products(with_odd_powers(form, u))
         self._compiled = compile_form(self._stored, _NAME)
-        jacobian = with_products(iteration_jacobian(form, given.u, earlier))
+        jacobian = with_products(iteration_jacobian(form, u, earlier))
         if jacobian.empty():
             raise ValueError(
                 f"{_NAME} has no slope, so it does not determine u; smooth its jump, for example "
@@ -96,7 +100,8 @@ class Storage(Derivative):
         self._values[self._unknowns.order] = state
 
 
-class StorageAtTime(NamedTuple):
+@dataclass(frozen=True)
+class StorageAtTime:
     """The `StorageTerm` of a `Storage`. Collective."""
 
     storage: Storage
@@ -104,9 +109,19 @@ class StorageAtTime(NamedTuple):
     node: OrderNode | None
     factor: float
 
+    acts_on_u = False
+
     def stored(self, state: Array) -> Array:
         """S(u), with the rows of the Dirichlet unknowns too."""
         return self.storage.stored(self, state)
+
+    def load(self, state: Array, rate: Array) -> Array:
+        """G times the derivative of S."""
+        return self.factor * rate
+
+    def change_of_load(self, state: Array, rate: Array) -> SplitMatrix | None:
+        """The derivative of `load` by u, which is zero."""
+        return None
 
     def jacobian(self, state: Array, earlier: Array | None = None) -> Matrix:
         """S'(u) on the free unknowns."""
