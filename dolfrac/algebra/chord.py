@@ -9,45 +9,19 @@ plain iterate yₖ = xₖ + dₖ. Anderson's method goes on from a combination o
 have no tolerance, and iterate to rounding with `solve_to_rounding`.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
-
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfrac.algebra.matrix import Matrix, SplitMatrix
-from dolfrac.algebra.system import DofLayout, NonlinearTerm
+from dolfrac.algebra.system import NonlinearTerm
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.parallel import anywhere, reduce
+from dolfrac.parallel import reduce
 
 # Tikhonov damping of that least squares problem. It keeps nearly parallel corrections from giving
 # large coefficients, which would amplify the rounding of the iterates.
 _DAMPING = 1e-12
-
-# `solve_to_rounding` ends when about this fraction of the solution is left to correct.
-_TOLERANCE = 1e-14
-# It also ends when it stalls at a correction below this fraction, which rounding explains.
-_ROUNDING = 1e-13
-# One of several fields can be a small difference of the others, and have this much.
-_FIELD_ROUNDING = 1e-11
-# A sweep has stalled if it leaves more than this fraction of the last correction.
-_STALLED_RATE = 0.8
-# One lucky sweep must not promise more than this contraction for the next.
-_BEST_RATE = 0.01
-# Factors of a far larger matrix make corrections small, so the residual must be small as well.
-_RESIDUAL_TOLERANCE = 1e-8
-# Beyond this many sweeps, Newton's method is cheaper.
-_MOST_SWEEPS = 24
-# The number of earlier sweeps that are mixed. From a close guess, few are ever taken.
-_DEPTH = 4
-# Squared norms outside this range may have lost their digits.
-_LEAST_SQUARE = 1e-250
-_MOST_SQUARE = 1e250
-
-MassTerms = Sequence[tuple[float, Matrix]]
-"""The pairs (c, A) in the part Σ c A u of a step's equation."""
 
 
 def operator_jacobian(operator: SplitMatrix | NonlinearTerm, state: Array) -> Matrix:
@@ -98,82 +72,3 @@ class ChordIteration:
         gammas = (gammas[:-1] / gammas.sum()).tolist()
         changes = [gamma * (y - last) for gamma, y in zip(gammas, earlier, strict=True)]
         return sum(changes[1:], changes[0])
-
-
-class StepEquation(NamedTuple):
-    """F(x) = b."""
-
-    residual: Callable[[Array], Array]
-    """F(x) - b. Collective."""
-    b: Array
-
-
-class ChordResult(NamedTuple):
-    """A solution to rounding."""
-
-    x: Array
-    sweeps: int
-    rate: float
-    """The contraction factor that a sweep can be expected to have."""
-
-
-def solve_to_rounding(
-    layout: DofLayout,
-    equation: StepEquation,
-    precondition: Callable[[Array], Array],
-    guess: Array,
-    rate: float,
-) -> ChordResult | None:
-    """Iterate from a close guess, or give up where Newton's method is needed. Collective.
-
-    `precondition` applies P⁻¹. `rate` is that of the last step, which lets one sweep be enough.
-    Each field is judged against its own size.
-    """
-    comm = layout.comm
-    fields = layout.fields.astype(float) if len(layout.fields) > 1 else None
-    rounding = _ROUNDING if fields is None else _FIELD_ROUNDING
-    weights = None
-    iteration = ChordIteration(comm, _DEPTH)
-    x = guess
-    last_size = np.inf
-    for sweep in range(1, _MOST_SWEEPS + 1):
-        residual = equation.residual(x)
-        local_residual_square = np.vdot(residual, residual)
-        if anywhere(comm, not local_residual_square < _MOST_SQUARE):
-            return None
-        correction = -precondition(residual)
-        local_squares = [np.vdot(v, v) for v in (equation.b, x, correction)]
-        residual_square, b_square, x_square, correction_square = reduce(
-            comm, [local_residual_square, *local_squares]
-        ).tolist()
-        if not (
-            _LEAST_SQUARE < b_square < _MOST_SQUARE
-            and _LEAST_SQUARE < x_square < _MOST_SQUARE
-            and correction_square < _MOST_SQUARE
-        ):
-            return None
-
-        size = (correction_square / x_square) ** 0.5
-        if fields is not None:
-            corrections, values = reduce(
-                comm, [fields @ correction**2, fields @ (x + correction) ** 2]
-            )
-            inverse_norms = np.maximum(values, _LEAST_SQUARE * x_square) ** -0.5
-            size = float((np.sqrt(corrections) * inverse_norms).max())
-            weights = inverse_norms @ fields
-        if sweep > 1:
-            # The next sweep is taken to do as badly as the worst of this step.
-            rate = max((size - _TOLERANCE) / last_size, _BEST_RATE if sweep == 2 else rate)
-        stalled = size > _STALLED_RATE * last_size
-        settled = size * min(rate, 1) <= _TOLERANCE or (stalled and size <= rounding)
-        converged = settled and residual_square <= _RESIDUAL_TOLERANCE**2 * b_square
-        if not converged and (not size or (sweep > 2 and stalled)):
-            return None
-        if size:
-            x = iteration.correct(x, correction)
-            if sweep > 1:
-                x = x + iteration.acceleration(weights)
-        if converged:
-            return ChordResult(x, sweep, rate)
-        last_size = size
-    return None

@@ -24,7 +24,7 @@ _BACKWARD_ERROR = 3e-14
 # A solver that has not got there after this many corrections will not.
 _MOST_CORRECTIONS = 6
 # A matrix is singular to rounding if it turns a random load into a solution this many times larger.
-_SINGULAR = 1e13
+SINGULAR = 1e13
 
 
 class LinearSolver:
@@ -118,7 +118,7 @@ class LinearSolver:
             raise ValueError(singular) from error
         finally:
             self.solves -= 1
-        if not largest(comm, x) < _SINGULAR:
+        if not largest(comm, x) < SINGULAR:
             raise ValueError(singular)
 
     def _equilibrated(self, matrix: Matrix) -> tuple[Matrix, Scaling]:
@@ -131,6 +131,7 @@ class LinearSolver:
     def _solve(self, matrix: Matrix, b: Array, guess: Array | None) -> Array:
         self.solves += 1
         count_solve()
+        earlier_failures = self._failures
         while True:
             try:
                 if self.ksp is None or self.ksp.matrix is not matrix:
@@ -143,6 +144,8 @@ class LinearSolver:
                 self.ksp = None
                 self.release()
                 if self._failures + 1 >= len(self._candidates(matrix)):
+                    # The matrix is at fault, so later ones get the faster solvers again.
+                    self._failures = earlier_failures
                     raise
                 self._failures += 1
 

@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import weakref
 from collections.abc import Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -23,6 +23,12 @@ CSR = tuple[Array, Array, Array]
 _SYMMETRY_TOLERANCE = 1e-13
 
 _serial_numbers = itertools.count()
+
+
+@lru_cache(maxsize=1)
+def random_rows(seed: int, size: int) -> Array:
+    """Two rows of random numbers in (-1, 1), the same at each call. They must not be changed."""
+    return np.random.default_rng(seed).uniform(-1, 1, (2, size))
 
 
 def _split_columns(csr: CSR, chosen: Array) -> tuple[CSR, CSR]:
@@ -181,6 +187,12 @@ class Matrix:
             result.asymmetry = max(part.asymmetry for part in parts)
         return result
 
+    def plus_diagonal(self, entries: Array) -> "Matrix":
+        """A + diag(entries)."""
+        mat = self.mat.copy()
+        self.apply(lambda x, _: mat.setDiagonal(x, PETSc.InsertMode.ADD), entries, entries.copy())
+        return Matrix(self.comm, mat)
+
     def shifted(self, shift: float, mass: "Matrix") -> "Matrix":
         """A + shift · mass, for a symmetric `mass`."""
         result = self.plus([(shift, mass)])
@@ -216,7 +228,7 @@ class Matrix:
     @cached_property
     def asymmetry(self) -> float:
         """The size of A - Aᵀ beside that of A, judged row by row on a random vector."""
-        x = np.random.default_rng(self.comm.rank).uniform(-1, 1, self.rows)
+        x = random_rows(self.comm.rank, self.rows)[0]
         product = self @ x
         difference = np.abs(product - self.transposed_product(x))
         scale = np.maximum(np.abs(self.diagonal) + np.abs(product), difference)

@@ -1,119 +1,89 @@
-"""When a matrix that keeps changing is worth factorising again."""
+"""Factors that serve for later matrices too, and the one rule for making new ones.
 
-from collections.abc import Callable
+Old factors serve while the matrix has changed by little more than a common factor, and until the
+solves that new ones would have saved would have paid for those.
+"""
 
-from dolfrac.algebra.chord import StepEquation, solve_to_rounding
-from dolfrac.algebra.linear import LinearSolver
+import contextlib
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfrac.algebra.linear import SINGULAR, LinearSolver
 from dolfrac.algebra.matrix import Matrix
-from dolfrac.algebra.options import Options
-from dolfrac.algebra.system import DofLayout
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
+from dolfrac.parallel import largest, reduce
 
-# What a new preconditioner costs, in iterations.
+# New factors, or a new multigrid hierarchy, cost about as much as applying them this often.
 _SETUP_COST = 60
-# Old factors get this many iterations more than the mean cost of a solve.
-_PATIENCE = 20
-# The chord method needs up to this many sweeps with the best of factors.
-_LEAST_SWEEPS = 2
-# A matrix that comes more often than this in a row has stopped changing.
-_MOST_REPEATS = 2
+# The chord method converges quickly while the ratios of the new matrix to the old, for all modes,
+# lie within this factor of each other.
+_SPREAD = 1.9
 
 
 class ReusingSolver(LinearSolver):
-    """The old factors precondition a new matrix for as long as that is cheaper than new ones."""
+    """A linear solver that keeps its factors as a preconditioner. Calls are collective."""
 
-    def __init__(
-        self, layout: DofLayout, options: Options, rtol: float, expected: float, lasting: bool
-    ) -> None:
-        super().__init__(layout, options, rtol, expected, lasting=lasting)
-        self._previous: Matrix | None = None
-        self._repeats = 0
-        """How many solves in a row have had the matrix `_previous` again."""
-        self._uses = 0
-        self._cost = 0
-        """The solves with the present factors, and their iterations with the set-up."""
-        self._wasted = 0
-        """The sweeps of the chord method that new factors might have saved."""
-        self._worn_out = False
-        """Whether the next solve is to factorise again."""
-        self._pause = 0
-        self._next_pause = 0
-        """The steps for which the chord method rests now, and after its next failure."""
-        self._rate = 1.0
+    wasted = 0.0
+    """The applications of the present factors that new ones would have saved."""
+    refuses_singular = False
+    """Whether a matrix that only rounding makes regular is a `ConvergenceError`."""
+    _matrix: Matrix | None = None
+    _factorised_diagonal: Array | float = np.nan
+    _fewest_iterations = 1
 
     @property
-    def direct(self) -> bool:
-        """Whether a repeated matrix is solved without iteration."""
-        return self.ksp is not None and self.ksp.direct
+    def iterations(self) -> int:
+        """How often the last solve has applied the factors."""
+        return 1 if self.ksp is None else max(self.ksp.iterations, 1)
 
-    def release(self) -> None:
-        """Free the factors, and forget what they have cost."""
-        super().release()
-        self._uses = 0
-        self._cost = _SETUP_COST
-        self._wasted = 0
-        self._worn_out = False
+    def serves(self, ratios: Array) -> bool:
+        """Whether to keep the factors, for a matrix whose sizes have these ratios to theirs."""
+        extremes = [ratios.max(initial=0.0), -ratios.min(initial=np.inf)]
+        most, negated_least = reduce(self.layout.comm, np.nan_to_num(extremes, nan=np.inf), MPI.MAX)
+        return bool(self.wasted <= _SETUP_COST and most / _SPREAD <= -negated_least)
 
-    def solve_near(
-        self, equation: StepEquation, jacobian: Callable[[Array], Matrix], guess: Array
-    ) -> Array | None:
-        """Solve by the chord method, or return None. After that it pauses for longer and longer."""
-        if self._pause or not self.direct:
-            self._pause = max(self._pause - 1, 0)
-            return None
+    def renew(self) -> None:
+        """Let the next solve factorise its matrix, and scale its fields anew."""
+        self.release()
+        self.reset_scaling()
+        self.wasted = 0.0
 
-        # With several fields, the factors are those of the equilibrated matrix.
-        scaling = self._scaling
-        if scaling is not None:
-            unscaled = equation.residual
-            equation = StepEquation(lambda x: scaling.rows * unscaled(x), scaling.rows * equation.b)
-
-        def precondition(residual: Array) -> Array:
-            assert self.ksp is not None
-            matrix = self.ksp.matrix
-            if self._worn_out:
-                matrix = jacobian(guess) if scaling is None else jacobian(guess).scaled(*scaling)
-            x = LinearSolver._solve(self, matrix, residual, None)
-            return x if scaling is None else scaling.columns * x
-
-        try:
-            root = solve_to_rounding(self._layout, equation, precondition, guess, self._rate)
-        except (ConvergenceError, ValueError):
-            # The guess may lie where the equation has no value, or no regular Jacobian.
-            root = None
-        if root is None:
-            self._pause = self._next_pause
-            self._next_pause = 2 * self._next_pause + 1
-            return None
-        # Factors go when the sweeps that new ones might have saved would have paid for those.
-        self._wasted += max(root.sweeps - _LEAST_SWEEPS, 0)
-        self._worn_out = self._wasted > _SETUP_COST
-        self._rate = root.rate
-        self._next_pause = 0
-        return root.x
+    def solve(self, matrix: Matrix, b: Array, guess: Array | None = None) -> Array:
+        """A⁻¹b. While the factors of an earlier matrix serve, they precondition a Krylov method."""
+        if self.ksp is not None and matrix is not self._matrix:
+            old, new = self._factorised_diagonal, matrix.diagonal
+            with np.errstate(all="ignore"):
+                if not self.serves(np.append(np.where(new == old, 1.0, new / old), 1.0)):
+                    self.renew()
+        self._matrix = matrix
+        return super().solve(matrix, b, guess)
 
     def _solve(self, matrix: Matrix, b: Array, guess: Array | None) -> Array:
-        self._repeats = self._repeats + 1 if matrix is self._previous else 0
-        self._previous = matrix
-        x = self._with_old_factors(matrix, b, guess)
-        if x is None:
-            x = super()._solve(matrix, b, guess)
-        assert self.ksp is not None
-        self._uses = self._uses + 1
-        self._cost = self._cost + self.ksp.iterations
-        return x
-
-    def _with_old_factors(self, matrix: Matrix, b: Array, guess: Array | None) -> Array | None:
         ksp = self.ksp
-        if ksp is None or ksp.matrix is matrix or self._worn_out or self._repeats > _MOST_REPEATS:
-            return None
-        mean = self._cost / max(self._uses, 1)
-        try:
-            x = ksp.solve_other(matrix, b, guess, int(mean) + _PATIENCE)
-        except ConvergenceError:
-            return None
-        # The cost per solve is least if the factors go once a solve costs more than the mean.
-        self._worn_out = ksp.iterations > mean
-        self.solves += 1
+        if ksp is not None and ksp.matrix is matrix:
+            return super()._solve(matrix, b, guess)
+        if ksp is not None:
+            with contextlib.suppress(ConvergenceError):
+                if self.wasted <= _SETUP_COST:
+                    x = ksp.solve_other(matrix, b, guess, self._fewest_iterations + _SETUP_COST)
+                    self.solves += 1
+                    self._fewest_iterations = min(self._fewest_iterations, self.iterations)
+                    self.wasted += self.iterations - self._fewest_iterations
+                    return x
+            self.wasted = 0.0
+        return self._with_new_factors(matrix, b, guess)
+
+    def _with_new_factors(self, matrix: Matrix, b: Array, guess: Array | None) -> Array:
+        x = super()._solve(matrix, b, guess)
+        self._fewest_iterations = self.iterations
+        # With several fields, `matrix` is a scaled copy.
+        self._factorised_diagonal = (self._matrix or matrix).diagonal
+        if self.refuses_singular:
+            comm = self.layout.comm
+            if not largest(comm, x) <= SINGULAR * largest(comm, b / matrix.row_sizes):
+                self.renew()
+                raise ConvergenceError("the Jacobian is singular")
         return x

@@ -1,9 +1,10 @@
-"""The norms in which `Adaptive` measures errors."""
+"""The norms in which the stepping methods measure corrections and errors."""
 
 import numpy as np
 
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
+from dolfrac.parallel import reduce
 from dolfrac.scalar.floats import row_norms
 
 # Below this size floats lose their digits, so no relative error is asked for.
@@ -16,32 +17,38 @@ class FieldNorms:
     `floor` is atol/rtol, the norm below which errors count absolutely.
     """
 
-    def __init__(self, system: System, floor: float) -> None:
+    def __init__(self, system: System, floor: float = 0.0) -> None:
         self.floor = floor + _UNDERFLOW
         self.comm = system.layout.comm
         self._fields = system.layout.fields
         self._roots = np.sqrt(system.mass.free.diagonal)
+        self._masses = (self._fields * self._roots**2).T
+        self._fixed = np.zeros(system.mass.size - len(self._roots))
 
     def __call__(self, rows: Array) -> Array:
         """A row of norms for each state. They hold also where their squares leave the floats."""
-        weighted = np.abs(rows[:, : len(self._roots)]) * self._roots
-        local = np.empty((len(rows), len(self._fields)))
+        rows = rows[:, : len(self._roots)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = reduce(self.comm, (rows * rows) @ self._masses)
+        if all(_UNDERFLOW < square < np.inf for square in squares.ravel().tolist()):
+            return np.sqrt(squares)
+        local = np.empty_like(squares)
         for number, field in enumerate(self._fields):
-            entries = weighted if len(self._fields) == 1 else weighted[:, field]
+            entries = np.abs(rows[:, field]) * self._roots[field]
             scales = entries.max(axis=1, initial=np.finfo(float).tiny)
             entries = entries / scales[:, None]
             local[:, number] = scales * np.sqrt(np.einsum("ij,ij->i", entries, entries))
-        return local if self.comm.size == 1 else np.hypot.reduce(self.comm.allgather(local), axis=0)
+        return np.hypot.reduce(self.comm.allgather(local), axis=0)
 
-    def of_loads(self, loads: list[Array]) -> Array:
-        """The same for the fields that some assembled vectors stand for."""
-        return self(np.array([load[: len(self._roots)] / self._roots**2 for load in loads]))
+    def of_loads(self, loads: Array | list[Array]) -> Array:
+        """A row of norms for each assembled vector, as those of the field that it stands for."""
+        return self(np.asarray(loads)[:, : len(self._roots)] / self._roots**2)
 
     def weights(self, sizes: Array) -> Array:
-        """What turns a vector whose fields have these norms into one of length about 1."""
-        return self._roots / (sizes @ self._fields)
+        """The factors that give a state the length 1 in each field whose norm is in `sizes`."""
+        return np.concatenate([self._roots / (sizes @ self._fields), self._fixed])
 
 
 def root_mean_square(norms: Array) -> Array:
-    """That of each field, over the rows."""
-    return row_norms(norms.T) / np.sqrt(len(norms))
+    """The root mean square of each field's norms, over the rows."""
+    return norms[0] if len(norms) == 1 else row_norms(norms.T) / np.sqrt(len(norms))

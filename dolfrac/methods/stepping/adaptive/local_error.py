@@ -112,7 +112,7 @@ class LocalError:
             allowed = tolerance * self.sizes(increments)
             if sweep >= _SLOW_SWEEPS or self._samples is not None:
                 allowed = np.maximum(allowed, self.rounding(increments))
-            return self._norms.weights(allowed * np.sqrt(len(increments)))
+            return self._norms.weights(allowed * np.sqrt(len(increments)))[: self._step.free]
 
         return weights
 

@@ -26,6 +26,8 @@ from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.stepping.adaptive.equations import StageEquations
 from dolfrac.methods.stepping.norms import FieldNorms
+from dolfrac.methods.stepping.preconditioners import Linearisation
+from dolfrac.methods.stepping.solver import NoSolutionError
 from dolfrac.parallel import anywhere, largest, reduce
 from dolfrac.scalar.floats import ROUNDOFF, power_of_two
 
@@ -68,10 +70,6 @@ ErrorWeights = Callable[[Array, int], Array]
 small enough."""
 
 
-class NoSolutionError(ConvergenceError):
-    """The equations of a step were not solved, which a shorter step may mend."""
-
-
 @contextlib.contextmanager
 def as_failure_of_the_step() -> Iterator[None]:
     """Raise any failure of a solver in the block as one that a shorter step may mend."""
@@ -79,14 +77,6 @@ def as_failure_of_the_step() -> Iterator[None]:
         yield
     except ConvergenceError as error:
         raise NoSolutionError(str(error)) from error
-
-
-class Linearisation(NamedTuple):
-    """The matrix N'(state) + Σ shift · A, at a time."""
-
-    time: float
-    shifts: Array
-    state: Array
 
 
 class _Factored(NamedTuple):

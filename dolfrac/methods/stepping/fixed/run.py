@@ -9,21 +9,19 @@ Each storage Sₖ has a history of its own, of the vectors Sₖ(uₙ, tₙ).
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfrac.algebra.chord import MassTerms
-from dolfrac.algebra.matrix import SplitMatrix
 from dolfrac.algebra.options import Options
-from dolfrac.algebra.storage_newton import StorageEquation
 from dolfrac.algebra.system import System, TimeLevel
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.methods.stepping.fixed.history import History, MonomialDerivatives
-from dolfrac.methods.stepping.fixed.step_solver import StepSolver
+from dolfrac.methods.stepping.fixed.step_solver import FixedStepSolver
+from dolfrac.methods.stepping.step import Step
 from dolfrac.parallel import anywhere, largest, require_finite
 from dolfrac.scalar.floats import is_finite
 from dolfrac.scalar.kernels import InitialData, Kernel, PowerSum
@@ -79,19 +77,19 @@ class _Derivatives:
     def next_step(
         self, history: History, start: Array, value: Array
     ) -> tuple[list[float], list[Array]]:
-        """For each kernel, the two parts of Dₙy = shift · yₙ - known, after yₙ₋₁ = `value`."""
+        """For each kernel, the two parts of Dₙy = shift · yₙ + known, after yₙ₋₁ = `value`."""
         shifts, knowns = history.next_step()
         for shift, known in zip(shifts, knowns, strict=True):
-            np.subtract(shift * value, known, out=known)
+            known -= shift * value
         if self._monomials is not None:
             monomials = self._monomials.derivatives(history.step + 1)
             for P, known, (of_one, of_t) in zip(
                 self.scheme.kernels, knowns, monomials, strict=True
             ):
                 if P.start == InitialData.NOTHING:
-                    known -= of_one * start
+                    known += of_one * start
                 elif P.start == InitialData.VELOCITY and self._velocity is not None:
-                    known += of_t * self._velocity
+                    known -= of_t * self._velocity
         return shifts, knowns
 
 
@@ -116,7 +114,7 @@ class FixedStepRun:
         self._free = system.mass.free.rows
         self._of_u = _Derivatives(self.scheme, new_history, system.velocity)
         self._of_storages = [_Derivatives(own, new_history) for own in self.storage_schemes]
-        self._step_solver = StepSolver(system, scheme.grid, options)
+        self._step_solver = FixedStepSolver(system, scheme.grid, options)
         self.solver = self._step_solver.linear
         self._algebraic = anywhere(system.layout.comm, system.algebraic.any())
         self._storage_rates: list[Array] = []
@@ -219,11 +217,15 @@ class FixedStepRun:
             correction = np.dot(corrections[n - 1], early[: len(corrections[n - 1])])
             load = correction[:free] if load is None else load + correction[:free]
             boundary = boundary + correction[free:]
-        u, amounts, storage_rate = self._next_state(current, now, load, boundary)
+        step = self._equations(current, now._replace(load=load, boundary=boundary))
+        values = self._solved(step, current)
+        [u], amounts = values, step.stored(values)[:, 0]
         current.history.push(u, current.carried)
         for storage, amount in zip(current.storages, amounts, strict=True):
             storage.history.push(amount, storage.value)
-        self._storage_rates = [*self._storage_rates[-self.scheme.degree :], storage_rate]
+        if current.storages:
+            [rate] = step.storage_loads(values)
+            self._storage_rates = [*self._storage_rates[-self.scheme.degree :], rate]
         # The user sees the true Dirichlet values, and not the corrected ones.
         shown = u if boundary is now.boundary else np.concatenate([u[:free], now.boundary])
         self.current = FixedStepState(
@@ -246,69 +248,36 @@ class FixedStepRun:
             return current
         now = system.at(t)
         start = current.start.copy()
-        trial, *_ = self._next_state(current, now, now.load, now.boundary)
+        [trial] = self._solved(self._equations(current, now), current)
         np.copyto(start[: self._free], trial[: self._free], where=system.algebraic)
         early = [data_at_start(dataclasses.replace(system, start=lambda: start), t)]
         return current._replace(start=start, recent=[start], carried=start, early=early)
 
-    def _next_state(
-        self, current: FixedStepState, now: TimeLevel, load: Array | None, boundary: Array
-    ) -> tuple[Array, list[Array], Any]:
-        """Uₙ, what each storage then holds, and Σ gₖ DₙSₖ."""
-        free = self._free
-        comm = self.system.layout.comm
-        mass_terms, b, lifted = self._linear_terms(current, now, boundary)
-        if load is not None:
-            b += load
-        of_storages = []
-        for derivatives, storage, term in zip(
-            self._of_storages, current.storages, now.storages, strict=True
-        ):
-            [shift], [known] = derivatives.next_step(*storage)
-            of_storages.append((shift, known))
-            b += term.factor * known[:free]
-        previous = current.carried[:free]
-        amounts: list[Array] = []
-        if of_storages:
-            terms = [(shift, S) for (shift, _), S in zip(of_storages, now.storages, strict=True)]
-            equation = StorageEquation(now.operator, mass_terms, terms, b, boundary)
-            solved, amounts = self._step_solver.solve_with_storage(
-                self.step + 1, equation, previous
-            )
-        else:
-            if lifted and isinstance(now.operator, SplitMatrix):
-                b -= now.operator.fixed @ boundary
-            solved = self._step_solver.solve(
-                self.step + 1, now.operator, mass_terms, b, previous, boundary
-            )
-        u = np.concatenate([solved, boundary])
-        if anywhere(comm, not is_finite(u)):
-            raise ConvergenceError("the solution has grown beyond the floats")
-        parts = zip(now.storages, of_storages, amounts, strict=True)
-        return u, amounts, sum(term.factor * (c * S - known) for term, (c, known), S in parts)
+    def _equations(self, current: FixedStepState, now: TimeLevel) -> Step:
+        """The next step. It starts from zero, so its increments are uₙ and each Sₖ themselves."""
+        shifts: list[float] = []
+        knowns: list[Array] = []
+        if now.matrices:
+            shifts, knowns = self._of_u.next_step(current.history, current.start, current.carried)
+        for derivatives, storage in zip(self._of_storages, current.storages, strict=True):
+            shift, known = derivatives.next_step(*storage)
+            shifts, knowns = shifts + shift, knowns + known
+        return Step(
+            self.system,
+            times=[self.scheme.grid.time(self.step + 1)],
+            levels=[now],
+            start=0.0,
+            boundary=now.boundary[None],
+            weights=np.array(shifts)[:, None, None],
+            known=[known[None] for known in knowns],
+            stored_at_start=[0.0] * len(current.storages),
+        )
 
-    def _linear_terms(
-        self, current: FixedStepState, now: TimeLevel, boundary: Array
-    ) -> tuple[MassTerms, Array, bool]:
-        """Σ Aⱼ Dₙu as mass terms less a load, and whether Dirichlet values may have a part."""
-        free = self._free
-        if not now.matrices:
-            return [], np.zeros(free), True
-        shifts, knowns = self._of_u.next_step(current.history, current.start, current.carried)
-        # With zero Dirichlet values throughout, the products with their columns are saved.
-        nonzero = [np.count_nonzero(known[free:]) for known in knowns]
-        lifted = anywhere(self.system.layout.comm, any(nonzero) or np.count_nonzero(boundary))
-        if lifted:
-            for shift, known in zip(shifts, knowns, strict=True):
-                known[free:] -= shift * boundary
-        b, *others = [
-            matrix @ known if lifted else matrix.free @ known[:free]
-            for matrix, known in zip(now.matrices, knowns, strict=True)
-        ]
-        for other in others:
-            b += other
-        mass_terms = [(c, matrix.free) for c, matrix in zip(shifts, now.matrices, strict=True)]
-        return mass_terms, b, lifted
+    def _solved(self, step: Step, current: FixedStepState) -> Array:
+        values = self._step_solver.next_values(step, self.step + 1, current.carried[: self._free])
+        if anywhere(self.system.layout.comm, not is_finite(values)):
+            raise ConvergenceError("the solution has grown beyond the floats")
+        return values
 
     def state_at(self, t: float) -> Array:
         """U at a time in the last step, by interpolation through the last few steps."""

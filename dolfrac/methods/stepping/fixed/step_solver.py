@@ -1,33 +1,34 @@
-"""Solving the equation of one fixed step, N(u) + Σ c A u = b, by the cheapest means that works.
+"""Solving the steps of `L1` and `BDF`. They have no tolerance, so they are solved to rounding.
 
-1. If the matrix is that of the last step, its factors solve it.
-2. Otherwise the chord method corrects a polynomial extrapolation of the last states.
-3. Where that gives up, Newton's method or a preconditioned Krylov method takes over.
+A linear step whose matrix is factorised takes one solve. Any other goes to the nonlinear solver,
+with a polynomial extrapolation of the last states for a guess.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from dolfrac.algebra.chord import MassTerms, StepEquation
-from dolfrac.algebra.matrix import Matrix, SplitMatrix
-from dolfrac.algebra.newton import newton
 from dolfrac.algebra.options import Options
-from dolfrac.algebra.reuse import ReusingSolver
-from dolfrac.algebra.storage_newton import Accuracy, StorageEquation, StorageNewton
-from dolfrac.algebra.system import NonlinearTerm, System
+from dolfrac.algebra.system import System
 from dolfrac.checks import Array
+from dolfrac.errors import ConvergenceError
+from dolfrac.methods.stepping.convergence import Accuracy
+from dolfrac.methods.stepping.preconditioners import SharedFactors
+from dolfrac.methods.stepping.snes import solve_by_snes
+from dolfrac.methods.stepping.solver import STORAGE_ADVICE, NoSolutionError, StepSolver
+from dolfrac.methods.stepping.step import Step
 from dolfrac.scalar.schemes.scheme import Grid
 
-# Errors of an iterative solver add up over the steps, and restarts are promised to 1e-12.
-_LINEAR_RTOL = 1e-14
-# Newton's next iteration corrects the error of a solve, so half of the digits will do.
-_NEWTON_LINEAR_RTOL = 1e-7
-# A storage is conserved to a few roundings in each step.
-_STORAGE_ACCURACY = Accuracy(residual=1e-14, update=1e-9)
+# The errors of the steps add up, and restarts are promised to 1e-12.
+_AIM = 1e-14
+# Where a law has a cusp, corrections stall above that. Up to this relative error they will do.
+_RTOL = 1e-9
 # How many solves one factorisation serves while the matrix keeps changing.
 _SOLVES_WHILE_CHANGING = 300
+# A front takes several pseudo-steps for each cell. This many mean that u drifts away.
+_MOST_PSEUDO_STEPS = 5000
 
 # More states would amplify their rounding beyond what the higher degree gains.
 _STATES = 8
@@ -38,137 +39,83 @@ _SAMPLES = 256
 # Beyond this size a growing solution is not extrapolated, since that could leave the floats.
 _NEAR_OVERFLOW = 1e200
 
-# Row p gives the backward difference of order p, from the newest state to the oldest.
-_DIFFERENCES = np.array(
-    [[(-1) ** age * math.comb(p, age) for age in range(_STATES)] for p in range(_STATES)], float
-)
-# The polynomial of degree p adds up the differences to that order. The states lie in a ring, so
-# these tables have a copy for each place of the newest.
-_AGES = (np.arange(_STATES)[:, None] - np.arange(_STATES)) % _STATES
-_DIFFERENCE_BY_PLACE = [_DIFFERENCES[:, ages].copy() for ages in _AGES]
-_POLYNOMIAL_BY_PLACE = [table.cumsum(axis=0) for table in _DIFFERENCE_BY_PLACE]
 
-
-class StepSolver:
-    """Solves the steps of one run in turn. All calls are collective."""
+class FixedStepSolver(StepSolver):
+    """Solves the steps on a grid in turn. All calls are collective."""
 
     def __init__(self, system: System, grid: Grid, options: Options) -> None:
         one_matrix = grid.uniform and system.constant_operator
-        rtol = _LINEAR_RTOL if system.linear else _NEWTON_LINEAR_RTOL
-        self.linear = ReusingSolver(
-            system.layout,
-            options,
-            rtol=max(rtol, float(options.get("ksp_rtol", 0))),
-            expected=grid.steps if one_matrix else min(5 * grid.steps, _SOLVES_WHILE_CHANGING),
-            lasting=one_matrix,
+        expected = grid.steps if one_matrix else min(5 * grid.steps, _SOLVES_WHILE_CHANGING)
+        super().__init__(system, options, _MOST_PSEUDO_STEPS, expected, lasting=one_matrix)
+        norms = self._norms
+        self._accuracy = Accuracy(
+            lambda values: norms(values)[0] + norms.floor,
+            _RTOL,
+            _AIM,
+            _AIM / _RTOL,
+            to_rounding=True,
         )
-        self._options = options
-        self._mass = system.mass.free
-        self._storage_newton = StorageNewton(self.linear, _STORAGE_ACCURACY)
-        self._newton_asked_for = any(name.startswith("snes_") for name in options)
-        # A multiple of the mass matrix in each step's matrix keeps that regular.
-        self._regular = system.mass_multiples is not None
-        self._last_terms: tuple[Matrix, MassTerms] | None = None
-        """K and the mass terms of the last step, if that was linear."""
-        self._matrix: Matrix | None = None
-        """Their sum, if it has been needed."""
+        self._snes_options = {k: v for k, v in options.items() if k.startswith("snes_")}
         self._predictor: Predictor | None = None
         self._predicted_step = 0
+        self._last_terms: Any = None
+        """What made the matrix of the last linear step."""
 
-    def solve(
-        self,
-        step: int,
-        operator: SplitMatrix | NonlinearTerm,
-        mass_terms: MassTerms,
-        b: Array,
-        previous: Array,
-        boundary: Array,
-    ) -> Array:
-        """The free values of the step with this number, given those of the `previous` one.
+    def next_values(self, step: Step, number: int, previous: Array) -> Array:
+        """The solution of the step with this number, given the free values of the one before."""
+        is_direct = self.linear.ksp is not None and self.linear.ksp.direct
+        factors = self.factors
+        if self._system.linear:
+            [now] = step.levels
+            terms = now.operator, now.matrices, step.shifts.tolist()
+            is_repeated, self._last_terms = terms == self._last_terms, terms
+            if factors and is_repeated and factors.has_matrix_of(step):
+                guess = previous if is_direct else self._predicted(number, previous)
+                return self._solve_linear(step, factors, guess)
+            if is_repeated or not (is_direct and factors and factors.serve(step)):
+                guess = self._predicted(number, previous)
+                factors = self.linearise(step, step.with_free(guess[None]))
+                return self._solve_linear(step, factors, guess)
+        at_rest = step.with_free(previous[None])
+        try:
+            if self._snes_options and not self._system.linear:
+                self.linearise(step, at_rest)
+                found = solve_by_snes(step, at_rest, self.linear, self._snes_options)
+                return self.solve_by_newton(step, found, self._accuracy).increments
+            guess = step.with_free(self._predicted(number, previous)[None])
+            return self.solve(step, guess, at_rest, self._accuracy).increments
+        except NoSolutionError as error:
+            advice = STORAGE_ADVICE if step.stored_at_start else "Take more steps"
+            raise ConvergenceError(f"{error}. {advice}") from error
 
-        For a linear operator, `b` holds the effect of the Dirichlet values `boundary` already.
-        """
-        stiffness = operator.free if isinstance(operator, SplitMatrix) else None
-        terms = None if stiffness is None else (stiffness, mass_terms)
-        changed = terms is None or terms != self._last_terms
-        self._last_terms = terms
-        if not changed and self._matrix is not None and self.linear.direct:
-            return self.linear.solve(self._matrix, b, previous)
+    def _solve_linear(self, step: Step, factors: SharedFactors, guess: Array) -> Array:
+        """The solution of a linear step that has the matrix of these factors."""
+        with self.linear.loosened(max(_AIM, float(self._options.get("ksp_rtol", 0)))):
+            values = self.linear.solve(factors.matrix, step.right_side(), guess)
+        return step.with_free(values[None])
 
-        def state(x: Array) -> Array:
-            return np.concatenate([x, boundary])
-
-        def jacobian(x: Array) -> Matrix:
-            return operator.jacobian(state(x)).plus(mass_terms)
-
-        def residual(x: Array) -> Array:
-            total = operator.residual(state(x)) if stiffness is None else stiffness @ x
-            for shift, matrix in mass_terms:
-                total += shift * (matrix @ x)
-            total -= b
-            return total
-
-        if not self._regular:
-            self.linear.require_regular(jacobian(previous))
-            self._regular = True
-        guess = self._predict(step, previous)
-        if changed:
-            self._matrix = None
-            if not self._newton_asked_for:
-                x = self.linear.solve_near(StepEquation(residual, b), jacobian, guess)
-                if x is not None:
-                    return x
-        if stiffness is None:
-            return newton(operator, mass_terms, b, state(previous), self.linear, self._options)
-        self._matrix = self._matrix or jacobian(previous)
-        return self.linear.solve(self._matrix, b, guess)
-
-    def solve_with_storage(
-        self, step: int, equation: StorageEquation, previous: Array
-    ) -> tuple[Array, list[Array]]:
-        """The same for an equation with storages, and what each of those then holds."""
-        if not self._regular:
-            self.linear.require_regular(equation.jacobian(previous))
-            self._regular = True
-        guess = self._predict(step, previous)
-        if self._newton_asked_for:
-            # All terms are in the operator, but SNES takes the layout of its vectors from these.
-            no_mass_terms = [(0.0, self._mass)]
-            whole, start = _WholeEquation(equation), equation.state(previous)
-            root = newton(whole, no_mass_terms, 0 * previous, start, self.linear, self._options)
-            return root, equation.amounts(root)
-        step_equation = StepEquation(equation.residual, equation.b)
-        x = self.linear.solve_near(step_equation, equation.jacobian, guess)
-        # Old factors hide the residual wherever the slope of the storage has since fallen.
-        if x is not None:
-            amounts = equation.amounts(x)
-            if self._storage_newton.is_root(equation, x, amounts):
-                return x, amounts
-        root = self._storage_newton.solve(equation, previous if x is None else x, previous)
-        return root, equation.amounts(root)
-
-    def _predict(self, step: int, previous: Array) -> Array:
-        """A guess of the free values. After a step that needed none, it starts afresh."""
-        if self._predictor is None or self._predicted_step != step - 1:
+    def _predicted(self, number: int, previous: Array) -> Array:
+        """A guess of the free values. It starts afresh after a step that needed none."""
+        if self._predictor is None or self._predicted_step != number - 1:
             self._predictor = Predictor(len(previous))
-        self._predicted_step = step
+        self._predicted_step = number
         return self._predictor.after(previous)
 
 
-class _WholeEquation(NamedTuple):
-    """An equation with a storage, as a `NonlinearTerm`."""
+@functools.cache
+def _differences(place: int) -> tuple[Array, Array]:
+    """Weights on a ring of states whose newest is at `place`, with a row for each order p.
 
-    equation: StorageEquation
-
-    def residual(self, state: Array) -> Array:
-        return self.equation.residual(state[: len(self.equation.b)])
-
-    def jacobian(self, state: Array) -> Matrix:
-        return self.equation.jacobian(state[: len(self.equation.b)])
+    The first give the backward difference of order p. The second add those up, which extrapolates
+    with the degree p.
+    """
+    ages = ((place - np.arange(_STATES)) % _STATES).tolist()
+    table = np.array([[(-1.0) ** age * math.comb(p, age) for age in ages] for p in range(_STATES)])
+    return table, table.cumsum(axis=0)
 
 
 class Predictor:
-    """Takes the degree that would have done best at the last step. Not collective."""
+    """Extrapolates with the degree that would have done best at the last step. Not collective."""
 
     def __init__(self, size: int) -> None:
         self._ring = np.zeros((_STATES, size))
@@ -183,8 +130,8 @@ class Predictor:
         self._ring[place] = state
         if self._count % _REVIEW == 0:
             with np.errstate(all="ignore"):
-                differences = _DIFFERENCE_BY_PLACE[place][1 : self._count] @ self._sample
+                differences = _differences(place)[0][1 : self._count] @ self._sample
                 # The difference of order p + 1 is the error that degree p has just made.
                 errors = np.abs(differences).sum(axis=1)
             self._degree = int(errors.argmin()) if errors.max() < _NEAR_OVERFLOW else 0
-        return _POLYNOMIAL_BY_PLACE[place][self._degree] @ self._ring
+        return _differences(place)[1][self._degree] @ self._ring
