@@ -4,32 +4,18 @@ With factors of a matrix P near the Jacobian F', a sweep gives the correction d�
 plain iterate yₖ = xₖ + dₖ. Anderson's method goes on from a combination of the last few of those:
 
     xₖ₊₁ = Σᵢ γᵢ yᵢ,    where γ minimises ‖Σᵢ γᵢ dᵢ‖ subject to Σᵢ γᵢ = 1.
-
-`Adaptive` iterates on all stages of a step until the tolerance of that step is met. `L1` and `BDF`
-have no tolerance, and iterate to rounding with `solve_to_rounding`.
 """
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfrac.algebra.matrix import Matrix, SplitMatrix
-from dolfrac.algebra.system import NonlinearTerm
 from dolfrac.checks import Array
-from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import reduce
 
 # Tikhonov damping of that least squares problem. It keeps nearly parallel corrections from giving
 # large coefficients, which would amplify the rounding of the iterates.
 _DAMPING = 1e-12
-
-
-def operator_jacobian(operator: SplitMatrix | NonlinearTerm, state: Array) -> Matrix:
-    """N'(state). One that is not finite is a failure of the iteration. Collective."""
-    try:
-        return operator.jacobian(state)
-    except ValueError as error:
-        raise ConvergenceError(f"the Jacobian of the {error}") from error
 
 
 class ChordIteration:

@@ -11,9 +11,9 @@ from dolfrac.errors import warn
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory
 from dolfrac.methods.stepping.adaptive.local_error import Forecast
 from dolfrac.methods.stepping.adaptive.run import AdaptiveRun, AdaptiveState
-from dolfrac.methods.stepping.adaptive.stages import Linearisation
 from dolfrac.methods.stepping.fixed.history import CompressedHistory, FullHistory, History
 from dolfrac.methods.stepping.fixed.run import FixedStepRun, FixedStepState, StorageState
+from dolfrac.methods.stepping.preconditioners import Linearisation
 from dolfrac.scalar.schemes.bdf import BDFScheme
 from dolfrac.scalar.schemes.scheme import Grid, Scheme
 
@@ -70,7 +70,7 @@ def saved(run: Any) -> SavedState:
     """The present state."""
     if isinstance(run, AdaptiveRun):
         starts = [run.system.initial, *run.stored_at_start]
-        return _save_adaptive(starts, run.current, run.stages.linearisation)
+        return _save_adaptive(starts, run.current, run.stages.linearisation, run.solver.wasted)
     return _save_fixed(run.current, run.t)
 
 
@@ -139,7 +139,7 @@ def _restore_fixed(run: FixedStepRun, header: dict[str, Any]) -> PendingRestore:
 
 
 def _save_adaptive(
-    starts: list[Array], current: AdaptiveState, linearisation: Linearisation | None
+    starts: list[Array], current: AdaptiveState, linearisation: Linearisation | None, wasted: float
 ) -> SavedState:
     """`starts` are u and each storage at t = 0."""
     start, *stored_at_start = starts
@@ -160,6 +160,8 @@ def _save_adaptive(
         "factors": linearisation
         and {"time": linearisation.time, "shifts": linearisation.shifts.tolist()},
     }
+    if wasted:
+        header["wasted"] = wasted
     if stored_at_start:
         header["per_stored"] = forecast.per_stored.tolist()
     vectors = [start]
@@ -213,6 +215,7 @@ def _restore_adaptive(run: AdaptiveRun, header: dict[str, Any]) -> PendingRestor
     linearisation = factors and Linearisation(
         factors["time"], np.array(factors["shifts"]), np.empty(size)
     )
+    wasted = header.get("wasted", 0.0)
 
     starts = [np.empty(size) for _ in range(1 + len(run.system.storages))]
 
@@ -222,6 +225,6 @@ def _restore_adaptive(run: AdaptiveRun, header: dict[str, Any]) -> PendingRestor
                 f"the saved run has an error of {current.error_estimate:.1e} already, which is "
                 f"above rtol={run.rtol:g}; start again to meet that"
             )
-        run.resume(current, linearisation, starts[1:])
+        run.resume(current, linearisation, wasted, starts[1:])
 
-    return PendingRestore(_save_adaptive(starts, current, linearisation), commit)
+    return PendingRestore(_save_adaptive(starts, current, linearisation, wasted), commit)

@@ -1,16 +1,11 @@
-"""The stage equations of one collocation step.
+"""One step of the collocation method.
 
-On a step from t to t + h, u is a polynomial of degree s. It is known by its increments Δᵢ, the
-values at the stages tᵢ = t + cᵢh less u(t). The system must hold at each stage:
-
-    Σⱼ Aⱼ (Wⱼ Δ + history)ᵢ + N(u(t) + Δᵢ, tᵢ) = f(tᵢ),
-
-where Wⱼ holds the derivative Pⱼ(∂ₜ) of the polynomial alone. A storage S is a polynomial too,
-through the values S(u(t) + Δᵢ, tᵢ). It has a history of its own, and adds g (W ΔS + history)ᵢ.
+On a step from t to t + h, u is a polynomial of degree s, and the equation holds at the stages
+tᵢ = t + cᵢh. The weights Wₖ of the `Step` give the derivative Pₖ(∂ₜ) of that polynomial alone. A
+storage S is a polynomial too, through the values S(u(tᵢ), tᵢ), and has a history of its own.
 """
 
 import copy
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +13,7 @@ import numpy as np
 from dolfrac.algebra.system import System, TimeLevel
 from dolfrac.checks import Array
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory, HistoryUpdate
+from dolfrac.methods.stepping.step import Step
 from dolfrac.parallel import anywhere, largest, reduce
 from dolfrac.scalar.floats import ROUNDOFF
 from dolfrac.scalar.kernels import ABOVE_ONE, InitialData, Kernel
@@ -149,8 +145,11 @@ def _sees_jump(system: System, kernel: Kernel, on_velocity: bool) -> bool:
     return kernel.start == InitialData.NOTHING
 
 
-class StageEquations:
-    """The equations from `t` on, for increments of states. All calls are collective."""
+class CollocationStep(Step):
+    """The step from `t` on, with what is needed to judge and to keep it. Calls are collective."""
+
+    start: Array
+    stored_at_start: list[Array]
 
     def __init__(
         self,
@@ -165,27 +164,11 @@ class StageEquations:
         self.t = t
         self.length = length
         self._interval = interval
-        self._degree = radau.degree
-        self.previous = histories[0].value
-        """The state at the end of the last step."""
-        self.start = self.previous
-        self.free = system.mass.free.rows
         self.velocity = histories[1].value if formula.waves else 0.0
-        self._linear = system.linear_terms
-        self.stored_at_start = [history.value for history in histories[formula.storages]]
-        """The value of each storage."""
-        self._last_stored: tuple[Array, Array] | None = None
-        self.times = interval.inside(t + length * radau.points)
-        self.levels = [system.at(float(time)) for time in self.times]
-        values = np.array([now.boundary for now in self.levels])
-        self.boundary = values[: radau.degree] - self.start[self.free :]
-        """The increments of the Dirichlet values at the stages."""
-        self._probed_boundary = values[-1]
-
         self._slopes = radau.slopes / length
-        self._weights = np.empty((len(system.kernels), *radau.slopes.shape))
-        """Each derivative at the points is these times the increments, plus a known part."""
-        self._known = np.empty((*self._weights.shape[:2], len(self.start)))
+        start = histories[0].value
+        weights = np.empty((len(system.kernels), *radau.slopes.shape))
+        knowns = np.empty((*weights.shape[:2], len(start)))
         self._updates = []
         for number, (group, derivatives) in enumerate(
             zip(formula.groups, formula.derivatives, strict=True)
@@ -201,20 +184,17 @@ class StageEquations:
                 if _sees_jump(system, system.kernels[j], on_velocity):
                     memory = derivatives.memory(i, t + length * radau.points)
                     known[i] += np.outer(memory, formula.starts[number])
-            self._weights[group] = local
-            self._known[group] = known
-        self.weights = self._weights[:, : radau.degree]
-        """The Wⱼ."""
-        moves = self.boundary.any() or self._known[: self._linear, :, self.free :].any()
-        self._lifted = anywhere(system.layout.comm, moves)
+            weights[group] = local
+            knowns[group] = known
 
-    @functools.cached_property
-    def shifts(self) -> Array:
-        """For each kernel, the geometric mean of the eigenvalues of its weights."""
-        signs = np.where(np.trace(self.weights, axis1=1, axis2=2) < 0, -1, 1)
-        return signs * np.exp(np.linalg.slogdet(self.weights)[1] / self._degree)
+        times = interval.inside(t + length * radau.points)
+        levels = [system.at(float(time)) for time in times]
+        values = np.array([now.boundary for now in levels[: radau.degree]])
+        boundary = values - start[system.mass.free.rows :]
+        stored = [history.value for history in histories[formula.storages]]
+        super().__init__(system, times, levels, start, boundary, weights, knowns, stored)
 
-    def with_algebraic_start(self, values: Array, jump: Array) -> "StageEquations":
+    def with_algebraic_start(self, values: Array, jump: Array) -> "CollocationStep":
         """The same equations, where unknowns without a derivative start from other values.
 
         Those under a storage start from their own plus a jump. The stages of both kinds do not
@@ -223,88 +203,36 @@ class StageEquations:
         step = copy.copy(self)
         step.start = self.start.copy()
         free = step.start[: self.free]
-        np.copyto(free, values[: self.free], where=self.formula.system.algebraic)
+        np.copyto(free, values[: self.free], where=self.system.algebraic)
         free += jump[: self.free] * self.formula.under_storage
         step._last_stored = None
         return step
 
-    def stored(self, increments: Array) -> Array:
-        """The increments of the storages, by storage and stage."""
-        if self._last_stored is None or anywhere(
-            self.formula.system.layout.comm, (self._last_stored[0] != increments).any()
-        ):
-            changes = np.empty((len(self.stored_at_start), *increments.shape))
-            for i, increment in enumerate(increments):
-                for k, term in enumerate(self.levels[i].storages):
-                    changes[k, i] = term.stored(self.start + increment) - self.stored_at_start[k]
-            self._last_stored = increments.copy(), changes
-        return self._last_stored[1]
-
-    def amounts(self, increments: Array) -> Array:
-        """What the storages hold at the free unknowns, by storage and stage."""
-        return (self.stored(increments) + np.array(self.stored_at_start)[:, None])[..., : self.free]
-
-    def _rates(self, increments: Array, points: slice) -> Array:
-        """Each derivative, by kernel and point."""
-        weights = self._weights[:, points]
-        rates = weights[: self._linear] @ increments
-        if self.stored_at_start:
-            rates = np.concatenate([rates, weights[self._linear :] @ self.stored(increments)])
-        return rates + self._known[:, points]
-
-    def storage_rates(self, increments: Array) -> Array:
-        """Σ gₖ Pₖ(∂ₜ)Sₖ, with a row for each stage."""
-        factors = [[term.factor for term in now.storages] for now in self.levels[: self._degree]]
-        rates = self._rates(increments, slice(self._degree))[self._linear :]
-        return np.einsum("ik,kin->in", factors, rates)
-
-    def residuals(self, increments: Array) -> Array:
-        """The left side less the right, with a row for each stage."""
-        rates = self._rates(increments, slice(self._degree))
-        return np.array(
-            [
-                self._residual(self.levels[i], self.start + increment, rates[:, i])
-                for i, increment in enumerate(increments)
-            ]
-        )
-
-    def last_residual(self, increments: Array) -> Array:
-        """That of the last stage alone."""
-        last = self._degree - 1
-        rates = self._rates(increments, slice(last, last + 1))[:, 0]
-        return self._residual(self.levels[last], self.start + increments[last], rates)
-
-    def frozen_residual(self, stage: int, shifts: Array, change: Array) -> Array:
-        """That of one stage, if each derivative were a shift times the change of u."""
-        increment = np.concatenate([change, self.boundary[stage]])
-        rates = np.outer(shifts, increment) + self._known[:, stage]
-        return self._residual(self.levels[stage], self.start + increment, rates)
-
     def defect(self, increments: Array) -> Array:
         """The residual at the probe, with the true Dirichlet values there."""
-        rates = self._rates(increments, slice(-1, None))[:, 0]
-        return self._residual(self.levels[-1], self._at_probe(increments), rates)
+        rates = [rate for [rate] in self.rates(increments, slice(-1, None))]
+        return self.residual_at(self.levels[-1], self._at_probe(increments), rates)
 
     def defect_of_storages(self, increments: Array) -> Array:
         """How far each S(u) is from its polynomial at the probe, times its g and its shift."""
         state = self._at_probe(increments)
         polynomials = self.stored_at_start + self.formula.at_points[-1] @ self.stored(increments)
-        shifts = self.shifts[self._linear :]
+        shifts = self.shifts[self.system.linear_terms :]
         parts = zip(self.levels[-1].storages, shifts, polynomials, strict=True)
-        misfits = [term.factor * shift * (term.stored(state) - p) for term, shift, p in parts]
+        misfits = [term.load(state, shift * (term.stored(state) - p)) for term, shift, p in parts]
         return np.sum(misfits, axis=0)[: self.free]
 
     def _at_probe(self, increments: Array) -> Array:
         state = self.start + self.formula.at_points[-1] @ increments
-        state[self.free :] = self._probed_boundary
+        state[self.free :] = self.levels[-1].boundary
         return state
 
     def storage_jumps(self) -> bool:
         """Whether a storage has changed at the start, with u as it was. Then u must jump."""
         if not self.stored_at_start or not self.t:
             return False
-        comm = self.formula.system.layout.comm
-        now = self.formula.system.at(float(self._interval.inside(np.array(self.t))))
+        comm = self.system.layout.comm
+        now = self.system.at(float(self._interval.inside(np.array(self.t))))
         changes = [
             largest(comm, term.stored(self.start) - before) > _JUMP * largest(comm, before)
             for term, before in zip(now.storages, self.stored_at_start, strict=True)
@@ -312,7 +240,7 @@ class StageEquations:
         return any(changes)
 
     def defect_at_start(self, increments: Array, singular: bool) -> Array:
-        """How far N(u) - f at the start is from what the points suggest.
+        """How far F at the start is from what the points suggest, if the derivatives are held.
 
         It reveals a switch anywhere in the step, even before the first stage. Data are not read
         at a breakpoint where the solution is `singular`, since they may be so too.
@@ -321,51 +249,42 @@ class StageEquations:
             levels = [self.levels[0]] * (1 + len(self.levels))
         else:
             time = float(self._interval.inside(np.array(self.t)))
-            levels = [self.formula.system.at(time), *self.levels]
+            levels = [self.system.at(time), *self.levels]
         states = [self.start, *(self.start + self.formula.at_points @ increments)]
-        first, *others = map(_without_derivatives, levels, states)
+        rates = [rate for [rate] in self.rates(increments, slice(1))]
+
+        def terms_in_u(now: TimeLevel, state: Array) -> Array:
+            return self.residual_at(now._replace(matrices=()), state, rates[len(now.matrices) :])
+
+        first, *others = map(terms_in_u, levels, states)
         return self.formula.radau.points_to_start @ (first - np.array(others))
 
     def has_singular_source(self) -> bool:
         """Whether the step starts at a breakpoint, from which the load falls to less than half."""
         if self.t > self._interval.start:
             return False
-        first, last = self.levels[0].load, self.levels[self._degree - 1].load
-        comm = self.formula.system.layout.comm
+        first, last = self.levels[0].load, self.levels[self.stages - 1].load
+        comm = self.system.layout.comm
         return (
             first is not None
             and last is not None
             and largest(comm, first) > 2 * largest(comm, last)
         )
 
-    def _residual(self, now: TimeLevel, state: Array, rates: Array) -> Array:
-        residual = _without_derivatives(now, state)
-        for matrix, rate in zip(now.matrices, rates, strict=False):
-            residual += matrix @ rate if self._lifted else matrix.free @ rate[: self.free]
-        for term, rate in zip(now.storages, rates[self._linear :], strict=True):
-            residual += term.factor * rate[: self.free]
-        return residual
-
     def slip(self, increments: Array) -> Array:
         """How far u' is from the velocity at the probe, as a change of u over one stage."""
         slopes = self._slopes @ increments
         velocity = self.velocity + self.formula.at_points[-1] @ (slopes[:-1] - self.velocity)
-        slip = (slopes[-1] - velocity) * self.length / (self._degree + 1)
+        slip = (slopes[-1] - velocity) * self.length / (self.stages + 1)
         return slip[: self.free] * self.formula.has_velocity
 
     def completed(self, increments: Array) -> list[CollocationHistory]:
         """The histories after the step."""
         changes = [increments]
         if self.formula.waves:
-            changes.append(self._slopes[: self._degree] @ increments - self.velocity)
+            changes.append(self._slopes[: self.stages] @ increments - self.velocity)
         if self.stored_at_start:
             changes.extend(self.stored(increments))
         parts = zip(self._updates, changes, self.formula.starts, strict=True)
         first, *others = (update.completed(change, start) for update, change, start in parts)
         return [first._replace(value=self.start + increments[-1]), *others]
-
-
-def _without_derivatives(now: TimeLevel, state: Array) -> Array:
-    """N(u) - f."""
-    operator = now.operator.residual(state)
-    return operator if now.load is None else operator - now.load

@@ -6,22 +6,22 @@ an error. It counts against the size of its field. This only has to be about rig
 """
 
 import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.methods.stepping.adaptive.equations import StageEquations
-from dolfrac.methods.stepping.adaptive.stages import ErrorWeights, StageSolver
+from dolfrac.methods.stepping.adaptive.equations import CollocationStep
+from dolfrac.methods.stepping.convergence import ROUNDING_SAFETY, rounding_sample
 from dolfrac.methods.stepping.norms import FieldNorms, root_mean_square
+from dolfrac.methods.stepping.preconditioners import SharedFactors
+from dolfrac.methods.stepping.solver import NoSolutionError
+from dolfrac.parallel import anywhere
 from dolfrac.scalar.floats import ROUNDOFF
 
-# One sample of the rounding can fall short of its effect by this factor.
-_ROUNDING_SAFETY = 20.0
 # The weights and the exponentials of a step are good to this fraction of its increments.
 _WEIGHT_ERROR = 1e-13
-# The rounding is looked at once the iteration has taken this many sweeps.
-_SLOW_SWEEPS = 9
 
 
 class Forecast(NamedTuple):
@@ -39,119 +39,127 @@ class Forecast(NamedTuple):
     while u is still tiny, so an early error counts by what it does to the storage as well."""
 
 
-class LocalError:
-    """That of one step, in a run up to `end`. All calls are collective."""
+class ErrorScales:
+    """The norms against which the errors of a step count, in a run up to `end`. Collective."""
 
     def __init__(
-        self,
-        step: StageEquations,
-        solver: StageSolver,
-        norms: FieldNorms,
-        forecast: Forecast,
-        end: float,
+        self, step: CollocationStep, norms: FieldNorms, forecast: Forecast, end: float
     ) -> None:
-        self._step = step
-        self._solver = solver
-        self._norms = norms
-        self._forecast = forecast
-        self._growth = np.maximum(step.formula.persistence(step.length, end), 1)
+        self.norms = norms
+        self.forecast = forecast
+        self.time_left = max(forecast.end - step.t, 0.0)
+        """The time to the end of the forecast, or 0 if there is none."""
+        self.growth = np.maximum(step.formula.persistence(step.length, end), 1)
+        """For each field, the factor by which an error may grow up to the end, as in a wave."""
         self._fading = np.ones(len(forecast.sizes))
-        self._time_left = max(forecast.end - step.t, 0.0)
-        if self._time_left:
-            growth_beyond = np.maximum(step.formula.persistence(self._time_left, end), 1)
-            self._fading = step.formula.persistence(step.length, self._time_left) * growth_beyond
-        self._samples: Array | None = None
+        """For each field, what is left of an error at the end of the forecast."""
+        if self.time_left:
+            growth_beyond = np.maximum(step.formula.persistence(self.time_left, end), 1)
+            self._fading = step.formula.persistence(step.length, self.time_left) * growth_beyond
 
-    def restarted(self, step: StageEquations, increments: Array) -> "LocalError":
-        """That of the same step from another start. It keeps the rounding of these increments."""
-        self._sampled(increments)
-        error = copy.copy(self)
-        error._step = step
-        return error
+    def sizes(self, start: Array, increments: Array, singular: bool = False) -> Array:
+        """For each field, max(‖u‖ / growth, ‖u at the end of the forecast‖ / fading).
 
-    def sizes(self, increments: Array, singular: bool = False) -> Array:
-        """For each field, the norm against which an error in this step counts.
-
-        A `singular` step has no relative accuracy, and counts by what it leaves behind alone.
+        A `singular` step has no relative accuracy, and counts by the forecast alone.
         """
-        norms = self._norms(self._step.start + increments)
-        present = root_mean_square(norms) + self._norms.floor
-        sizes = (self._norms.floor if singular and self._time_left else present) / self._growth
-        if self._growth.max() > 1:
+        norms = self.norms(start + increments)
+        present = root_mean_square(norms) + self.norms.floor
+        sizes = (self.norms.floor if singular and self.time_left else present) / self.growth
+        if self.growth.max() > 1:
             # The error of a wave grows as its velocity does, so it counts against that.
-            change = np.minimum(root_mean_square(self._norms(increments)), present)
-            sizes = np.maximum(sizes, change * (self._growth > 1))
-        if not self._time_left:
+            change = np.minimum(root_mean_square(self.norms(increments)), present)
+            sizes = np.maximum(sizes, change * (self.growth > 1))
+        if not self.time_left:
             return sizes
         # A long step cannot tell how far a field decays.
         ceiling = np.where(norms[-1] > norms[0], np.inf, present)
-        return np.maximum(sizes, np.minimum(self._forecast.sizes, ceiling) / self._fading)
+        return np.maximum(sizes, np.minimum(self.forecast.sizes, ceiling) / self._fading)
 
-    def _sampled(self, increments: Array) -> Array:
-        """For each field, what the rounding of the equation does to it, and how far it moves."""
-        if self._samples is None:
-            step = self._step
-            noise = self._solver.rounding(step, step.start + increments[-1])
-            moves = np.abs(increments[-1]) + step.length * np.abs(step.velocity)
-            self._samples = self._norms(np.array([noise, moves[: step.free]]))
-        return self._samples
 
-    def rounding(self, increments: Array) -> Array:
+class LocalError:
+    """The error of a step that some `factors` have solved. All calls are collective."""
+
+    def __init__(
+        self, step: CollocationStep, increments: Array, factors: SharedFactors, scales: ErrorScales
+    ) -> None:
+        self.step = step
+        self.increments = increments
+        self.scales = scales
+        self._factors = factors
+        self._norms = scales.norms
+        self._as_solved = step, increments
+
+    def restarted(self, step: CollocationStep, increments: Array) -> "LocalError":
+        """The error of the same stages from another start. Their rounding stays as it was."""
+        error = copy.copy(self)
+        error.step, error.increments = step, increments
+        return error
+
+    @cached_property
+    def _noise(self) -> Array:
+        """For each field, a sample of what the rounding of the equation does to it."""
+        step, increments = self._as_solved
+        return self._norms(rounding_sample(step, self._factors, increments)[None])[0]
+
+    def rounding(self) -> Array:
         """For each field, the error that no shorter step and no further sweep would lessen."""
-        noise, change = self._sampled(increments)
-        return _ROUNDING_SAFETY * noise + _WEIGHT_ERROR * change
+        step, increments = self._as_solved
+        [change] = self._norms((np.abs(increments[-1]) + step.length * np.abs(step.velocity))[None])
+        return ROUNDING_SAFETY * self._noise + _WEIGHT_ERROR * change
 
-    def effect_of_others(self, increments: Array, tolerance: float) -> Array:
-        """For each field, the norm below which it may hold nothing but the errors of the others."""
-        return tolerance / ROUNDOFF * self._sampled(increments)[0]
+    def effect_of_others(self, tolerance: float) -> Array:
+        """For each field, the norm below which it may hold nothing but the errors of the others.
 
-    def iteration_weights(self, tolerance: float) -> ErrorWeights:
-        """Those with which the stages are solved to a relative tolerance."""
+        Those are `tolerance` / ε times their rounding, and so is their effect.
+        """
+        return tolerance / ROUNDOFF * self._noise * (len(self._noise) > 1)
 
-        def weights(increments: Array, sweep: int) -> Array:
-            allowed = tolerance * self.sizes(increments)
-            if sweep >= _SLOW_SWEEPS or self._samples is not None:
-                allowed = np.maximum(allowed, self.rounding(increments))
-            return self._norms.weights(allowed * np.sqrt(len(increments)))[: self._step.free]
+    def excess(self, tolerance: float, singular: bool) -> float:
+        """The largest (error - rounding) / (tolerance · size) of any field."""
+        step, increments = self.step, self.increments
+        responses = self._responses(singular)
+        errors = np.maximum(self._norms(responses).max(axis=0), self._of_storages(responses[0]))
+        sizes = self.scales.sizes(step.start, increments, singular)
+        present = root_mean_square(self._norms(step.start + increments)) + self._norms.floor
+        if step.formula.waves:
+            sizes = np.fmax(sizes, present * self._per_period(responses[0]))
+            errors = np.maximum(errors, self._slip() * np.minimum(sizes / present, 1))
+        if not (errors <= tolerance * sizes).all():
+            errors = np.maximum(errors - self.rounding(), 0)
+            errors[present < self.effect_of_others(tolerance)] = 0
+        excess = np.nan_to_num((errors / (tolerance * sizes)).max(), nan=np.inf, posinf=np.inf)
+        return self._norms.comm.bcast(float(excess))
 
-        return weights
-
-    def _through_storages(self, increments: Array, error: Array) -> Array:
-        """For each field, the error that goes with that of a storage at the end of the forecast."""
-        step = self._step
-        middle = len(increments) // 2
-        state = step.start + increments[middle]
-        moved = state + np.pad(error, (0, len(state) - len(error)))
-        changes = [S.stored(moved) - S.stored(state) for S in step.levels[middle].storages]
-        per_stored = self._forecast.per_stored
-        return (per_stored * self._norms.of_loads(changes[: len(per_stored)])).max(axis=0)
-
-    def excess(self, increments: Array, tolerance: float, singular: bool) -> float:
-        """The error of a solved step, as a multiple of a relative tolerance."""
-        step = self._step
+    def _responses(self, singular: bool) -> Array:
+        """P⁻¹ times each defect: at the probe, at the start, and in the storages."""
+        step, increments = self.step, self.increments
         defects = [step.defect(increments)]
         if step.formula.may_switch:
             defects.append(step.defect_at_start(increments, singular))
         if step.stored_at_start:
             defects.append(step.defect_of_storages(increments))
-        responses = np.array([self._solver.response(step, defect) for defect in defects])
-        errors = self._norms(responses).max(axis=0)
-        if self._time_left and len(self._forecast.per_stored):
-            errors = np.maximum(errors, self._through_storages(increments, responses[0]))
-        allowed = tolerance * self.sizes(increments, singular)
-        present = root_mean_square(self._norms(step.start + increments)) + self._norms.floor
-        if step.formula.waves:
-            # An error grows for no longer than a period of its own mode, as under a penalty.
-            per_period = np.sqrt(np.clip(self._solver.stiffness(step, responses[0]), 0, 1))
-            allowed = np.fmax(allowed, tolerance * present * per_period * (self._growth > 1))
-            # A slip of the velocity leaves nothing behind, so it only counts where it may be read.
-            [slip] = self._norms(step.slip(increments)[None])
-            brevity = step.length / max(self._time_left, step.length)
-            errors = np.maximum(
-                errors, slip * brevity * np.minimum(allowed / present / tolerance, 1)
-            )
-        if not (errors <= allowed).all():
-            errors = np.maximum(errors - self.rounding(increments), 0)
-            errors[present < self.effect_of_others(increments, tolerance)] = 0
-        excess = np.nan_to_num((errors / allowed).max(), nan=np.inf, posinf=np.inf)
-        return self._norms.comm.bcast(float(excess))
+        if anywhere(self._norms.comm, not np.isfinite(defects).all()):
+            raise NoSolutionError("the equation is not finite")
+        return np.array([self._factors.response(step, defect) for defect in defects])
+
+    def _of_storages(self, error: Array) -> Array | float:
+        """For each field, ‖S(u + error) - S(u)‖ · ‖u‖/‖S‖, with that ratio from the forecast."""
+        per_stored = self.scales.forecast.per_stored
+        if not (self.scales.time_left and len(per_stored)):
+            return 0.0
+        middle = self.step.stages // 2
+        state = self.step.start + self.increments[middle]
+        storages = self.step.levels[middle].storages[: len(per_stored)]
+        changes = [S.stored(state + error) - S.stored(state) for S in storages]
+        return (per_stored * self._norms.of_loads(changes)).max(axis=0)
+
+    def _per_period(self, error: Array) -> Array:
+        """For each field of a wave, √κ ≈ ωh of an error's mode, which grows for one period only."""
+        stiffness = np.clip(self._factors.stiffness(self.step, error), 0, 1)
+        return np.sqrt(stiffness) * (self.scales.growth > 1)
+
+    def _slip(self) -> Array:
+        """For each field, the slip of the velocity times h/Δ, since it leaves nothing behind."""
+        length = self.step.length
+        [slip] = self._norms(self.step.slip(self.increments)[None])
+        return slip * length / max(self.scales.time_left, length)

@@ -6,36 +6,44 @@ data. A companion solution measures the global error, and a solve that misses rt
 """
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfrac.algebra.options import Options
-from dolfrac.algebra.storage_newton import STORAGE_ADVICE
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, warn
 from dolfrac.methods.base import SAME_TIME
 from dolfrac.methods.stepping.adaptive.equations import (
     CollocationScheme,
+    CollocationStep,
     SmoothInterval,
-    StageEquations,
 )
 from dolfrac.methods.stepping.adaptive.global_error import Companion
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory
-from dolfrac.methods.stepping.adaptive.local_error import Forecast, LocalError
-from dolfrac.methods.stepping.adaptive.stages import Linearisation, NoSolutionError, StageSolver
+from dolfrac.methods.stepping.adaptive.local_error import ErrorScales, Forecast, LocalError
 from dolfrac.methods.stepping.adaptive.stalls import StallDetector, reason_for_vanishing
 from dolfrac.methods.stepping.adaptive.step_length import StepLength
-from dolfrac.methods.stepping.adaptive.storage_stages import StorageStageSolver
 from dolfrac.methods.stepping.adaptive.tolerance import Tolerance
+from dolfrac.methods.stepping.convergence import Accuracy
 from dolfrac.methods.stepping.norms import FieldNorms, root_mean_square
+from dolfrac.methods.stepping.preconditioners import Linearisation
+from dolfrac.methods.stepping.solver import STORAGE_ADVICE, NoSolutionError, Root, StepSolver
 from dolfrac.scalar.schemes.scheme import lagrange_weights
 
 # Where any time may be read, errors count from this fraction of the end after a singularity on.
 _SOON = 1e-4
 # The iteration may leave this fraction of the error that a step is allowed.
 _ITERATION_FRACTION = 0.07
+# One set of factors serves about this many solves.
+_EXPECTED_SOLVES = 100
+# A shorter step is cheaper than more steps in pseudo-time than this.
+_MOST_PSEUDO_STEPS = 60
+# A companion must measure what the iteration has left, however far that is below the tolerance. So
+# it aims at this fraction of the last correction of the solution.
+_BEYOND_SOLUTION = 0.15
 
 # The companion sees little of the error at a singularity, so that step is this much stricter.
 _SINGULAR_STRICTNESS = 20.0
@@ -67,9 +75,10 @@ class AdaptiveState(NamedTuple):
 
 
 class _SolvedStep(NamedTuple):
-    equations: StageEquations
-    increments: Array
     error: LocalError
+    """It holds the step and its increments."""
+    accuracy: Accuracy
+    root: Root
     jump: Array | float = 0.0
     """By how much its start differs from the end of the last step."""
 
@@ -92,7 +101,7 @@ class AdaptiveRun:
         self._options = options
         self._norms = FieldNorms(system, tolerance.atol / tolerance.rtol)
         self._use_degree(tolerance.degree(waves=system.highest > 1))
-        self.stages = (StorageStageSolver if system.storages else StageSolver)(system, options)
+        self.stages = StepSolver(system, options, _MOST_PSEUDO_STEPS, _EXPECTED_SOLVES)
         self.solver = self.stages.linear
         self._stalls = StallDetector(self._norms, end, tolerance.of_step(0))
         self._reducible_error = 0.0
@@ -175,6 +184,7 @@ class AdaptiveRun:
         self.resume(
             current._replace(histories=histories, companion=companion),
             None if added else shorter.stages.linearisation,
+            shorter.solver.wasted,
             shorter.stored_at_start + self.stored_at_start[known:],
         )
 
@@ -187,6 +197,7 @@ class AdaptiveRun:
         self,
         current: AdaptiveState,
         linearisation: Linearisation | None,
+        wasted: float,
         stored_at_start: list[Array],
     ) -> None:
         """Go on from a state, with the degree of its polynomials.
@@ -199,7 +210,7 @@ class AdaptiveRun:
         self.current = current._replace(companion=companion)
         # The kernels of a varying order can have been others.
         fits = linearisation is not None and len(linearisation.shifts) == len(self.system.kernels)
-        self.stages.linearisation = linearisation if fits else None
+        self.stages.resume(linearisation if fits else None, wasted)
         for formula in self.formula, self.companion.formula:
             formula.starts[formula.storages] = stored_at_start
 
@@ -250,6 +261,7 @@ class AdaptiveRun:
         self.current = after
 
     def _accepted_step(self) -> AdaptiveState:
+        """The state after the first attempt at the next step that the controller accepts."""
         state = self.current
         t = state.t
         interval = self._interval(t)
@@ -268,11 +280,11 @@ class AdaptiveRun:
                     state, length, interval, _ITERATION_FRACTION * allowed, failure is not None
                 )
                 may_jump = control.singular or self._follows_singularity
-                if self.formula.constrained and (may_jump or solved.equations.storage_jumps()):
+                if self.formula.constrained and (may_jump or solved.error.step.storage_jumps()):
                     solved = self._with_smooth_constraints(solved)
-                excess = solved.error.excess(solved.increments, allowed, control.singular)
+                excess = solved.error.excess(allowed, control.singular)
                 if control.accepts(length, excess):
-                    after = self._completed(solved, interval, state.forecast, allowed)
+                    after = self._completed(solved, interval, state.forecast)
                     break
             except NoSolutionError as error:
                 excess = np.inf
@@ -288,11 +300,11 @@ class AdaptiveRun:
             length = control.after_rejection(length, excess)
 
         if self.system.storages:
-            self._storage_rates = solved.equations.storage_rates(solved.increments)
+            self._storage_rates = solved.error.step.storage_loads(solved.error.increments)
         estimate = after.error_estimate
         if excess > 1:
             self._stalls.count_failure(t, self.state, failure)
-            if control.has_vanished(length) if t == 0 else solved.equations.has_singular_source():
+            if control.has_vanished(length) if t == 0 else solved.error.step.has_singular_source():
                 # The floats do not resolve the singularity, so the companion misses as much of it.
                 estimate = max(estimate, excess * allowed)
         proposal = control.proposal(length, excess, state.forecast.start)
@@ -320,7 +332,11 @@ class AdaptiveRun:
             [sizes] = self._norms(rough.histories[0].value[None])
             rising = self._norms.comm.bcast((sizes > _RISING * before).any())
             if rising or state is self.current:
-                forecast = Forecast(self.t, rough.t, sizes, self._per_stored(rough, sizes))
+                end = min(horizon, self._interval(state.t).end)
+                # A step that had to be shorter shows only a part of the growth, at order 1 a tenth.
+                shortfall = min((end - state.t) / (rough.t - state.t), 1 / _FORECAST_FRACTIONS[1])
+                expected = sizes + np.maximum(sizes - before, 0) * (shortfall - 1)
+                forecast = Forecast(self.t, end, expected, self._per_stored(rough, sizes))
             # The step onto the foot of a pulse overshoots, so the next one can seem not to rise.
             if not (rising or was_rising) or not self._interval(state.t).end <= rough.t < horizon:
                 break
@@ -342,11 +358,11 @@ class AdaptiveRun:
         for fraction in _FORECAST_FRACTIONS:
             length = fraction * longest
             with contextlib.suppress(NoSolutionError):
-                step, increments, *_ = self._solved(
-                    state, length, interval, _FORECAST_TOLERANCE, after_failure=fraction < 1
-                )
+                error = self._solved(
+                    state, length, interval, _FORECAST_TOLERANCE, fraction < 1
+                ).error
                 t = interval.reached(state.t, length)
-                return state._replace(t=t, histories=step.completed(increments))
+                return state._replace(t=t, histories=error.step.completed(error.increments))
         return None
 
     def _solved(
@@ -357,17 +373,17 @@ class AdaptiveRun:
         tolerance: float,
         after_failure: bool,
     ) -> _SolvedStep:
-        """A step whose iteration meets a tolerance. The chord method may start from Newton's."""
-        step = StageEquations(self.formula, state.histories, state.t, length, interval)
+        """A step whose iteration meets a relative tolerance."""
+        step = CollocationStep(self.formula, state.histories, state.t, length, interval)
+        scales = ErrorScales(step, self._norms, state.forecast, self.end)
+        accuracy = Accuracy(functools.partial(scales.sizes, step.start), tolerance, loss=tolerance)
+        at_rest = step.with_free(np.zeros((step.stages, step.free)))
         guess = _guess(step, state.histories[0], interval)
+        # A shorter step is the cheapest remedy, but not for a first guess or a storage's kink.
         starts_constraints = self.formula.constrained and not state.step
-        # With storages, the solver of the stages turns to Newton's method by itself.
-        needs_guess = self.system.stiffness is None and not self.system.storages
-        if needs_guess and (after_failure or starts_constraints):
-            guess[:, : step.free] = self.stages.damped_newton(step, self._norms)
-        error = LocalError(step, self.stages, self._norms, state.forecast, self.end)
-        increments = self.stages.solve(step, guess, error.iteration_weights(tolerance))
-        return _SolvedStep(step, increments, error)
+        by_newton = after_failure or starts_constraints or self.system.storages
+        root = self.stages.solve(step, guess, at_rest if by_newton else None, accuracy)
+        return _SolvedStep(LocalError(step, root.increments, root.factors, scales), accuracy, root)
 
     @property
     def _follows_singularity(self) -> bool:
@@ -375,28 +391,33 @@ class AdaptiveRun:
 
     def _with_smooth_constraints(self, solved: _SolvedStep) -> _SolvedStep:
         """Let the unknowns without a derivative jump, to where their stages point back at."""
-        old, increments, error, _ = solved
+        old, increments = solved.error.step, solved.error.increments
         extrapolated = self.formula.radau.stages_to_start @ increments
         step = old.with_algebraic_start(old.start + extrapolated, extrapolated)
         jump = step.start - old.start
-        return _SolvedStep(step, increments - jump, error.restarted(step, increments), jump)
+        return solved._replace(error=solved.error.restarted(step, increments - jump), jump=jump)
 
     def _completed(
-        self, solved: _SolvedStep, interval: SmoothInterval, forecast: Forecast, allowed: float
+        self, solved: _SolvedStep, interval: SmoothInterval, forecast: Forecast
     ) -> AdaptiveState:
         """The state after a step, which the companion takes too."""
-        step, increments, error, jump = solved
+        error, accuracy, root, jump = solved
+        step, increments = error.step, error.increments
         histories = step.completed(increments)
-        other = StageEquations(
+        other = CollocationStep(
             self.companion.formula, self.current.companion, step.t, step.length, interval
         )
         if self.formula.constrained:
             other = other.with_algebraic_start(step.start, jump + 0 * step.start)
         guess = self.companion.increments(increments)
         guess[:, other.free :] = other.boundary
-        weights = error.iteration_weights(_ITERATION_FRACTION * allowed)
+        accuracy = accuracy._replace(
+            sizes=functools.partial(error.scales.sizes, other.start),
+            aim=_BEYOND_SOLUTION * root.size,
+        )
         try:
-            companion = other.completed(self.stages.solve_nearby(other, guess, weights))
+            nearby = self.stages.solve_nearby(other, guess, accuracy, root)
+            companion = other.completed(nearby.increments)
         except NoSolutionError:
             if self.error_estimate < _LOST:
                 raise
@@ -432,17 +453,17 @@ class AdaptiveRun:
         relative = errors / (sizes + self._norms.floor)
         largest = self._norms.comm.bcast(float(relative.max()))
         if largest > self._tolerance.rtol:
-            reducible = errors > solved.error.rounding(solved.increments)
+            reducible = errors > solved.error.rounding()
             if self._tolerance.repeats:
                 # A field that a second run cannot tell from zero is taken to be zero.
                 tolerance = self._tolerance.of_step(self.step)
-                reducible &= sizes > solved.error.effect_of_others(solved.increments, tolerance)
+                reducible &= sizes > solved.error.effect_of_others(tolerance)
             error = self._norms.comm.bcast(float(relative[reducible].max(initial=0.0)))
             self._reducible_error = max(self._reducible_error, error)
         return largest
 
 
-def _guess(step: StageEquations, history: CollocationHistory, interval: SmoothInterval) -> Array:
+def _guess(step: CollocationStep, history: CollocationHistory, interval: SmoothInterval) -> Array:
     """The increments of the last polynomial, where that may be continued."""
     radau = step.formula.radau
     guess = np.zeros_like(history.increments)
