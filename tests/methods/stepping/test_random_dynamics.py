@@ -1,7 +1,7 @@
 """Adaptive on seeded random equations that are hard on an error estimate.
 
 With tests/ on PYTHONPATH, `python test_random_dynamics.py FIRST LAST` runs any range of seeds.
-A third argument `storage` takes the equations with a storage.
+A third argument `storage` takes the equations with a storage, and `fronts` those with a front.
 """
 
 import sys
@@ -14,7 +14,7 @@ import pytest
 
 from dolfrac import Adaptive, ConvergenceError, solve
 
-from support import COMM, random_storage
+from support import COMM, random_fronts, random_storage
 from support.random_dynamics import FAMILIES, Draw
 
 
@@ -62,8 +62,17 @@ def test_rtol_is_met_with_a_storage(seed):
     assert error < 3 and estimate <= 1 and not warned
 
 
+@pytest.mark.parametrize("seed", range(3 * len(random_fronts.FAMILIES)))
+@pytest.mark.slow
+@pytest.mark.parallel_if(seed=0)
+def test_rtol_is_met_at_a_front(seed):
+    error, estimate, warned = outcome(Draw(seed, random_fronts.FAMILIES))
+    assert error < 3 and estimate <= 1 and not warned
+
+
 if __name__ == "__main__":
-    families = random_storage.FAMILIES if "storage" in sys.argv else FAMILIES
+    kinds = {"storage": random_storage.FAMILIES, "fronts": random_fronts.FAMILIES}
+    families = kinds[sys.argv[3]] if sys.argv[3:] else FAMILIES
     for seed in range(*map(int, sys.argv[1:3])):
         draw, started = Draw(seed, families), time.perf_counter()
         try:
