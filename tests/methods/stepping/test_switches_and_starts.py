@@ -130,3 +130,17 @@ def test_the_gradient_of_a_power_whose_base_vanishes():
     solution = solve(Problem(V, 1, bcs=[], source=source), 1)
     [slope] = solution.gradient([power], [ufl.TestFunction(V) * dx], None, [[1]])
     assert slope == pytest.approx(4.5 * math.log(3))
+
+
+@pytest.mark.parallel
+def test_a_first_guess_for_a_field_that_is_zero_leaves_no_trace():
+    domain = box("interval", 20)
+
+    def equation(u, v):
+        return (Dt(u[1], 0.7) * v[0] + (u[1] - u[0] - u[0] ** 3) * v[1]) * dx + laplacian(
+            u[0], v[0]
+        )
+
+    V = mixed(domain, element(domain), element(domain))
+    solution = solve(Problem(V, equation=equation, bcs=[], initial=[1, 0]), 1)
+    assert not solution.sample([[0.5]]).any() and solution.solves < 500

@@ -31,6 +31,7 @@ from dolfrac.methods.stepping.convergence import Accuracy
 from dolfrac.methods.stepping.norms import FieldNorms, root_mean_square
 from dolfrac.methods.stepping.preconditioners import Linearisation
 from dolfrac.methods.stepping.solver import STORAGE_ADVICE, NoSolutionError, Root, StepSolver
+from dolfrac.parallel import anywhere
 from dolfrac.scalar.schemes.scheme import lagrange_weights
 
 # Where any time may be read, errors count from this fraction of the end after a singularity on.
@@ -47,6 +48,8 @@ _BEYOND_SOLUTION = 0.15
 
 # The companion sees little of the error at a singularity, so that step is this much stricter.
 _SINGULAR_STRICTNESS = 20.0
+# A field without a derivative is zero if the first step leaves this fraction of its first guess.
+_VANISHED = 1e-12
 # The step of a forecast is solved to this relative error.
 _FORECAST_TOLERANCE = 0.03
 # Where that step has no solution, these fractions of it are tried.
@@ -383,7 +386,25 @@ class AdaptiveRun:
         starts_constraints = self.formula.constrained and not state.step
         by_newton = after_failure or starts_constraints or self.system.storages
         root = self.stages.solve(step, guess, at_rest if by_newton else None, accuracy)
+        if starts_constraints:
+            start = self._without_vanished_guesses(step, root.increments)
+            if anywhere(self._norms.comm, (start != step.start).any()):
+                histories = [state.histories[0]._replace(value=start), *state.histories[1:]]
+                return self._solved(
+                    state._replace(histories=histories), length, interval, tolerance, after_failure
+                )
         return _SolvedStep(LocalError(step, root.increments, root.factors, scales), accuracy, root)
+
+    def _without_vanished_guesses(self, step: CollocationStep, increments: Array) -> Array:
+        """The start of the first step, with zero for each first guess that it has reduced to zero.
+
+        Otherwise such a field would hold the rounding of its guess, and steps would resolve that.
+        """
+        guessed, *found = self._norms(np.vstack([step.start, step.start + increments]))
+        has_vanished = np.max(found, axis=0) < _VANISHED * guessed
+        start = step.start.copy()
+        start[: step.free][(has_vanished @ self.system.layout.fields) & self.system.algebraic] = 0
+        return start
 
     @property
     def _follows_singularity(self) -> bool:
