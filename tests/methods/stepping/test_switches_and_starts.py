@@ -11,7 +11,7 @@ from ufl import conditional, div, dx, inner
 import dolfrac
 from dolfrac import BDF, Adaptive, ConvergenceError, Dt, Problem, solve
 
-from support.problems import box, element, laplacian, mixed, space
+from support.problems import box, element, laplacian, mixed, space, tag_facets
 
 
 def ordinary(alpha, reaction, initial=0, **data):
@@ -144,3 +144,20 @@ def test_a_first_guess_for_a_field_that_is_zero_leaves_no_trace():
     V = mixed(domain, element(domain), element(domain))
     solution = solve(Problem(V, equation=equation, bcs=[], initial=[1, 0]), 1)
     assert not solution.sample([[0.5]]).any() and solution.solves < 500
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("low", "high"), [(0.3, 1.2), (0.6, 1.5)])
+def test_a_wall_drops_after_a_brief_pulse_between_orders_on_both_sides_of_one(low, high):
+    V = space("interval", 16)
+    t, x = fem.Constant(V.mesh, 0.0), ufl.SpatialCoordinate(V.mesh)[0]
+    order = ufl.conditional(x < 0.5, fem.Constant(V.mesh, low), fem.Constant(V.mesh, high))
+    wall = dolfrac.dirichlet(
+        V,
+        ufl.conditional(ufl.sin(10 * t) > 0.99, 1.0, 0.0),
+        tag_facets(V.mesh, lambda x: x[0] < 1e-9).indices,
+    )
+    problem = Problem(
+        V, equation=lambda u, v: Dt(u, order) * v * dx + laplacian(u, v), bcs=[wall], time=t
+    )
+    np.testing.assert_allclose(middle(problem, 1, Adaptive(1e-4)), middle(problem, 1), rtol=3e-4)

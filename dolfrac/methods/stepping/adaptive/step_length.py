@@ -35,6 +35,8 @@ _BRIEF = 0.3
 _SHORTEST = 1e-15
 # At a breakpoint, they must also be told from that.
 _SHORTEST_AT_BREAKPOINT = 1e-12
+# The few steps within this fraction of the time after one cannot resolve its jump either.
+_NEAR_BREAKPOINT = 1e-9
 # Near t = 0 the limit is this to the power 2/α, below which the weights overflow.
 _TINY = 1e-140
 # An order that varies in space is interpolated, and holds down to this over its highest frequency.
@@ -57,7 +59,7 @@ class StepLength:
         self._t = t
         self._left = interval.end - t
         self._smooth_order = formula.radau.degree + 1.0
-        self._at_breakpoint = t == interval.start
+        self._at_breakpoint = t - interval.start <= _NEAR_BREAKPOINT * t
 
         if system.frequencies is None:
             tiny = _TINY ** (2 / max(system.highest, 1)) * max(end, 1)
