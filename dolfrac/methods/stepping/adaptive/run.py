@@ -24,6 +24,7 @@ from dolfrac.methods.stepping.adaptive.equations import (
 from dolfrac.methods.stepping.adaptive.global_error import Companion
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory
 from dolfrac.methods.stepping.adaptive.local_error import ErrorScales, Forecast, LocalError
+from dolfrac.methods.stepping.adaptive.relaxation import ToleranceRelaxation
 from dolfrac.methods.stepping.adaptive.stalls import StallDetector, reason_for_vanishing
 from dolfrac.methods.stepping.adaptive.step_length import StepLength
 from dolfrac.methods.stepping.adaptive.tolerance import Tolerance
@@ -107,6 +108,7 @@ class AdaptiveRun:
         self.stages = StepSolver(system, options, _MOST_PSEUDO_STEPS, _EXPECTED_SOLVES)
         self.solver = self.stages.linear
         self._stalls = StallDetector(self._norms, end, tolerance.of_step(0))
+        self._relaxation = ToleranceRelaxation()
         self._reducible_error = 0.0
         """The part of `error_estimate` that is not rounding."""
         self._storage_rates = np.empty(0)
@@ -278,6 +280,7 @@ class AdaptiveRun:
                 state = state._replace(forecast=self._forecast(reading))
                 control.forget_error()
             allowed = tolerance / (_SINGULAR_STRICTNESS if control.singular else 1)
+            relaxed = self._relaxation.factor(length, reading - t)
             try:
                 solved = self._solved(
                     state, length, interval, _ITERATION_FRACTION * allowed, failure is not None
@@ -285,7 +288,7 @@ class AdaptiveRun:
                 may_jump = control.singular or self._follows_singularity
                 if self.formula.constrained and (may_jump or solved.error.step.storage_jumps()):
                     solved = self._with_smooth_constraints(solved)
-                excess = solved.error.excess(allowed, control.singular)
+                excess = solved.error.excess(allowed, control.singular) / relaxed
                 if control.accepts(length, excess):
                     after = self._completed(solved, interval, state.forecast)
                     break
@@ -310,8 +313,19 @@ class AdaptiveRun:
             if control.has_vanished(length) if t == 0 else solved.error.step.has_singular_source():
                 # The floats do not resolve the singularity, so the companion misses as much of it.
                 estimate = max(estimate, excess * allowed)
-        proposal = control.proposal(length, excess, state.forecast.start)
+        self._relax(after, met_kink=control.singular and t > interval.start)
+        proposal = control.proposal(length, excess, state.forecast.start, steadily=relaxed > 1)
         return after._replace(proposal=proposal, error_estimate=estimate)
+
+    def _relax(self, after: AdaptiveState, met_kink: bool) -> None:
+        """Learn from a step how errors last. Only the first run of a `solve` can take that risk."""
+        if self._times is None or self._tolerance.repeats:
+            return
+        if met_kink or self._relaxation != ToleranceRelaxation():
+            [errors] = self.companion.errors(after.histories[0], after.companion[0], np.ones(1))
+            [sizes] = self._norms(after.histories[0].value[None]) + self._norms.floor
+            error = self._norms.comm.bcast((errors / sizes).max() / self._tolerance.of_step(0))
+            self._relaxation = self._relaxation.after_step(met_kink, error)
 
     def _next_reading(self) -> float:
         if self._times is None:

@@ -126,15 +126,16 @@ class StepLength:
         self._rejected = length, excess
         return self.fitted(factor * length)
 
-    def proposal(self, length: float, excess: float, singularity: float) -> float:
+    def proposal(self, length: float, excess: float, singularity: float, steadily: bool) -> float:
         """The length of the step after an accepted one.
 
         After a singularity the solution looks alike on all scales, so steps grow with its age. They
         grow anew after a brief pulse too, whose memory fades too fast for one long step to see.
+        Between kinks they grow `steadily`, since the error of one step says little of the next.
         """
         age = self._t - singularity
         ageing = (age + 1.5 * length) / (age + 0.5 * length)
         by_error = _SAFETY * np.clip(excess, 1e-30, 1) ** (-1 / self._smooth_order)
-        growth = min(by_error * ageing**_AGEING, _MOST_GROWTH)
+        growth = min(by_error * ageing**_AGEING, 1 / _SAFETY if steadily else _MOST_GROWTH)
         may_grow = self._rejected is None or self.singular
         return float(length * (growth if may_grow else min(growth, 1)))
