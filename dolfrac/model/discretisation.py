@@ -27,6 +27,7 @@ from dolfrac.model.data.breakpoints import Breakpoints
 from dolfrac.model.data.loads import DataTerm, Dependency, LoadBuilder, dependencies
 from dolfrac.model.data.projection import Projected, Projector, project, velocity_on_boundary
 from dolfrac.model.data.time_factors import TimeFactor
+from dolfrac.model.equation.capacity import Capacity
 from dolfrac.model.equation.derivatives import Derivative, DerivativeTerm
 from dolfrac.model.equation.mass import Mass, MassSelector, mass_multiples
 from dolfrac.model.equation.operators import FormAction, MatrixAssembler, NonlinearForm
@@ -161,7 +162,9 @@ class Discretisation:
             for placeholder, form in equation.derivatives
         ]
         self._storages = [
-            Storage(storage, self._assembler, clock, definition.mass)
+            (Storage if len(storage.form.arguments()) == 1 else Capacity)(
+                storage, self._assembler, clock, definition.mass
+            )
             for storage in equation.storages
         ]
         self.derivatives = [*self._linear, *self._storages]
@@ -204,6 +207,8 @@ class Discretisation:
     def _find_reason_for_stepping(self, operator_name: str) -> str | None:
         """Why `Krylov` cannot solve the problem, as the end of a message, or None if it can."""
         note = " (a Python callable counts as depending on time, unless it is the second of a pair)"
+        if any(isinstance(storage, Capacity) for storage in self._storages):
+            return "a factor of Dt depends on u"
         if self._storages:
             return "the expression under Dt is not linear in u, or depends on time"
         if self._nonlinear is not None:

@@ -164,7 +164,7 @@ def Dt(expression: Any, order: Any = 1) -> Any:
 
     Returns:
         A UFL expression of the same shape. The equation must be linear in it, with a factor that
-        may depend on x and on time but not on u. In front of a storage, the factor must be a sum
-        of terms g(t) · h(x).
+        may depend on x and on time. It may depend on u only in front of `Dt(u)` of order 1. In
+        front of a storage, it must be a sum of terms g(t) · h(x).
     """
     return derivative(expression, Order.parse("the order of Dt", order))

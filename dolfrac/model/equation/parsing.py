@@ -13,7 +13,12 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from dolfrac.checks import brief
 from dolfrac.model.equation.dt import Operand, Placeholder, Recorder, derivative, recording
 from dolfrac.model.equation.orders import Order
-from dolfrac.model.equation.storage_forms import StorageForm, storage_forms
+from dolfrac.model.equation.storage_forms import (
+    NOT_LINEAR_IN_DT,
+    StorageForm,
+    capacity_form,
+    storage_forms,
+)
 from dolfrac.model.equation.structure import is_affine, vanishes_with
 from dolfrac.model.space.fields import fields_of, flat_components
 from dolfrac.model.symbolic.cached import watched
@@ -102,12 +107,17 @@ def _parsed(
     if linear:
         residual = substituted(residual, linear)
     present = residual.coefficients()
-    derivatives = [
-        (placeholder, _coefficient_of(placeholder.rate, residual, unknowns))
-        for placeholder in recorder.placeholders
-        if placeholder.rate in present
-    ]
+    derivatives = []
     storages = []
+    for placeholder in (found for found in recorder.placeholders if found.rate in present):
+        rate = placeholder.rate
+        part = _integrals_with(rate, residual)
+        is_quasilinear = not is_affine(part, rate, unknowns) and is_affine(part, rate, rates)
+        if is_quasilinear and not placeholder.order.varies:
+            form = ufl.derivative(part, rate, ufl.TrialFunction(u.function_space))
+            storages.append(capacity_form(expand_derivatives(form), placeholder, u))
+        else:
+            derivatives.append((placeholder, _coefficient_of(rate, residual, unknowns)))
     # Linear operands come last and apart, so that a run can add them to the storages that it has.
     for is_linear, placeholder in itertools.product((False, True), recorder.placeholders):
         operands = [
@@ -143,11 +153,7 @@ def _linear_integrals(rate: ufl.Coefficient, residual: ufl.Form, unknowns: list[
     """The integrals that hold a derivative, if they are linear in it."""
     part = _integrals_with(rate, residual)
     if not is_affine(part, rate, unknowns):
-        raise ValueError(
-            "the equation must be linear in each Dt, with a factor that does not depend on u; "
-            "put the whole storage under Dt, or give the derivative a field of its own in a mixed "
-            "space, as in w - Dt(u) = 0"
-        )
+        raise ValueError(NOT_LINEAR_IN_DT)
     return part
 
 

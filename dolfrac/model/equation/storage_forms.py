@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms.analysis import extract_type
 
 from dolfrac.model.equation.dt import Operand, Placeholder
 from dolfrac.model.symbolic.cached import terminals, watched
@@ -17,18 +18,24 @@ from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.forms import default_degree
 from dolfrac.model.symbolic.numeric import scalar_tree
 from dolfrac.model.symbolic.rewriting import substituted
-from dolfrac.model.symbolic.separation import separate, separate_from
-from dolfrac.model.symbolic.traversal import folded, holds
+from dolfrac.model.symbolic.separation import ONE, separate, separate_from
+from dolfrac.model.symbolic.traversal import folded, holds, largest_parts
+
+NOT_LINEAR_IN_DT = (
+    "the equation must be linear in each Dt, and only Dt(u) of order 1 may have a factor that "
+    "depends on u; put the whole storage under Dt, or give the derivative a field of its own in a "
+    "mixed space, as in w - Dt(u) = 0"
+)
 
 
 class StorageForm(NamedTuple):
-    """One such term."""
+    """One term with a storage, or with a factor c(u) in front of ∂ₜu."""
 
     placeholder: Placeholder
     factor: Any
     """g, in Constants and time."""
     form: ufl.Form
-    """S, as a form in `u` with fixed quadrature degrees."""
+    """S, as a form in `u` with fixed quadrature degrees. For c(u) ∂ₜu it is the bilinear one."""
     u: fem.Function
     structure: ufl.Form
     """S' with all slopes set to 1. It shows what S couples, even where the true slope is zero."""
@@ -66,6 +73,25 @@ def storage_forms(
         stored = substituted(fixed, expressions)
         storages.append(StorageForm(placeholder, factor, stored, u, structure, watched(outside)))
     return storages
+
+
+def capacity_form(form: ufl.Form, placeholder: Placeholder, u: fem.Function) -> StorageForm:
+    """The term c(u) ∂ₜu, for the bilinear form in which the trial function stands for ∂ₜu."""
+
+    def is_factor(node: Any) -> bool:
+        if isinstance(node, classes.Condition | classes.MultiIndex | classes.Label):
+            return False
+        is_scalar = not node.ufl_shape and not node.ufl_free_indices
+        is_whole = is_scalar or isinstance(node, classes.Terminal | classes.Grad)
+        return is_whole and holds(node, u) and not extract_type(node, ufl.Argument)
+
+    factors = [part for i in form.integrals() for part in largest_parts(i.integrand(), is_factor)]
+    ones = {
+        part: ufl.as_tensor(np.ones(part.ufl_shape).tolist()) if part.ufl_shape else ONE
+        for part in factors
+    }
+    fixed = _with_default_degree(form, default_degree(form))
+    return StorageForm(placeholder, ONE, fixed, u, substituted(form, ones), [])
 
 
 def _with_default_degree(form: ufl.Form, degree: int) -> ufl.Form:

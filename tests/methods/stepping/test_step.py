@@ -18,6 +18,7 @@ from support.problems import laplacian, space
 TERMS = {
     "matrices": lambda u, t: (1 + t) * Dt(u, 0.3) + Dt(u),
     "storages": lambda u, t: (2 - t) * Dt(t * u + u**3, 0.3) + Dt(ufl.exp(u)) + Dt(u, 0.7),
+    "capacity": lambda u, t: (t + u**2) * Dt(u) + Dt(u**3, 0.5),
 }
 
 
