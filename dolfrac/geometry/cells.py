@@ -42,7 +42,7 @@ def coordinate_element(mesh: Mesh) -> Any:
 
 
 def cell_volumes(mesh: Mesh) -> Array:
-    """Those of the owned cells, by the midpoint rule."""
+    """The volumes of the owned cells, by the midpoint rule."""
     count = owned_cells(mesh)
     if not count:
         return np.empty(0)

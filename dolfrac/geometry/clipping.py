@@ -19,13 +19,13 @@ _COORDINATE_ROUNDING = 1e-14
 
 
 class Pieces(NamedTuple):
-    """This rank's pieces."""
+    """This rank's pieces of some segments or triangles, each within one cell."""
 
     cells: Array
     corners: Array
-    """Shape (piece, vertex, gdim)."""
+    """The coordinates of the corners of the pieces, with shape (piece, vertex, gdim)."""
     sizes: Array
-    """Length or area, divided by the number of cells that share the piece."""
+    """The length or area of each piece, divided by the number of cells that share it."""
 
 
 def clip(mesh: Mesh, simplices: Array, name: str) -> Pieces:
@@ -183,13 +183,13 @@ def _clip_triangles(heights: Array) -> tuple[Array, Array]:
 
 
 def _tip(corners: Array, height: Array) -> Array:
-    """The triangle that is left inside, if only the first corner is."""
+    """The part of each triangle inside a facet's plane, if only its first corner is inside."""
     cuts = [_crossing(corners, height, 0, outer) for outer in (1, 2)]
     return np.stack([corners[:, 0], *cuts], axis=1)
 
 
 def _base(corners: Array, height: Array) -> tuple[Array, Array]:
-    """The two triangles that are left inside, if the last corner is outside."""
+    """The two triangles left inside a facet's plane, if only the last corner is outside."""
     first_cut, second_cut = (_crossing(corners, height, inner, 2) for inner in (0, 1))
     return (
         np.stack([corners[:, 0], corners[:, 1], second_cut], axis=1),

@@ -22,12 +22,12 @@ class Located(NamedTuple):
     """The points that fall to this rank."""
 
     rows: Array
-    """Their positions in the input."""
+    """The positions of the points in the input."""
     cells: Array
     reference: Array
-    """Their reference coordinates."""
+    """The coordinates of the points in the reference cell."""
     x: Array
-    """Their coordinates, after any snapping."""
+    """The coordinates of the points, after any snapping onto the mesh."""
 
 
 def coordinates(mesh: Mesh, name: str, points: Any) -> Array:
@@ -95,7 +95,7 @@ def locate(mesh: Mesh, points: Array, strict: bool = True) -> Located:
 
 
 def _one_each(mesh: Mesh, candidates: Located, count: int) -> tuple[Located, Array]:
-    """The winning candidates, and the rows that have none on any rank."""
+    """One candidate cell for each point, and the rows of the points with none on any rank."""
     # The cell that came first in the input wins. The rest of the key breaks ties in meshes whose
     # input numbers repeat.
     rows = candidates.rows

@@ -53,7 +53,7 @@ def nearest_rows(wanted: Array, points: Array) -> Array:
 
 
 def with_geometry_of_parents(subdivision: Subdivision) -> Subdivision:
-    """The fine mesh once more, with the curvature and the orientation of the coarse one."""
+    """Rebuild the fine mesh with the curvature and the orientation of the coarse one."""
     coarse, fine = subdivision.coarse, subdivision.fine
     element = coordinate_element(coarse)
     owned = owned_cells(fine)
@@ -72,7 +72,7 @@ def with_geometry_of_parents(subdivision: Subdivision) -> Subdivision:
 def rebuilt_mesh(
     mesh: Mesh, element: Any, nodes: Array, mirrored: Array | None = None
 ) -> Subdivision:
-    """The same cells with other geometry nodes. `mirrored` ones have two vertices swapped."""
+    """Rebuild a mesh with other geometry nodes. `mirrored` cells have two vertices swapped."""
     cells, x = numbered_nodes(mesh, element, nodes)
     vertices = basix.geometry(mesh.basix_cell())
     corners = np.tile(vertices, (len(cells), 1, 1))

@@ -16,7 +16,7 @@ from dolfrac.geometry.cells import cell_nodes, coordinate_element, owned_cells
 
 
 def nearby_cells(mesh: Mesh, simplices: Array) -> tuple[Array, Array]:
-    """Pairs (simplex, cell) that include all that touch. Not collective.
+    """Index pairs (simplex, owned cell), among which are all pairs that touch. Not collective.
 
     `simplices` has shape (n, vertices, gdim).
     """
@@ -82,7 +82,7 @@ def _chop(simplices: Array, bins: int, margin: float) -> tuple[Array, Array, Arr
 
 
 def _summed_area(lower: Array, upper: Array, bins: int) -> Array:
-    """Entry i counts the bins below i, along every axis, that a small box touches."""
+    """The summed-area table: entry i counts the bins below i on every axis that a box touches."""
     gdim = lower.shape[1]
     table = np.zeros((bins + 1,) * gdim, dtype=np.int32)
     for offset in itertools.product(range((upper - lower).max() + 1), repeat=gdim):

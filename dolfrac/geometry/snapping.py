@@ -43,7 +43,7 @@ class Nearest(NamedTuple):
     reference: Array
     x: Array
     distances: Array
-    """For every point, on all ranks. It is infinite if no cell is near."""
+    """The distance of every point to the mesh, on all ranks. It is infinite if no cell is near."""
 
 
 def nearest_points(mesh: Mesh, points: Array) -> Nearest:

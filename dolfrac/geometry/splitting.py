@@ -56,7 +56,10 @@ class Grading(NamedTuple):
 
 
 def can_split(mesh: Mesh) -> bool:
-    """Pyramids do not split into pyramids, and a periodic mesh would come apart. Collective."""
+    """Whether a mesh can be split. Collective.
+
+    Pyramids do not split into pyramids, and a periodic mesh would come apart.
+    """
     if mesh.basix_cell() == basix.CellType.pyramid or highest_degree(mesh) < 2:
         return False
     vertices = cell_entities(mesh, 0)[: owned_cells(mesh)]

@@ -16,12 +16,14 @@ _ON_FACET = 1e-14
 
 
 class Subdivision:
-    """Each fine cell is an affine image of the reference cell in its parent. Calls are collective.
+    """A fine mesh within a coarse one. Calls are collective.
+
+    Each fine cell is an affine image of the reference cell in its parent.
 
     Attributes:
         parents: For each local fine cell, ghosts included, the global number of its coarse cell.
-        corners: The reference coordinates of its vertices in that cell. Bisection gives binary
-            fractions, which are exact however deep it goes.
+        corners: The reference coordinates of each fine cell's vertices in its parent.
+            Bisection gives binary fractions, which are exact however deep it goes.
     """
 
     def __init__(self, coarse: Mesh, fine: Mesh, parents: Array, corners: Array) -> None:
@@ -38,7 +40,7 @@ class Subdivision:
 
     @classmethod
     def trivial(cls, mesh: Mesh) -> "Subdivision":
-        """A mesh within itself."""
+        """The subdivision of a mesh into itself, in which each cell is its own parent."""
         index_map = mesh.topology.index_map(mesh.topology.dim)
         numbers = np.append(np.arange(*index_map.local_range), index_map.ghosts)
         vertices = basix.geometry(mesh.basix_cell())
@@ -71,7 +73,7 @@ class Subdivision:
         return self.fetch(values)[self.rows]
 
     def then(self, finer: "Subdivision") -> "Subdivision":
-        """This subdivision, followed by one of its fine mesh."""
+        """The composition of this subdivision with `finer`, a subdivision of its fine mesh."""
         corners = _affine_image(self.fine, finer.inherited(self.corners), finer.corners)
         return Subdivision(self.coarse, finer.fine, finer.inherited(self.parents), corners)
 
@@ -80,7 +82,7 @@ class Subdivision:
         return _affine_image(self.fine, self.corners, points)
 
     def inherited_by_entities(self, dim: int, values: Array) -> Array:
-        """From a value for each entity of each owned coarse cell, the like for local fine cells.
+        """Pass a value for each entity of each owned coarse cell on to the local fine cells.
 
         An entity that is no part of a coarse one of its own dimension gets zero.
         """
