@@ -26,7 +26,10 @@ _WAVENUMBERS = np.pi * np.arange(32)
 
 
 def heat(factor: AxisFactor, x: Array, s: Array, dirichlet: bool, slope: bool) -> Array:
-    """The solution, or its x-derivative, with a row for each x and a column for each time s."""
+    """The heat equation's solution on [0, 1] from the data `factor`, or its x-derivative.
+
+    There is a row for each x and a column for each time s.
+    """
     result = np.empty((len(x), len(s)))
     early = s < _SWITCH
     here, left, right = (_on_line(factor, y[:, None], s[early], slope) for y in (x, -x, 2 - x))
@@ -53,7 +56,7 @@ def _kernel(d: Array, s: Array) -> Array:
 
 
 def _on_line(factor: AxisFactor, x: Array, s: Array, slope: bool) -> Array:
-    """The same on the whole line."""
+    """The heat equation's solution on the whole line from the data `factor`, or its slope."""
     if not isinstance(factor, tuple):
         return _kernel(x - factor, s) * ((factor - x) / (2 * s) if slope else 1)
     a, b, polynomial = factor
@@ -117,15 +120,15 @@ class BoxSolution:
         self._heat_times = nodes * t**alpha
 
     def __call__(self, x: npt.ArrayLike) -> Array:
-        """U at points of shape (gdim or 3, n), as in `Function.interpolate`."""
+        """The solution u at points of shape (gdim or 3, n), as in `Function.interpolate`."""
         return self._sum(np.asarray(x, dtype=float), [None])[0]
 
     def gradient(self, x: npt.ArrayLike) -> Array:
-        """∇u at such points, with shape (gdim, n)."""
+        """The gradient ∇u at points of shape (gdim or 3, n). It has shape (gdim, n)."""
         return self._sum(np.asarray(x, dtype=float), range(len(self._lower)))
 
     def _unit(self, axis: int, factor: Any) -> AxisFactor:
-        """The factor in the coordinate of the unit interval."""
+        """One axis's factor of the initial data, in the coordinate of the unit interval."""
         start, length = self._lower[axis], self._lengths[axis]
         point = not isinstance(factor, tuple | list)
         ends = (
@@ -139,7 +142,7 @@ class BoxSolution:
         return ends[0], ends[1], polynomial(Polynomial([start, length]))
 
     def _sum(self, x: Array, derivatives: Sequence[int | None]) -> Array:
-        """A row for each of `derivatives`, which is an axis, or None for u itself."""
+        """The solution at x, with a row for each of `derivatives`: an axis, or None for u."""
         unit = (x[: len(self._lower)] - self._lower[:, None]) / self._lengths[:, None]
         # The points of a structured mesh share few coordinates, once rounding is taken off.
         axes, indices = zip(

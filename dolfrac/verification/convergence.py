@@ -99,7 +99,7 @@ class ConvergenceTable:
             raise ValueError(f"sizes must change from run to run, got {self.sizes}")
 
     def rates(self, name: str) -> Array:
-        """log(eᵢ₊₁/eᵢ) / log(hᵢ₊₁/hᵢ) for the column `name`."""
+        """The observed rates log(eᵢ₊₁/eᵢ) / log(hᵢ₊₁/hᵢ) of the column `name`."""
         return np.diff(np.log(self.errors[name])) / np.diff(np.log(self.sizes))
 
     def __str__(self) -> str:
