@@ -26,7 +26,7 @@ _FLAT = 1e-13
 _LEAST_DRAWN = 1e-6
 
 _Rasters = dict[str, dict[str, Array]]
-"""By field and by time."""
+"""The sampled values, by the name of the field and then by the label of the time."""
 
 
 def sampled_fields(

@@ -10,7 +10,7 @@ DOTS_PER_INCH = 110
 
 
 class NotebookFigure(Figure):
-    """It is an ordinary figure everywhere else."""
+    """A figure that displays itself in a notebook, and is an ordinary one everywhere else."""
 
     _is_shown = False
 

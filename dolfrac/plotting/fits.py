@@ -19,7 +19,7 @@ _CROWDED = 200
 
 
 def draw_fit(fit: Fit, log: bool, figure: Any) -> None:
-    """Fill an empty figure."""
+    """Draw the data, the model and the residuals of each experiment into an empty figure."""
     count = len(fit.experiments)
     models = fit.model if isinstance(fit.model, list) else [fit.model]
     columns = min(count, _MOST_COLUMNS)
@@ -37,7 +37,7 @@ def draw_fit(fit: Fit, log: bool, figure: Any) -> None:
 
 
 def _draw_experiment(panels: Any, experiment: Experiment, model: Array, log: bool) -> None:
-    """A spectrum is a Bode plot, with the magnitudes of its residuals."""
+    """Draw one experiment. A spectrum is a Bode plot, with the magnitudes of its residuals."""
     is_spectrum = experiment.frequencies is not None
     order = np.argsort(abscissae_of(experiment))
     x = abscissae_of(experiment)[order]
@@ -98,5 +98,5 @@ def _suits_logarithm(x: Array) -> bool:
 
 
 def _shortened(name: str) -> str:
-    """With three digits of each coordinate."""
+    """The name of a curve, with each coordinate rounded to three digits."""
     return re.sub(r"-?\d+\.\d+(e[-+]\d+)?", lambda x: f"{float(x[0]):.3g}", name).replace(" ", ", ")
