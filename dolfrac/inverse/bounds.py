@@ -46,7 +46,7 @@ def parse_bounds(controls: Controls, given: Any) -> Array:
 def keep_within_orders(
     bounds: Array, start: Array, discretisation: Discretisation, own: OwnControls
 ) -> None:
-    """Narrow the bounds of the controls that are orders of a problem to the range of one."""
+    """Narrow, in place, the bounds of each control that is an order to its admissible range."""
     members = own.controls.members if own.controls else []
     for derivative in discretisation.derivatives:
         for order, riemann_liouville, _ in derivative.order.summands:
@@ -57,7 +57,7 @@ def keep_within_orders(
 
 
 def _limits(name: str, control: Control, pair: Any) -> Array:
-    """Two rows, with a column for each entry of a Constant, or one for a whole Function."""
+    """Lower and upper limits as two rows: a column per entry of a Constant, one per Function."""
     shape = () if control.is_function else control.array.shape
     try:
         lower, upper = (None, None) if pair is None else pair

@@ -35,13 +35,13 @@ class ScaledSvd(NamedTuple):
     left: Array
     values: Array
     right: Array
-    """These three are for the directions that the data see."""
+    """Vᵀ. Like `left` and `values`, it has only the singular directions that the data see."""
     open: Array
-    """True at the parameters that take part in the others."""
+    """True at the parameters that take part in a direction that the data do not see."""
 
     @classmethod
     def of(cls, jacobian: Array, threshold: float) -> "ScaledSvd":
-        """Singular values below `threshold` are zero but for the error of the Jacobian."""
+        """Decompose a Jacobian. Singular values below `threshold` are its error, and count as 0."""
         norms = np.linalg.norm(jacobian, axis=0)
         scales = np.where(norms > 0, norms, 1.0)
         left, values, right = np.linalg.svd(jacobian / scales, full_matrices=False)
@@ -50,7 +50,10 @@ class ScaledSvd(NamedTuple):
         return cls(scales, left[:, seen], values[seen], right[seen], unseen > _INVOLVED**2)
 
     def covariance(self, variance: float) -> Array:
-        """For weighted readings of this variance. An open parameter has an infinite one."""
+        """The covariance of the parameters, for weighted readings of this variance.
+
+        A parameter that the data leave open has an infinite variance.
+        """
         factor = self.right.T / self.values / self.scales[:, None]
         covariance = variance * factor @ factor.T
         covariance[self.open] = covariance[:, self.open] = np.nan
@@ -58,7 +61,7 @@ class ScaledSvd(NamedTuple):
         return covariance
 
     def pseudoinverse(self) -> Array:
-        """That of the Jacobian."""
+        """The pseudoinverse of the Jacobian, over the directions that the data see."""
         return (self.right.T / self.values / self.scales[:, None]) @ self.left.T
 
     def confounded(self, x: Array, variance: float) -> Array:
@@ -106,7 +109,7 @@ def fit_constants(
     bounds: Array,
     most_iterations: int,
 ) -> Optimum:
-    """Collective. Rank 0, which owns all Constants, decides."""
+    """Fit Constants by nonlinear least squares. Collective; rank 0 owns them all, and decides."""
     comm = controls.comm
     count = comm.bcast(controls.size)
     if len(misfit.data) < count + (not misfit.has_sigma):
@@ -181,7 +184,7 @@ def _optimise(
 def _confirmed(
     exact_columns: ExactColumns, differences: FiniteDifferences, x: Array, residual: Array
 ) -> ExactColumns:
-    """Only those exact columns that agree with differences at one point."""
+    """Restrict `exact_columns` to the columns that agree with finite differences at x."""
     exact = exact_columns(x, residual)
     measured = differences(x, residual, 1, {})
     agreeing = {
@@ -205,7 +208,7 @@ def _descend(
     point: tuple[Array, Array],
     most_iterations: int,
 ) -> tuple[Array, Array, int]:
-    """From parameters and their residual to better ones, and the number of iterations."""
+    """Descend from `point` by trust regions. Return the parameters, residual and iterations."""
     start, first = point
     lower, upper = setting.bounds
     values = {start.tobytes(): first}
@@ -217,7 +220,7 @@ def _descend(
     origin = start - unit * scaled_start
 
     def unscaled(y: Array) -> Array:
-        """A start that is tiny beside its unit keeps its digits."""
+        """The parameters for a scaled y. A start tiny beside its unit keeps its digits."""
         return np.where(origin == 0, unit * y, start + unit * (y - scaled_start))
 
     def misfit(y: Array) -> Array:

@@ -25,9 +25,10 @@ _RULES = {
 
 
 class FiniteDifferences:
-    """For a function that is None where it is invalid, and is off by `noise` times `size`.
+    """Jacobians by finite differences of a function that is off by `noise` times `size`.
 
-    The size of a parameter is that of its `start`, unless that is too small to have an effect.
+    The function returns None where it is invalid. The size of a parameter is that of its `start`,
+    unless that is too small to have an effect.
     """
 
     def __init__(
@@ -45,10 +46,10 @@ class FiniteDifferences:
         self._known = np.zeros(len(start), dtype=bool)
         widths = np.minimum(bounds[1] - bounds[0], 1.0)
         self.typical = np.where(start != 0, np.abs(start), widths)
-        """After the first Jacobian, the other sizes are those that have an effect of `size`."""
+        """Each parameter's size: its start, or else a change that has an effect of `size`."""
 
     def __call__(self, x: Array, value: Array, order: int, exact: dict[int, Array]) -> Array:
-        """The Jacobian at x, of which some columns are `exact`. One lost in the noise is zero."""
+        """The Jacobian at x, with the `exact` columns given. A column lost in noise is zero."""
         columns = [
             exact[i]
             if i in exact and self._stands_out(x, i, exact[i])
@@ -91,7 +92,10 @@ class FiniteDifferences:
     def _suited(
         self, x: Array, value: Array, i: int, order: int, steps: tuple[float, float]
     ) -> tuple[Array, float, float]:
-        """From a first and a longest step, the change for a suitable one, that, and its effect."""
+        """Search for a suitable step, from the first and the longest in `steps`.
+
+        Return the change of the function, the step, and the norm of the change over `size`.
+        """
         fraction = self._noise ** (1 / (order + 1))
         step, longest = steps
         direction = 0
@@ -115,7 +119,7 @@ class FiniteDifferences:
         return found
 
     def _change(self, x: Array, value: Array, i: int, step: float, order: int) -> Array | None:
-        """The derivative times the step."""
+        """The derivative by parameter i times the step, or None if no difference rule is valid."""
         values: dict[int, Array | None] = {0: value}
         lower, upper = self._bounds[:, i]
         for rule in _RULES[order]:

@@ -24,17 +24,17 @@ class Experiment:
             one sensor. They may be a list, an array, or a Series or DataFrame of pandas. A missing
             one is NaN, None, NA or masked.
         times: The times of the readings, in any order.
-        frequencies: In their place, the angular frequencies of complex readings.
+        frequencies: In place of `times`, the angular frequencies of complex readings.
         sigma: The standard deviation of the noise: a number, or an array like `data`. In a spectrum
             it is that of the real part, and of the imaginary part.
 
     Attributes:
         problem: The problem.
         sensors: The sensors.
-        data: A read-only copy, with NaN for a missing reading.
-        times: A read-only copy, or None.
-        frequencies: A read-only copy, or None.
-        sigma: A read-only array like `data`, or None.
+        data: A read-only copy of the readings, with NaN for a missing reading.
+        times: A read-only copy of the times, or None for a spectrum.
+        frequencies: A read-only copy of the frequencies, or None for readings in time.
+        sigma: The standard deviation of the noise, as a read-only array like `data`, or None.
     """
 
     def __init__(
@@ -86,7 +86,7 @@ class Experiment:
 
 
 def abscissae_of(experiment: Experiment) -> Array:
-    """Its times or its frequencies."""
+    """The times or the frequencies of an experiment."""
     abscissae = experiment.frequencies if experiment.times is None else experiment.times
     assert abscissae is not None
     return abscissae
@@ -116,7 +116,7 @@ def _checked_data(data: Any, periodic: bool) -> Array:
 
 
 def _checked_sigma(given: Any, data: Array) -> Array:
-    """An entry for each reading. Those of missing readings may be anything, and become NaN."""
+    """Sigma for each reading. At a missing reading it may be anything, and becomes NaN."""
     entries, gaps = checks.unmasked("sigma", given)
     if np.asarray(entries).dtype.kind == "f":
         # An infinite entry counts as missing, and so is refused only beside a reading.

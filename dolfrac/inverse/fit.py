@@ -69,7 +69,7 @@ def fit(
         sigma: The standard deviation of the noise: a number, or an array like `data`. Without it,
             it is estimated from the residuals: one value for all curves, and one for all spectra.
         bounds: For each control a pair (lower, upper), in which None leaves a side open. Or a dict
-            of those for some names.
+            of such pairs for some names.
         regularisation: The norm of the Functions, `"L2"` or `"H1"`. The default is H1 for a
             continuous one, and otherwise L2.
         weight: A positive number, or one for each Function. The default follows from `sigma`.

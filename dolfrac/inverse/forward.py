@@ -25,25 +25,26 @@ from dolfrac.solution import Solution, inside_of
 
 
 class Prediction(NamedTuple):
-    """What one solve gives."""
+    """The readings that one solve predicts, with the solution and the method behind them."""
 
     solution: Solution | None
-    """None for spectra."""
+    """The solution in time, or None for spectra."""
     method: Method
     readings: list[Array]
-    """For each experiment, in the shape of `sample`."""
+    """The readings of each experiment, in the shape of `sample`."""
     solved: tuple[AssembledSystem, Any] | None
     """The system and its trajectory, from which derivatives follow."""
 
     def readings_alone(self) -> "Prediction":
-        """The same, without what takes memory."""
+        """A copy without the solution, the system and the trajectory, which take memory."""
         return self._replace(solution=None, solved=None)
 
 
 class ForwardModel:
-    """The experiments are all in time, or all spectra. All calls are collective.
+    """A problem with its experiments, all in time or all spectra. All calls are collective.
 
-    `problem` is theirs, or that on a finer space. A spectrum takes `method` only if it is `Krylov`.
+    `problem` is the experiments' own, or its restatement on a finer space. A spectrum takes
+    `method` only if it is `Krylov`.
     """
 
     def __init__(
@@ -61,9 +62,9 @@ class ForwardModel:
         self.discretisation = discretisation_of(problem)
         self.sensors = [Sensors(self.discretisation, each.sensors) for each in experiments]
         self.integrals = [sensor for compiled in self.sensors for sensor in compiled.given]
-        """The forms, measures and outflows among those, on the space of `problem`."""
+        """The forms, measures and outflows among the sensors, on the space of `problem`."""
         self.abscissae = np.unique(np.concatenate([*map(abscissae_of, experiments)]))
-        """All times or frequencies."""
+        """The distinct times or frequencies of all experiments, sorted."""
 
     def predict(self) -> Prediction:
         """The readings for the present controls."""
@@ -98,19 +99,19 @@ class ForwardModel:
         ]
 
     def restated(self, discretisation: Discretisation, method: Method) -> "ForwardModel":
-        """The same on a finer space."""
+        """The forward model of the same experiments on a finer space."""
         problem = restated_problem(self.problem, discretisation)
         return ForwardModel(problem, self.experiments, method, self._petsc_options)
 
     def solver(self, rtol: float) -> TimeSolver:
-        """What solves it on any space, for a tolerance on the true error."""
+        """A solver of the problem on any space, for a tolerance on the true error."""
         options = parse_options(self._petsc_options)
         if self.periodic:
             return FrequencySolver(self.discretisation, self.abscissae, rtol, options)
         return TimeSolver(self.discretisation, self.abscissae, rtol, self.method, None, options)
 
     def all_sensors(self) -> Any:
-        """Those of all experiments, as `sample` takes them. Points can be read as measures."""
+        """The sensors of all experiments, as `sample` takes them. Points may become measures."""
         V = self.problem.V
         points = [
             coordinates(V.mesh, "points", experiment.sensors)

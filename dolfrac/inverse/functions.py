@@ -56,7 +56,10 @@ _LINE_SEARCH = {"tao_ls_type": "armijo", "tao_bnk_init_type": "constant"}
 
 
 class GaussNewton:
-    """TAO's tolerances are absolute, so it sees each control in a unit of its size. Collective."""
+    """The Gauss-Newton method for an `Objective` within bounds, by TAO. Collective.
+
+    TAO's tolerances are absolute, so it sees each control in a unit of its size.
+    """
 
     def __init__(self, objective: Objective, bounds: Array, most_iterations: int) -> None:
         self._objective = objective
@@ -71,17 +74,17 @@ class GaussNewton:
         self._previous = np.inf
         """The objective at TAO's last iteration."""
         self._slope = np.zeros((2, len(self.x)))
-        """The point and the gradient there."""
+        """The point and the projected gradient at TAO's last iteration."""
         self._rough_above = np.inf
         """A χ² above which a rough minimum will do."""
         self._is_proven = False
         """Whether the last gradient shows by itself that little is left to gain."""
         self._trials = 0
-        """The points that the line search has tried since."""
+        """The number of points that the line search has tried since TAO's last iteration."""
         self._barrier = np.zeros(len(self.x))
         """What an interior point method adds to the diagonal of the Hessian."""
         self._limit = most_iterations
-        """That of the present run of TAO."""
+        """The limit on the iterations of the present run of TAO."""
 
     def prepare(self) -> None:
         """If there are Constants, move the Functions alone, whose start may hide their effect."""
@@ -95,7 +98,7 @@ class GaussNewton:
         self._bounds = given
 
     def minimise(self, rough_above: float = np.inf) -> None:
-        """Move `x` to the minimum for the present weights, roughly if χ² is `rough_above`."""
+        """Move `x` to the minimum for the present weights, roughly if χ² > `rough_above`."""
         self._rough_above = rough_above
         places = [member.place for member in self._objective.functions]
         bounded = any(np.isfinite(self._bounds[:, place]).any() for place in places)
@@ -177,12 +180,12 @@ class GaussNewton:
         return reason, count
 
     def inverse_hessian(self, vectors: list[Array]) -> list[Array]:
-        """Its products with some vectors, regardless of the bounds."""
+        """The inverse Hessian times each of some vectors, regardless of the bounds."""
         solutions = self._solutions([self._unit * vector for vector in vectors], 0 * self.x)
         return [self._unit * (y if solved else np.nan) for y, solved in solutions]
 
     def _solutions(self, right_sides: list[Array], barrier: Array) -> list[tuple[Array, bool]]:
-        """Those of (H + diag(barrier)) y = b in TAO's units, and whether each has converged."""
+        """Solve (H + diag(barrier)) y = b in TAO's units. Return each y, and if it converged."""
         hessian, preconditioner = self._matrices()
         preconditioner.setDiagonal(self._vector(barrier), PETSc.InsertMode.ADD)
         ksp = PETSc.KSP().create(self._comm)
@@ -210,7 +213,7 @@ class GaussNewton:
 
     @petsc_callback
     def getDiagonal(self, matrix: Any, diagonal: Any) -> None:
-        """TAO scales the gradient by this, to guess which bounds are active."""
+        """The preconditioner's diagonal. TAO scales the gradient by it to guess active bounds."""
         self._preconditioner.getDiagonal(diagonal)
 
     def _units(self) -> Array:
@@ -257,7 +260,7 @@ class GaussNewton:
 
     @petsc_callback
     def _update(self, tao: Any, y: Any, hessian: Any, preconditioner: Any) -> None:
-        """The objective has taken the Jacobian with its gradient."""
+        """TAO's Hessian callback. It only assembles, as the gradient has updated the Jacobian."""
         hessian.assemble()
 
     @petsc_callback
@@ -322,7 +325,10 @@ def fit_functions(
     kind: str | None,
     weights: Array | None,
 ) -> Optimum:
-    """Collective. `weights` has one for each Function, or is None."""
+    """Fit Functions, and any Constants beside them, with Tikhonov regularisation. Collective.
+
+    `weights` has one for each Function, or is None for the discrepancy principle.
+    """
     objective = Objective(readings, controls, by_model, kind)
     most = most_iterations or USUAL_ITERATIONS + objective.most_updates
     newton = GaussNewton(objective, bounds, most)

@@ -33,18 +33,18 @@ _SIGNS = np.array([[1.0], [-1.0]])
 
 
 class Quadratic(NamedTuple):
-    """The model of an objective, in distributed arrays."""
+    """The quadratic model of an objective, in distributed arrays."""
 
     value: float
     gradient: Array
     product: Callable[[Array], Array]
-    """H times a vector."""
+    """The Hessian H times a vector."""
     solve: Callable[[Array, Array], Array]
     """(H + diag(D))⁻¹ b, from D and b."""
 
 
 def bounded_minimum(comm: MPI.Intracomm, model: Quadratic, bounds: Array) -> Array:
-    """About the minimiser, on the bounds where they hold it. Collective."""
+    """The approximate minimiser of a quadratic model, exactly on its active bounds. Collective."""
     lower, upper = bounds
     bounded = np.isfinite(bounds)
     count = int(reduce(comm, bounded.sum()))

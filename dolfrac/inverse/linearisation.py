@@ -29,7 +29,7 @@ _INDEPENDENT = 1e-9
 _DISTINCT = 1e-4
 
 PATTERNS = 3
-"""An update learns this many singular vectors of what was missed."""
+"""A secant update learns this many singular vectors of the change that J̃ failed to predict."""
 
 
 class _ExperimentJacobian(NamedTuple):
@@ -39,11 +39,11 @@ class _ExperimentJacobian(NamedTuple):
     places: Array
     jacobian: Jacobian
     mixture: Array | None
-    """Orthonormal rows that combine its sensors, if it has only those."""
+    """Orthonormal rows that combine the sensors, if the Jacobian has only these combinations."""
 
 
 class ExactJacobian:
-    """J for the controls with which `predictions` were made.
+    """The Jacobian J of the weighted residuals, at the controls that gave `predictions`.
 
     With `wanted`, it has only as much as gives Jᵀw for those vectors w.
     """
@@ -79,7 +79,7 @@ class ExactJacobian:
 
     @property
     def transposed_problems(self) -> int:
-        """The number that it has taken."""
+        """The number of transposed problems that were solved for this Jacobian."""
         return sum(block.jacobian.transposed_problems for block in self._blocks)
 
     def forward(self, change: Array) -> Array:
@@ -103,7 +103,7 @@ class ExactJacobian:
 
 
 class SecantJacobian:
-    """J̃ = UᵀG, with orthonormal rows U of readings on every rank, and distributed rows G."""
+    """A secant Jacobian J̃ = UᵀG: orthonormal rows U of readings on every rank, distributed G."""
 
     def __init__(self, misfit: Misfit, size: int) -> None:
         self._misfit = misfit

@@ -48,10 +48,10 @@ _DEPENDENT = 1e-10
 
 
 class UnitResponses:
-    """The weighted readings for each place, in a few coordinates. All calls are collective.
+    """The weighted readings of a unit release at each place, in a few coordinates.
 
     `maps` has for each temporal factor of the `responses` the map from the release to its load, or
-    None.
+    None. All calls are collective.
     """
 
     def __init__(
@@ -98,12 +98,12 @@ class UnitResponses:
         return nodes, x[nodes]
 
     def coordinates(self, readings: Array) -> Array:
-        """Those of weighted readings by time and sensor, zero where missing. Not collective."""
+        """The coordinates of weighted readings by time and sensor, 0 if missing. Not collective."""
         pairs = zip(self._rotations, readings.T, strict=True)
         return np.concatenate([rotation @ curve for rotation, curve in pairs])
 
     def at(self, points: Array) -> Array:
-        """A row for each point. Outside the mesh it is zero."""
+        """The response to a unit release at each point, as a row. Outside the mesh it is zero."""
         V = self._unknowns.V
         values = np.zeros((len(points), len(self._fields)))
         found = locate_in_mesh(V.mesh, points, strict=False)
@@ -113,7 +113,10 @@ class UnitResponses:
         return values * ((values**2).sum(axis=1, keepdims=True) > self._floor)
 
     def best_node(self, residual: Array, known: Array) -> Any:
-        """Where a release gains most, beside those whose readings span the orthonormal `known`."""
+        """The node where one more release lowers χ² most, or None if it does so nowhere.
+
+        The readings of the releases found so far span the orthonormal rows `known`.
+        """
         overlaps = (np.vstack([residual, known]) @ self._fields)[:, self._nodes]
         new = self._squares - (overlaps[1:] ** 2).sum(axis=0)
         usable = (self._squares > self._floor) & (new > _DEPENDENT * self._squares)
@@ -265,7 +268,10 @@ def _unit_responses(misfit: Misfit, solved: Expansion, g: Any, component: int) -
 def _measure(
     discretisation: Discretisation, points: Array, amounts: Array, component: int, weighted: bool
 ) -> PointDelta:
-    """An initial value is `weighted` by the storage, which its weights must leave out."""
+    """The releases as a `PointDelta`, the strongest first.
+
+    An initial value is `weighted` by the coefficient ρ, which its weights must leave out.
+    """
     V: fem.FunctionSpace = discretisation.definition.V
     unit = np.eye(int(np.prod(V.value_shape)))[component].reshape(tuple(V.value_shape))
     if not len(points):

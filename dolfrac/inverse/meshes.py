@@ -71,7 +71,7 @@ def _refinement(model: ForwardModel, refine: Refine, progress: bool) -> Refineme
 
 
 def _tight(method: Any) -> Method:
-    """Finite differences need at least the default accuracy in time."""
+    """The method with at least its default accuracy in time, which finite differences need."""
     return type(method)(min(method.rtol, type(method)().rtol))
 
 
@@ -86,7 +86,10 @@ def shift_by_mesh(misfit: Misfit, predictions: list[Prediction], optimum: Optimu
 
 
 def _on_finer_space(model: ForwardModel, prediction: Prediction) -> Prediction:
-    """It stays if there is no such space, or if that does not fit in memory or fails."""
+    """The prediction on a finer space, or the given one if there is none or its solve fails.
+
+    A lack of memory counts as a failure.
+    """
     # Whatever goes wrong here, the fit itself stands.
     with contextlib.suppress(Exception), without_warnings():
         space = better_space(model.discretisation, model.all_sensors(), model.abscissae[-1])

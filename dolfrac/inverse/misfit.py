@@ -35,12 +35,13 @@ _MOVED = 1e-3
 
 
 class Misfit:
-    """All calls are collective, but for those that only rearrange readings.
+    """The weighted residuals of all experiments as one real vector, and the models behind them.
 
     The vector has the readings that are present, by experiment. A complex one has two entries.
+    All calls are collective, but for those that only rearrange readings.
 
     Attributes:
-        models: One for each problem that is solved in time, and one for each with spectra.
+        models: A forward model for each problem that is solved in time, and for each with spectra.
         places: For each experiment, its part of the vector.
         data: The data, as such a vector.
         weights: 1/sigma for each entry. Without sigma they give the data the size 1, until
@@ -76,7 +77,7 @@ class Misfit:
                 both_parts = 1 + 1j if each.times is None else 1
                 self.weights[place] = 1 / self.entries(number, both_parts * each.sigma)
         self._unknown_noise = {kind: np.r_[tuple(places)] for kind, places in unknown.items()}
-        """By whether they are spectra, the entries without sigma. Each kind shares one value."""
+        """The entries without sigma, keyed by whether they are spectra. Each kind shares one."""
         for entries in self._unknown_noise.values():
             self.weights[entries] = 1 / (root_mean_square(self.data[entries]) or 1.0)
         self.has_sigma = not unknown
@@ -116,7 +117,7 @@ class Misfit:
         return [items[place] for place in np.argsort(numbers)]
 
     def predict(self) -> list[Prediction]:
-        """That of each model, for the present controls."""
+        """The prediction of each model, for the present controls."""
         return [model.predict() for model in self.models]
 
     def of(self, predictions: Sequence[Prediction]) -> Array:
@@ -142,7 +143,7 @@ class Misfit:
             return (predictions, misfit) if np.isfinite(misfit @ misfit) else None
 
     def restated(self, models: list[ForwardModel]) -> "Misfit":
-        """The same, with other models. It shares the weights, and so their estimates."""
+        """A copy of the misfit with other models. It shares the weights, and so their estimates."""
         other = copy.copy(self)
         other.models = models
         return other
@@ -178,7 +179,7 @@ class Misfit:
             )
 
     def warn_of_poor_start(self, misfit: Array) -> None:
-        """Without sigma, only the spread of the data tells that a fit has failed."""
+        """Warn of a fit without sigma that explains the data little better than their mean."""
         for is_spectrum, entries in self._unknown_noise.items():
             left, data = misfit[entries], self.target[entries]
             values = data.view(complex) if is_spectrum else data
@@ -192,7 +193,7 @@ class Misfit:
 
     @contextlib.contextmanager
     def showing(self, name: str, progress: bool) -> Iterator[None]:
-        """Count what is reported in the block, once it takes long."""
+        """Show a counter of the evaluations reported in the block, once it takes long."""
         layout = "{desc}: {n} evaluations [{elapsed}{postfix}]"
         with progress_bar(self.comm, name, progress, bar_format=layout) as self._bar:
             yield
@@ -224,5 +225,5 @@ def noise_of(predictions: Sequence[Prediction]) -> float:
 
 
 def root_mean_square(values: Array) -> float:
-    """That of real values."""
+    """The root mean square of real values."""
     return float(np.sqrt(np.mean(values**2)))

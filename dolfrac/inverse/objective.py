@@ -42,7 +42,7 @@ class _Point(NamedTuple):
 
 
 class Objective:
-    """A function of the vector of controls. All calls are collective."""
+    """The Tikhonov functional of the vector of controls. All calls are collective."""
 
     def __init__(
         self, misfit: Misfit, controls: Controls, by_model: list[OwnControls], kind: str | None
@@ -57,14 +57,14 @@ class Objective:
         self.size_of_data = float(np.linalg.norm(misfit.target))
         self.has_constants = len(self.functions) < len(controls.members)
         self.weights = np.ones(len(self.norms))
-        """The βᵢ."""
+        """The regularisation weight βᵢ of each Function."""
         self._sensors = sum(len(each.names) for model in misfit.models for each in model.sensors)
         self._spent = 0
         """The transposed problems that secant updates have taken for the present weights."""
         predictions = misfit.predict()
         self._point = _Point(self.start, predictions, misfit.of(predictions))
         self._linearised = self._differentiated = self._point
-        """Where the Jacobian was last taken or updated, and where the gradient was."""
+        """The points where the Jacobian was last taken or updated, and where the gradient was."""
         self._jacobian: ExactJacobian | SecantJacobian = (
             SecantJacobian(misfit, controls.size) if self._secants_pay() else self._exact()
         )
@@ -72,7 +72,7 @@ class Objective:
         self._data_gradient = self._products([self._point.misfit])[0]
 
     def _secants_pay(self) -> bool:
-        """The errors of Constants need the whole Jacobian."""
+        """Whether secant updates are cheaper. Never with Constants, whose errors need all of J."""
         times = [len(abscissae_of(each)) for each in self._misfit.experiments]
         update = sum(count + min(count, PATTERNS) + _UPDATE_OVERHEAD for count in times)
         return not self.has_constants and self._sensors > _UPDATES_PER_ITERATION * update
@@ -84,7 +84,7 @@ class Objective:
         return has_secants * _MOST_SPENT * self._sensors // _UPDATE_OVERHEAD
 
     def use_weights(self, weights: Array) -> None:
-        """Change the βᵢ. What is known of the Jacobian stays."""
+        """Change the regularisation weights βᵢ. What is known of the Jacobian stays."""
         self.weights = weights
         self._spent = 0
 
@@ -105,7 +105,7 @@ class Objective:
         return self.comm.bcast(float(misfit @ misfit))
 
     def value(self, x: Array) -> float:
-        """It is infinite where the problem is invalid."""
+        """The Tikhonov functional at x. It is infinite where the problem is invalid."""
         misfit = self.misfit(x)
         change = x - self.start
         if misfit is None:
@@ -113,7 +113,7 @@ class Objective:
         return float(misfit @ misfit + reduce(self.comm, change @ self._penalty(change))) / 2
 
     def gradient(self, x: Array) -> Array:
-        """The partial derivatives. The Hessian is then that at x."""
+        """The partial derivatives of the functional at x. The Hessian is then taken at x too."""
         misfit = self.misfit(x)
         assert misfit is not None
         if self._differentiated is not self._point:
@@ -236,7 +236,10 @@ _EXPECTED_SOLVES = 30
 
 
 class Norm:
-    """∫ m², and for H1 also d² ∫ |∇m|², where d is the diagonal of the mesh's box. Collective."""
+    """The squared norm of a Function m in the penalty. Collective.
+
+    It is ∫ m², and for H1 also d² ∫ |∇m|², where d is the diagonal of the mesh's box.
+    """
 
     def __init__(self, control: Control, kind: str | None) -> None:
         Q = control.given.function_space
@@ -259,5 +262,5 @@ class Norm:
         self._solver = LinearSolver(self.layout, {}, _SOLVE_RTOL, _EXPECTED_SOLVES, own=True)
 
     def represent(self, gradient: Array) -> Array:
-        """The Function whose inner products are these partial derivatives."""
+        """The Riesz representer of a vector of partial derivatives, in this norm."""
         return self._solver.solve(self.matrix, np.ascontiguousarray(gradient))

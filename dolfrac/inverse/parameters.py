@@ -23,13 +23,13 @@ class OwnControls(NamedTuple):
     given: list[Any]
     """The user's own objects, for which `controls` may hold those of a finer space."""
     places: Array
-    """For each entry of their vector, its place in that of the fit."""
+    """For each entry of the vector of `controls`, its place in the vector of the fit."""
     is_complete: bool
     """False if the problem has a Python function, which may read any control unseen."""
 
 
 class Parameters(Controls):
-    """Each member is the first of the Constants that are tied to one value. Collective."""
+    """The controls of a fit. The first of some tied Constants stands for them all. Collective."""
 
     def __init__(self, comm: MPI.Intracomm, given: Any) -> None:
         with collective(comm):
@@ -54,7 +54,7 @@ class Parameters(Controls):
             yield
 
     def by_model(self, models: list[ForwardModel], needs_adjoint: bool) -> list[OwnControls]:
-        """Those that act in each model. One that acts in none is refused."""
+        """The controls that act in each model. A control that acts in none is refused."""
         acting = [self._acting(model, needs_adjoint) for model in models]
         for member, group in zip(self.members, self._tied, strict=True):
             for one in group:

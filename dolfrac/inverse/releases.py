@@ -30,7 +30,7 @@ _MOST_ROUNDS = 4
 
 
 class Releases(NamedTuple):
-    """Places, with the best amounts for them."""
+    """The places of some releases, with the best amounts for them and the χ² that is left."""
 
     points: Array
     amounts: Array
@@ -38,7 +38,10 @@ class Releases(NamedTuple):
 
 
 class ReleaseSearch(NamedTuple):
-    """For `data` in the coordinates of the `responses`. They leave out `rest` of the χ²."""
+    """The greedy search for releases that explain `data`, in the coordinates of the `responses`.
+
+    `rest` is the part of χ² that these coordinates leave out.
+    """
 
     responses: Callable[[Array], Array]
     best_node: Callable[[Array, Array], Any]
@@ -46,7 +49,7 @@ class ReleaseSearch(NamedTuple):
     data: Array
     rest: float
     readings: int
-    """Their number."""
+    """The number of readings."""
 
     def run(self, most: int) -> tuple[Releases, bool]:
         """Up to `most` releases, and whether one more would have been significant."""
@@ -67,12 +70,12 @@ class ReleaseSearch(NamedTuple):
         return found.chi_square - self.rest < _SIGNIFICANT
 
     def _significant(self, fewer: Releases, more: Releases) -> bool:
-        """Where the misfit exceeds sigma, it stands for the noise."""
+        """Whether `more` lowers χ² significantly. A misfit above sigma stands for the noise."""
         variance = max(1.0, more.chi_square / max(self._freedom(len(more.points)), 1))
         return fewer.chi_square - more.chi_square > _SIGNIFICANT * variance
 
     def _solved(self, rows: Array) -> tuple[Array, Array]:
-        """The amounts and the residual."""
+        """The best non-negative amounts for releases with these responses, and the residual."""
         if not len(rows):
             return np.empty(0), self.data
         sizes = np.linalg.norm(rows, axis=1)
@@ -107,7 +110,7 @@ class ReleaseSearch(NamedTuple):
         return found
 
     def _pruned(self, found: Releases) -> Releases:
-        """Later releases can make an earlier one needless."""
+        """Drop each release that is not significant, since later ones can make it needless."""
         while len(found.points) > 1:
             rests = [np.delete(found.points, index, axis=0) for index in range(len(found.points))]
             fewer = min(map(self._settled, rests), key=lambda releases: releases.chi_square)

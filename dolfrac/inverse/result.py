@@ -13,7 +13,7 @@ from dolfrac.inverse.experiment import Experiment
 _STRONG = 0.87
 
 USUAL_ITERATIONS = 100
-"""The Gauss-Newton method converges within this many, if it does at all."""
+"""The Gauss-Newton method converges within this many iterations, if it does at all."""
 
 
 class Optimum(NamedTuple):
@@ -21,9 +21,9 @@ class Optimum(NamedTuple):
 
     vector: Array
     covariance: Array
-    """That of the entries of the Constants."""
+    """The covariance of the entries of the Constants."""
     confounded: Array
-    """True at those that the data cannot tell apart."""
+    """True at the entries of the Constants that the data cannot tell apart."""
     iterations: int
     response: Array
     """The derivatives of the entries of the Constants by the weighted data."""
@@ -40,16 +40,17 @@ class Fit:
     Attributes:
         values: For each control a float, an array or a copy of the Function. If all are scalar
             Constants this is an array, and otherwise a list.
-        errors: The standard errors, likewise. A Function has None, and a number that the data
-            leave open has infinity.
-        covariance: That of all entries of the Constants, in their order.
+        errors: The standard errors, laid out like `values`. A Function has None, and a number that
+            the data leave open has infinity.
+        covariance: The covariance of all entries of the Constants, in their order.
         residuals: The data less the model, in the shape of the data. A missing reading has NaN.
-        misfit: Their root mean square, in units of `sigma` if that was given. If the noise of some
-            experiments had to be estimated to weigh them against others, it is in units of that.
-        weight: That of the regularisation: None without a Function, and an array for several.
-        iterations: Those of the optimiser.
+        misfit: The root mean square of the residuals, in units of `sigma` if that was given. If the
+            noise of some experiments had to be estimated to weigh them against others, it is in
+            units of that estimate.
+        weight: The regularisation weight: None without a Function, and an array for several.
+        iterations: The number of iterations of the optimiser.
         solution: The solution at the optimum. A spectrum has None.
-        names: Those of the controls.
+        names: The names of the controls.
         model: The readings of the model at the optimum, in the shape of the data.
         misfits: For each experiment the root mean square of its residuals, in units of its `sigma`
             if it has one.
@@ -106,7 +107,7 @@ class Fit:
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """One for each entry of a Constant."""
+    """A name for each entry of a Constant, such as `k[0][1]`."""
     return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(shape)]
 
 

@@ -29,7 +29,7 @@ class _ModelTrials:
         self.model = model
         comm = model.discretisation.unknowns.comm
         self.places = comm.bcast(own.places)
-        """Those of its own numbers among all."""
+        """The places of this model's parameters in the vector of all parameters."""
         self._acting = self.places if own.is_complete else slice(None)
         self._capacity = _POINTS_PER_NUMBER * (len(x) + 1)
         self._known: OrderedDict[bytes, Prediction | None] = OrderedDict()
@@ -52,7 +52,7 @@ class _ModelTrials:
         )
 
     def readings(self, x: Array) -> Prediction | None:
-        """Those for the present controls, which have the values x."""
+        """The readings for the present controls, which have the values x. None if invalid there."""
         key = x[self._acting].tobytes()
         if key not in self._known:
             prediction = self._solved(key)
@@ -70,7 +70,10 @@ class _ModelTrials:
         return self._latest[1]
 
     def derivatives(self, x: Array) -> list[Array] | None:
-        """As `ForwardModel.derivatives`. After a failure the model takes differences for good."""
+        """The derivatives of the readings at x, as from `ForwardModel.derivatives`.
+
+        A failure gives None, and the model then takes finite differences for good.
+        """
         assert self._controls is not None
         prediction = self._solved(x[self._acting].tobytes())
         if prediction is None:
@@ -91,7 +94,10 @@ class _JacobianAtPoint(NamedTuple):
 
 
 class Trials:
-    """Functions of the values x of all Constants, which every rank is given. Collective."""
+    """The residual and its exact derivatives at trial values x of all Constants. Collective.
+
+    Every rank is given x.
+    """
 
     def __init__(
         self,
