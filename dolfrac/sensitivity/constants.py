@@ -47,7 +47,7 @@ class _Term(NamedTuple):
 
 
 class _Coupling(NamedTuple):
-    """What one source does for one entry of the Constants."""
+    """The loads of one tangent source for one entry of the Constants, paired with some vectors."""
 
     temporal: TemporalFactor
     entry: int
@@ -65,10 +65,11 @@ def has_derivatives(discretisation: Discretisation, sensors: Sensors, abscissae:
 
 
 class ConstantJacobian:
-    """For controls that are all Constants, and sorted times or frequencies. Collective.
+    """The derivatives of readings by Constants alone, at sorted times or frequencies. Collective.
 
     Attributes:
-        array: By time or frequency, by flat reading of all the sensors, and by entry of a Constant.
+        array: The derivatives, indexed by time or frequency, by flat reading of all the sensors,
+            and by entry of a Constant.
     """
 
     def __init__(
@@ -103,7 +104,7 @@ class ConstantJacobian:
         require_finite(comm, "a derivative of the readings", self.array)
 
     def _probe_matrix(self) -> Any:
-        """From states to the readings. An outflow has its integrals over the boundary here."""
+        """The matrix from states to readings. An outflow's row has its boundary integrals."""
         probe = sparse.vstack([each.matrix() for _, each in self._numbered], format="lil")
         for reading, meter in self._meters.items():
             probe[[reading]] = meter.flux_load()[self._unknowns.order]
@@ -180,7 +181,7 @@ class ConstantJacobian:
         return found
 
     def _direct(self) -> Array:
-        """What takes no solve: Dirichlet values, the start, and Constants in the sensors."""
+        """The derivatives that take no solve: of Dirichlet values, the start, and the sensors."""
         result = np.zeros(
             (len(self._abscissae), *self._shape), float if self._times is not None else complex
         )
@@ -229,7 +230,7 @@ class ConstantJacobian:
 def _by_signal(
     temporal: TemporalFactor, products: Array, at: Coordinates, transforms: Transforms
 ) -> tuple[slice, Array]:
-    """The signals of a source, and its products by point, by each of those, and by vector."""
+    """The signals of a source as a slice, and its products by point z, signal and vector."""
     factor = temporal.factor(at.z)[:, None, None]
     if temporal.signal is None:
         return slice(at.solution.shape[1]), factor * times_real(at.solution, products)

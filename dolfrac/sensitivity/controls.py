@@ -45,15 +45,18 @@ class Control:
             """The change of a Constant in its derivatives."""
         self.place = slice(offset, offset + self.size)
         self.selection = select(self.place, 0)
-        """From the vector of all controls to its own entries."""
+        """The map from the vector of all controls to the entries of this control."""
 
     def appears_in(self, expression: Any) -> bool:
-        """Whether a UFL form or expression holds it. Not collective."""
+        """Whether a UFL form or expression holds this control. Not collective."""
         kind = fem.Function if self.is_function else fem.Constant
         return any(terminal is self.given for terminal in terminals(expression, kind))
 
     def derivative(self, expression: Any, number: int) -> Any:
-        """That of a form or expression: linear in a new argument `number`, or in `direction`."""
+        """The derivative of a form or expression by this control.
+
+        It is linear in a new argument `number` for a Function, and in `direction` for a Constant.
+        """
         expression = with_finite_slopes(expression, self.given)
         if self.is_function:
             argument = ufl.Argument(self.given.function_space, number)
@@ -63,13 +66,13 @@ class Control:
         return expand_derivatives(ufl.diff(moved, step))
 
     def units(self) -> Iterator[Array]:
-        """Set the `direction` of a Constant to each unit in turn, and yield that flat."""
+        """Set the `direction` of a Constant to each unit vector in turn, and yield it flattened."""
         for unit in np.eye(self.array.size):
             self.direction.value = unit.reshape(self.array.shape)
             yield unit
 
     def spanning(self, rows: Array) -> Map:
-        """The map of a Constant that combines a distributed row for each of its entries."""
+        """The map from the controls to Σ cᵢ rows[i], for this Constant c and distributed rows."""
         combine = Map(
             lambda x: self._comm.bcast(x) @ rows,
             lambda y: reduce(self._comm, rows @ y)[: self.size],
@@ -87,12 +90,12 @@ class Control:
 
     @property
     def cell_size(self) -> int:
-        """The entries of a Function in one cell. Not collective."""
+        """The number of a Function's entries in one cell. Not collective."""
         dofmap = self.given.function_space.dofmap
         return dofmap.list.shape[1] * dofmap.bs
 
     def shaped(self, vector: Array) -> Any:
-        """Its part of a vector as a new Function, a float or an array."""
+        """This control's part of a vector, as a new Function, a float or an array."""
         if not self.is_function:
             values = self._comm.bcast(vector[self.place].copy()).reshape(self.array.shape)
             return values if values.ndim else float(values)
@@ -102,7 +105,7 @@ class Control:
         return result
 
     def assign(self, vector: Array) -> None:
-        """Take its part of a vector."""
+        """Give this control the values in its part of a vector."""
         if self.is_function:
             self.array[: self.size] = vector[self.place]
             self.given.x.scatter_forward()
@@ -111,7 +114,7 @@ class Control:
 
 
 class Controls:
-    """The user's list, or what stands for it after a `transfer`. All calls are collective."""
+    """The user's controls, or their counterparts after a `transfer`. All calls are collective."""
 
     def __init__(
         self,
@@ -150,7 +153,7 @@ class Controls:
         )
 
     def derivatives(self, expression: Any, number: int = 0) -> list[tuple[Control, Any]]:
-        """The derivatives that are not zero, as `Control.derivative` gives them."""
+        """Pairs of a control and `Control.derivative` of the expression, where that is not zero."""
         if not self.within(expression):
             return []
         return self.remembered(
@@ -172,7 +175,7 @@ class Controls:
         ]
 
     def vector(self) -> Array:
-        """The present values. Not collective."""
+        """The present values of all controls, as one distributed vector. Not collective."""
         return np.concatenate([member.array.ravel()[: member.size] for member in self.members])
 
     def assign(self, vector: Array) -> None:

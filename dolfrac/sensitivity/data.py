@@ -33,7 +33,7 @@ from dolfrac.sensitivity.pointwise import interpolant_change, measure_change
 
 
 def term_change(unknowns: Unknowns, controls: Controls, term: DataTerm) -> Map | None:
-    """From the controls to the load of a term, without its g."""
+    """The linearised map from the controls to the load of a term, without its factor g(t)."""
     if not controls.within(term.rest):
         return None
     # This samples any Python function in the form.
@@ -67,7 +67,7 @@ def product_changes(
 def dirichlet_changes(
     controls: Controls, boundary: DirichletData
 ) -> Iterator[tuple[TimeFactor, Map]]:
-    """Terms factor(t) · map to the Dirichlet part of a state."""
+    """The change of the Dirichlet part of a state, as terms factor(t) · map of the controls."""
     for term in boundary.terms:
         change = _value_change(controls, term)
         if change is not None:
@@ -76,7 +76,10 @@ def dirichlet_changes(
 
 
 def _value_change(controls: Controls, term: DirichletTerm) -> Map | None:
-    """To the owned entries of the condition's own Function or Constant."""
+    """The linearised map from the controls to the owned entries of a Dirichlet value.
+
+    The entries are those of the condition's own Function or Constant.
+    """
     if term.space is not None:
         return interpolant_change(term.space, controls, term.value, term.cells)
     same = (c.selection for c in controls.members if c.given._cpp_object is term.value)
@@ -84,7 +87,10 @@ def _value_change(controls: Controls, term: DirichletTerm) -> Map | None:
 
 
 def _placement(boundary: DirichletData, term: DirichletTerm) -> Map:
-    """Where those entries go. The condition tells, if it is given their numbers as values."""
+    """The map from the owned entries of a condition's value to the Dirichlet part of a state.
+
+    The condition itself tells where they go, if it is given their numbers as values.
+    """
     comm = boundary.unknowns.comm
     numbers, owned = _numbering(boundary.holder(term.number), comm.rank)
     columns = np.rint(boundary.placed(term.number, 1.0 + numbers)).astype(np.int64) - 1
@@ -114,7 +120,10 @@ _RITZ_RTOL = 1e-12
 def start_change(
     projector: Projector, controls: Controls, name: str, data: Any, state: Array, fixed: Map | None
 ) -> Map | None:
-    """From the controls to the projected `state`. `fixed` leads to its Dirichlet part."""
+    """The linearised map from the controls to the projected `state`.
+
+    `fixed` is the map to its Dirichlet part.
+    """
     unknowns = projector.unknowns
     count = len(projector.unknowns.free)
     if projector.kind == "interpolate":
@@ -129,13 +138,13 @@ def start_change(
 
 
 def nodal_change(unknowns: Unknowns, controls: Controls, data: Any, places: Array) -> Map | None:
-    """To some owned entries of the interpolant."""
+    """The linearised map from the controls to some owned entries of the interpolant of `data`."""
     change = interpolant_change(unknowns.V, controls, data)
     return chain(change, maps.select(places, len(unknowns.order)))
 
 
 def inverse_mass(projector: Projector) -> Map:
-    """The solve of an L2 or lumped projection."""
+    """The map that solves with the mass matrix of an L2 or lumped projection."""
     matrix = projector.mass().free
 
     def solve(load: Array) -> Array:

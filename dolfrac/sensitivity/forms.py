@@ -25,14 +25,14 @@ Slopes = list[tuple[Control, Any]]
 
 
 class LoadChange:
-    """The derivatives of a linear form."""
+    """The derivatives of a linear form by the controls."""
 
     def __init__(self, unknowns: Unknowns, slopes: Slopes) -> None:
         self._unknowns = unknowns
         self._slopes = [(control, slope, compile_form(slope)) for control, slope in slopes]
 
     def __call__(self) -> Map | None:
-        """From the controls to the load, for the present values of all coefficients."""
+        """The linearised map from the controls to the load, for the present coefficients."""
         return total(self._assembled(*entry) for entry in self._slopes)
 
     def _assembled(self, control: Control, slope: ufl.Form, compiled: fem.Form) -> Map | None:
@@ -45,7 +45,10 @@ class LoadChange:
 def _by_function(
     unknowns: Unknowns, control: Control, slope: ufl.Form, compiled: fem.Form, turns: Iterable[Any]
 ) -> Map | None:
-    """From the controls to a load for each of `turns`, between which coefficients may change."""
+    """The linearised map from the controls, through a Function, to a load for each of `turns`.
+
+    Coefficients may change between the turns.
+    """
     matrix = petsc.create_matrix(compiled)
     shape = matrix.getLocalSize()[0], matrix.getSize()[1]
     blocks = []
@@ -60,7 +63,7 @@ def _by_function(
 
 
 def load_change(unknowns: Unknowns, controls: Controls, form: ufl.Form) -> Map | None:
-    """From the controls to the load of a linear form."""
+    """The linearised map from the controls to the load of a linear form."""
     if not controls.within(form):
         return None
     return controls.remembered(
@@ -72,7 +75,8 @@ def load_change(unknowns: Unknowns, controls: Controls, form: ufl.Form) -> Map |
 class MatrixChange:
     """The derivatives of A u, for a bilinear form whose `slopes` come from its action on u.
 
-    That by a Constant is a matrix, which serves all u. That by a Function is assembled for each.
+    The derivative by a Constant is a matrix, which serves all u. The derivative by a Function is
+    assembled for each u.
     """
 
     def __init__(
@@ -95,7 +99,10 @@ class MatrixChange:
         return bool(self._slopes or self._of_diagonal)
 
     def __call__(self, states: Array) -> Map | None:
-        """From the controls to A times a state, or times rows of states, one after the other."""
+        """The linearised map from the controls to A u, for one state u or each row of `states`.
+
+        The loads of several states follow one another in one array.
+        """
         states = np.atleast_2d(states)
         if self._of_diagonal is None:
             return total(self._assembled(*entry, states) for entry in self._slopes)

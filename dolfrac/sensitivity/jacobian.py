@@ -31,9 +31,10 @@ def require_adjoint(discretisation: Discretisation, sensors: Sensors, what: str)
 
 
 class Jacobian:
-    """Readings have a row for each time. All calls are collective.
+    """The Jacobian of the readings by the controls, as products. All calls are collective.
 
-    With a `mixture`, the readings are its rows times those of the sensors.
+    Readings have a row for each time. With a `mixture`, they are its rows times the readings of
+    the sensors.
     """
 
     def __init__(
@@ -69,7 +70,7 @@ class Jacobian:
             self._states = trajectory.observe(times)[:, np.argsort(unknowns.order)]
 
     def forward(self, change: Array) -> Array:
-        """The change of the readings."""
+        """The change of the readings for a change of the controls, to first order."""
         responses = self._responses
         readings = np.zeros(self._shape)
         for table, loads in self._sources:
@@ -105,7 +106,7 @@ class Jacobian:
 def sensor_changes(
     system: AssembledSystem, controls: Controls, sensors: Sensors
 ) -> list[tuple[int, Map]]:
-    """For each sensor that holds a control, the map to its load on all unknowns."""
+    """For each sensor that holds a control, its row and the change of its load on all unknowns."""
     whole = system.discretisation.all_unknowns
     changes = {
         row: total(term_change(whole, controls, term) for term in terms)

@@ -18,14 +18,14 @@ from dolfrac.checks import Array
 
 
 class Map(NamedTuple):
-    """x ↦ A x, and y ↦ Aᵀy."""
+    """A linear map x ↦ A x, with its transpose y ↦ Aᵀy."""
 
     forward: Callable[[Array], Array]
     backward: Callable[[Array], Array]
 
 
 def chain(first: Map | None, *then: Map) -> Map | None:
-    """One map after the other."""
+    """The composition of maps, applied from left to right. None if `first` is None."""
     if first is None:
         return None
     maps = (first, *then)
@@ -36,7 +36,7 @@ def chain(first: Map | None, *then: Map) -> Map | None:
 
 
 def total(maps: Iterable[Map | None]) -> Map | None:
-    """The sum."""
+    """The sum of some maps. None stands for zero."""
     terms = [term for term in maps if term is not None]
     if len(terms) < 2:
         return terms[0] if terms else None
@@ -47,7 +47,7 @@ def total(maps: Iterable[Map | None]) -> Map | None:
 
 
 def times(factors: Array | float) -> Map:
-    """A number, or a diagonal matrix."""
+    """The map that multiplies by a number, or by a diagonal matrix."""
     return Map(lambda x: factors * x, lambda y: factors * y)
 
 
@@ -55,7 +55,7 @@ MINUS = times(-1.0)
 
 
 def select(places: Any, length: int) -> Map:
-    """Some entries, none of them twice, of a local array with this length."""
+    """The map that picks some entries, none of them twice, from a local array of this length."""
 
     def scatter(y: Array) -> Array:
         x = np.zeros(length)
@@ -66,12 +66,12 @@ def select(places: Any, length: int) -> Map:
 
 
 def embed(places: Any, length: int) -> Map:
-    """The transpose of `select`."""
+    """The map that puts entries at `places` in an array of zeros: the transpose of `select`."""
     return Map(*select(places, length)[::-1])
 
 
 def product(matrix: Matrix) -> Map:
-    """The product with a matrix."""
+    """The map that multiplies by a matrix."""
     return Map(
         lambda x: matrix @ np.ascontiguousarray(x),
         lambda y: matrix.transposed_product(np.ascontiguousarray(y)),
@@ -79,14 +79,17 @@ def product(matrix: Matrix) -> Map:
 
 
 def on_states(blocks: SplitMatrix) -> Map:
-    """From a state to a load."""
+    """The map that multiplies a state by a split matrix, which gives a load."""
     return Map(
         blocks.__matmul__, lambda y: np.concatenate([part.transposed_product(y) for part in blocks])
     )
 
 
 def from_rows(comm: MPI.Intracomm, rows: Any, columns: int) -> Map:
-    """SciPy rows with global column numbers, of which this rank owns `columns`. Collective."""
+    """The map that multiplies by SciPy rows with global column numbers. Collective.
+
+    This rank owns `columns` of the columns.
+    """
     rows = sparse.csr_array(rows)
     rows.sum_duplicates()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data

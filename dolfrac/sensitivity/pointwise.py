@@ -21,13 +21,13 @@ from dolfrac.sensitivity.controls import Control, Controls
 from dolfrac.sensitivity.maps import Map, chain, from_rows, total
 
 Entries = tuple[Array, Array, Array]
-"""Values, rows and global columns, in shapes that broadcast."""
+"""Entries of a sparse matrix: values, rows and global columns, in shapes that broadcast."""
 
 
 def measure_change(
     unknowns: Unknowns, controls: Controls, density: Any, measure: UnfittedMeasure
 ) -> Map | None:
-    """From the controls to the load of a density on points, curves or surfaces."""
+    """The linearised map from controls to the load of a density on points, curves or surfaces."""
     rule = measure.rule
     changes = []
     for control, slope in controls.derivatives(density):
@@ -66,7 +66,7 @@ def _by_function(
 def interpolant_change(
     V: fem.FunctionSpace, controls: Controls, expression: Any, cells: Array | None = None
 ) -> Map | None:
-    """From the controls to the owned entries of an expression's interpolant on some cells."""
+    """The linearised map from the controls to the owned entries of an interpolant on some cells."""
     owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
     changes = []
     chosen = np.arange(len(V.dofmap.list), dtype=np.int32) if cells is None else cells
@@ -116,7 +116,7 @@ def _nodal_entries(
 
 
 def _matrix(comm: Any, control: Control, entries: list[Entries], count: int) -> Map | None:
-    """From the controls, through a Function's entries, to `count` local rows."""
+    """The map from the controls, through a Function's entries, to `count` local rows."""
     shape = count, comm.allreduce(control.size)
     matrix = sparse.csr_array(shape)
     for values, rows, columns in (np.broadcast_arrays(*entry) for entry in entries):

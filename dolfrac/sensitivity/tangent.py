@@ -43,11 +43,11 @@ from dolfrac.sensitivity.maps import MINUS, Map, chain, total
 _START = 1e-300
 
 Change = Callable[[Array], Map | None]
-"""From rows of states u to the map from the controls to the changes of A u, one after the other."""
+"""A function from rows of states u to the map from the controls to all δA u, in one array."""
 
 
 class TangentSource(NamedTuple):
-    """A temporal factor, with a load for each of its columns."""
+    """A source of the tangent problem: a temporal factor, with a load for each of its columns."""
 
     temporal: TemporalFactor
     loads: Callable[[Array], Map | None]
@@ -62,10 +62,10 @@ class DirectChange(NamedTuple):
 
 
 class TangentProblem:
-    """The sources for the present values of the controls, while the clock stands at 0. Collective.
+    """The sources of the tangent linear problem, for the present controls. Collective.
 
-    A periodic state has no `times`, and no start. With `whole`, the same system without Dirichlet
-    conditions, the loads have the rows of that.
+    The clock must stand at 0. A periodic state has no `times`, and no start. With `whole`, the same
+    system without Dirichlet conditions, the loads have the rows of `whole`.
     """
 
     def __init__(
@@ -86,12 +86,12 @@ class TangentProblem:
         self._unknowns = self._discretisation.unknowns
         order = system.discretisation.unknowns.order
         self._columns = slice(None) if whole is None else np.argsort(order)
-        """From a state to one that the matrices of the rows take."""
+        """The index that reorders a state for the matrices of `_rows`."""
         self.direct: list[DirectChange] = []
         self.all = [*self._of_data(), *self._of_dirichlet_and_start(), *self._of_equation()]
 
     def _signal(self, factor: TimeFactor) -> tuple[Signal, Map]:
-        """A factor as a signal times a number."""
+        """Split a factor of time into a signal and a map that multiplies by a number."""
         later = self._times[self._times > 0]
         if factor.varies and len(later):
             return factor.signal(later.min(), later.max(), self._ivp.rtol), maps.times(1.0)
@@ -105,7 +105,7 @@ class TangentProblem:
                 yield _single(TemporalFactor(signal), chain(load, scale))
 
     def _product(self, matrix: SplitMatrix) -> Map:
-        """From a state to its load under one of the matrices of the rows."""
+        """The map from a state to its load under one of the matrices of `_rows`."""
         product = chain(maps.select(self._columns, matrix.size), maps.on_states(matrix))
         assert product is not None
         return product
@@ -192,7 +192,7 @@ class TangentProblem:
             yield TangentSource(piece.temporal, loads)
 
     def _of_order(self, derivative: Derivative) -> Iterator[TangentSource]:
-        """For each summand, δ(w zᵅ) = zᵅ δw + w zᵅ log z δα."""
+        """The sources from a change of the order: δ(w zᵅ) = zᵅ δw + w zᵅ log z δα per summand."""
         matrix = derivative.matrix()
         for summand in derivative.order.summands:
             alone = Order(derivative.order.name, (summand._replace(weight=1.0),))
@@ -212,7 +212,10 @@ class TangentProblem:
                     )
 
     def _of_varying(self, derivative: Derivative) -> Iterator[TangentSource]:
-        """The weights that single out the fixed orders stay, and log z δα(x) joins them."""
+        """The sources from a derivative whose order α(x) varies in space.
+
+        The weights that single out the fixed orders stay, and log z δα(x) joins them.
+        """
         varying = derivative.varying
         controls = self._controls
         [alpha] = derivative.order.expressions
