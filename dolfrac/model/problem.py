@@ -131,13 +131,13 @@ class Problem:
 def _for_each_geometry(
     definition: ProblemDefinition, discretise: Callable[[], Discretisation]
 ) -> Cached[Discretisation]:
-    """Everything depends on the coordinates, and users do move and scale meshes in place."""
+    """Cache a discretisation until the coordinates change: users move and scale meshes in place."""
     x = definition.V.mesh.geometry.x
     return Cached(definition.comm, [lambda: np.array(zlib.crc32(x))], discretise)
 
 
 def restated_problem(problem: Problem, discretisation: Discretisation) -> Problem:
-    """The `Problem` that has another one's discretisation on a finer space. Collective."""
+    """A copy of `problem` that uses `discretisation`, which is on a finer space. Collective."""
     definition = discretisation.definition
     ready = [discretisation]
     result = copy.copy(problem)
@@ -151,7 +151,7 @@ def restated_problem(problem: Problem, discretisation: Discretisation) -> Proble
 
 
 def definition_of(problem: Any) -> ProblemDefinition:
-    """The arguments of what must be a `Problem`. Not collective."""
+    """The arguments that a `Problem` was built from. Any other type is refused. Not collective."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a dolfrac.Problem, got {brief(problem)}")
     return problem._definition

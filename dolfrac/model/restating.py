@@ -27,7 +27,7 @@ from dolfrac.parallel import anywhere
 
 
 def takes_degree(definition: ProblemDefinition, degree: int) -> bool:
-    """Whether the same forms state the same equation with another highest degree."""
+    """Whether a problem's forms state the same equation with `degree` as the highest degree."""
     V = definition.V
     shift = degree - degree_of(V)
     equation = definition.equation

@@ -38,12 +38,12 @@ class GivenValue(NamedTuple):
 
     value: Any
     g: Any
-    """None, a Python function of t, or a UFL expression in Constants."""
+    """The time factor: None, a Python function of t, or a UFL expression in Constants."""
     fill: Callable[[Any], Callable[[], None]]
     """Gives the call that interpolates a value into the condition's Function."""
     space: fem.FunctionSpace
     cells: Array
-    """That Function's space, and the cells in which it is filled."""
+    """The cells in which the condition's Function, which lies in `space`, is filled."""
 
 
 # Kept beside the conditions, since DOLFINx's constructor for them is not a stable interface.
@@ -78,7 +78,7 @@ def zero_dirichlet(V: fem.FunctionSpace) -> fem.DirichletBC:
 
 
 def constant_condition(V: fem.FunctionSpace, value: Any, entities: Entities) -> fem.DirichletBC:
-    """DOLFINx's own condition, for an array or a Constant. Collective."""
+    """A plain DOLFINx condition on `entities`, with an array or a Constant. Collective."""
     bc = fem.dirichletbc(value, _nodes(V, entities), V)
     held_entities[bc] = entities
     return bc
@@ -107,7 +107,7 @@ def dirichlet(
 def interpolated_condition(
     V: fem.FunctionSpace, value: Any, factor: Any, entities: Entities
 ) -> fem.DirichletBC:
-    """`dirichlet`, for checked arguments. Collective."""
+    """The condition u = factor(t) · value on `entities`: `dirichlet` without checks. Collective."""
     space = V.collapse()[0] if len(V.component()) else V
     g = fem.Function(space)
     nodes = _nodes(space, entities)
@@ -188,11 +188,11 @@ class DirichletData:
         self.inseparable = False
         """Whether some value depends on time, and not through a factor g(t)."""
         self.expressions: list[Any] = []
-        """Those values, as far as they are UFL."""
+        """The UFL values that depend on time, and not through a factor g(t)."""
         self.data: list[Any] = []
-        """What `dirichlet` was given."""
+        """The value, or the pair (g, value), of each condition that `dirichlet` has made."""
         self.plain_values: dict[int, Any] = {}
-        """By position, the compiled Constants and Functions of the other conditions."""
+        """The compiled Constant or Function of each plain DOLFINx condition, by its position."""
         self.terms: list[DirichletTerm] = []
         self._separated_values: list[_SeparatedValue] = []
         self._whole: dict[int, Callable[[], None]] = {}
@@ -203,7 +203,7 @@ class DirichletData:
         )
         inputs += [lambda: self.at(0.0)] if self._separated_values else []
         self.at_start = Cached(unknowns.comm, inputs, lambda: self.at(0.0))
-        """The values at t = 0, while the clock stands there."""
+        """The Dirichlet values at t = 0, while the clock stands there."""
 
     def _take(self, number: int) -> list[Input]:
         """Split a condition into terms g(t) · profile, or take it whole and return its inputs."""
@@ -240,7 +240,7 @@ class DirichletData:
         return []
 
     def _take_plain(self, number: int) -> list[Input]:
-        """The same for a condition that DOLFINx has made."""
+        """Take a plain DOLFINx condition whole and return its inputs, unless it holds `time`."""
         holder = self._bcs[number].g
         time = self._clock.time
         if time is not None and holder is time._cpp_object:
@@ -270,7 +270,7 @@ class DirichletData:
         return self._bcs[number].g
 
     def placed(self, number: int, entries: Array) -> Array:
-        """The Dirichlet part of a state, if one holder had these entries and the others zeros."""
+        """The Dirichlet part of a state, if condition `number` held `entries`, and others 0."""
         array = reader(self.holder(number))()
         before = array.copy()
         try:
@@ -293,7 +293,7 @@ class DirichletData:
         self._separated_values.append(_SeparatedValue(factor, Cached(comm, inputs, profile)))
 
     def _values(self, fills: dict[int, Callable[[], None]]) -> Array:
-        """The Dirichlet part of a state, where all other conditions are zero. Later ones win."""
+        """The Dirichlet part of a state, with conditions not in `fills` zero. Later ones win."""
         unknowns = self.unknowns
         values = np.zeros(self._length)
         for number, bc in enumerate(self._bcs):
@@ -310,7 +310,7 @@ class DirichletData:
 
     @property
     def factors(self) -> list[TimeFactor]:
-        """The time factors."""
+        """The time factors g(t) of the Dirichlet values."""
         return [separated.factor for separated in self._separated_values]
 
     def at(self, t: float) -> Array:
@@ -320,7 +320,7 @@ class DirichletData:
         )
 
     def separated(self, first: float, last: float, rtol: float) -> list[tuple[Signal, Array]]:
-        """The values as terms signal · profile, of which the first is the constant one."""
+        """The Dirichlet values as terms signal · profile, of which the first is constant."""
         steady = self._rest()
         terms = []
         for factor, profile in self._separated_values:

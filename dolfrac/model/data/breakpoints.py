@@ -34,7 +34,7 @@ _ARITHMETIC = (classes.Sum, classes.Product, classes.Division, classes.Conj)
 
 
 class Breakpoints:
-    """Those of the time `factors`, and of the functions of time within `others`. Collective.
+    """The breakpoints of the time `factors`, and of the functions of time in `others`. Collective.
 
     `others` are UFL forms or expressions, which may hold the unknown `u`.
     """
@@ -62,7 +62,7 @@ class Breakpoints:
 
     @functools.cached_property
     def _moving(self) -> list[Any]:
-        """The parts that are functions of time and something else."""
+        """The parts of `others` that are functions of time and of something else, such as x."""
 
         def is_function(node: Any) -> bool:
             leaves = traverse_unique_terminals(node)
@@ -78,7 +78,7 @@ class Breakpoints:
         return list(dict.fromkeys(itertools.chain(*parts)))
 
     def for_one_run(self) -> Callable[[float, float], Array]:
-        """The sorted times for a window. They are found again if a Constant in them changes."""
+        """A call for the sorted breakpoints in a window, found again if a Constant changes."""
 
         @functools.lru_cache(maxsize=1)
         def in_window(first: float, last: float) -> Cached[Array]:
@@ -125,7 +125,7 @@ class Breakpoints:
         return bounds
 
     def _boxes(self) -> tuple[Array, Array]:
-        """The lower and the upper corners, as rows."""
+        """The lower and the upper corners, as rows, of a grid of boxes that covers the mesh."""
         dim = self._mesh.geometry.dim
         lower, upper = (corner[:dim] for corner in bounding_box(self._mesh))
         parts = round(_BOXES ** (1 / dim))
@@ -141,7 +141,7 @@ def _is_arithmetic(node: Any, clock: Clock) -> bool:
 
 
 def _largest_parts(expression: Any, clock: Clock, suits: Callable[[Any], bool]) -> Iterator[Any]:
-    """The largest scalar parts that depend on time, among those that suit."""
+    """The largest scalar parts of an expression that depend on time and pass `suits`."""
     is_form = isinstance(expression, ufl.Form)
     trees = [i.integrand() for i in expression.integrals()] if is_form else [expression]
 

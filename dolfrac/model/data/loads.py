@@ -48,15 +48,15 @@ class UnfittedMeasure(NamedTuple):
             return call("density", self.function, x, shape).T if used else np.ones((x.shape[1], 1))
 
     def load(self, values: Array) -> Array:
-        """The load for these values of the rest of the density."""
+        """The load, given the UFL part of the density at the points of the rule."""
         return self.unknowns.load(self.rule.contributions(values * self.factors()))
 
 
 class DataTerm(NamedTuple):
-    """g · Π functions(t) · load."""
+    """One term g · Π functions(t) · load of a source or of initial data."""
 
     g: Any
-    """A scalar UFL expression in Constants."""
+    """The factor of the load that is a scalar UFL expression in Constants."""
     load: Cached[Array]
     moving: bool
     """Whether the load itself may depend on time."""
@@ -64,7 +64,7 @@ class DataTerm(NamedTuple):
     """The form or the density that the load comes from."""
     functions: tuple[Callable[[float], Any], ...] = ()
     measure: UnfittedMeasure | None = None
-    """Where `rest` is taken, if it is a density."""
+    """The measure over which `rest` is integrated, if `rest` is a density."""
 
 
 def is_sum(data: Any) -> bool:
@@ -91,7 +91,7 @@ class LoadBuilder:
         self._least_degree = 0 if weight is ONE else mass_degree(V, weight)
 
     def terms(self, data: Any) -> list[DataTerm]:
-        """The terms of anything that `source` takes."""
+        """Split anything that `source` takes into terms g(t) · load."""
         if data is None or isinstance(data, ufl.ZeroBaseForm):
             return []
         if is_sum(data) or (isinstance(data, list) and not self._shape):
@@ -140,7 +140,10 @@ class LoadBuilder:
     def _form(
         self, form: ufl.Form, sampled: tuple[Any, Callable[[], None]] | None = None
     ) -> list[DataTerm]:
-        """`sampled` is a coefficient of the form and the call that fills it from a callable."""
+        """The terms g(t) · load of a linear form.
+
+        `sampled` is a coefficient of the form and the call that fills it from a callable.
+        """
 
         def term(g: Any, part: ufl.Form) -> DataTerm:
             compiled = compile_form(part, self._name)
@@ -164,7 +167,7 @@ class LoadBuilder:
         assemble: Callable[[], Array],
         is_callable: bool,
     ) -> DataTerm:
-        """`is_callable` tells whether a Python callable takes part."""
+        """The term g · load, cached and checked. `is_callable`: a Python callable takes part."""
         clock = self._clock
         comm = self._unknowns.comm
         name = self._name
@@ -214,7 +217,7 @@ class LoadBuilder:
 
 
 class Dependency(NamedTuple):
-    """A UFL form or expression, or a Python function."""
+    """A UFL form or expression, or a Python function, on which a problem depends."""
 
     value: Any
     variable: str | None = None
@@ -222,7 +225,7 @@ class Dependency(NamedTuple):
 
 
 def dependencies(data: Any, variable: str = "x") -> Iterator[Dependency]:
-    """Those of anything that `source` takes."""
+    """The UFL forms, expressions and Python functions within anything that `source` takes."""
     if isinstance(data, tuple) and len(data) == 2 and callable(data[0]):
         yield from dependencies(data[0], "t")
         yield from dependencies(data[1])

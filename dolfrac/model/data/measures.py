@@ -131,7 +131,7 @@ def _vertices(name: str, value: npt.ArrayLike, least: int) -> Array:
 
 
 def tagged_facets(facet_tags: Any, tag: Any) -> Facets:
-    """Check the types of tags and of their values."""
+    """The facets that are tagged `tag`, after a check of the types of both arguments."""
     if not isinstance(facet_tags, MeshTags):
         raise TypeError(f"facet_tags must be dolfinx.mesh.MeshTags, got {brief(facet_tags)}")
     values = np.atleast_1d(tag)
@@ -183,7 +183,7 @@ class PointDelta(Measure):
 
 
 class NoPoints(PointDelta):
-    """What a search finds if there is nothing. From a user, an empty list is likely a mistake."""
+    """The empty `PointDelta` of a search that finds nothing. A user's empty list is refused."""
 
     def __init__(self, points: Array, weights: Array) -> None:
         self.terms = ()

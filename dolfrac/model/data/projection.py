@@ -80,7 +80,7 @@ def initial_load(
 def mass_projection(
     unknowns: Unknowns, load: Cached[Array], mass: Cached[SplitMatrix]
 ) -> Callable[[], Projection]:
-    """M u_h = load. One call fixes the data, and the call that it returns does the solve."""
+    """Project by M u_h = load. One call fixes the data, and the call that it returns solves."""
 
     def prepare() -> Projection:
         return functools.cache(functools.partial(mass_solve, unknowns, mass().free, load()))
@@ -113,7 +113,7 @@ def has_point_values(data: Any) -> bool:
 
 
 def pointwise_data(V: fem.FunctionSpace, name: str, data: Any, projection: str) -> Any:
-    """The data as a callable or a UFL expression; those without point values are refused."""
+    """The data as a callable or a UFL expression. Data without point values are refused."""
     if not has_point_values(data):
         raise ValueError(
             f"projection={projection!r} needs {name} data with point values, which a measure, a "
@@ -138,7 +138,10 @@ def interpolant(V: fem.FunctionSpace, name: str, data: Any) -> Callable[[], fem.
 
 
 class RitzProjection:
-    """a(u_h, χ) = a(v, χ). In the null space of a, such as the mean, u_h is the L2 projection."""
+    """The Ritz projection u_h of v, with a(u_h, χ) = a(v, χ).
+
+    In the null space of a, such as the mean, u_h is the L2 projection.
+    """
 
     def __init__(
         self,
@@ -184,7 +187,7 @@ class RitzProjection:
         self._compiled = compile_form(self.form)
 
     def __call__(self) -> Array:
-        """The free values."""
+        """The Ritz projection of the present data, on the free unknowns."""
         unknowns = self._unknowns
         comm = self._unknowns.comm
         boundary = self._boundary()
@@ -240,23 +243,23 @@ class Projector(NamedTuple):
     kind: str
     density: Any
     mass: Cached[SplitMatrix]
-    """Lumped for the lumped projection, and consistent for the others."""
+    """The mass matrix: lumped for the lumped projection, and consistent for the others."""
     operator: ufl.Form
     stiffness: Cached[SplitMatrix]
 
 
 class Projected(NamedTuple):
-    """Collective calls for the present values of the data."""
+    """The projection of data at t = 0, as collective calls that read the present data."""
 
     values: Projection
-    """The free unknowns."""
+    """A call for the projected data on the free unknowns."""
     load: Callable[[], Array] | None = None
-    """The projector's mass matrix times those, where that is known without a solve."""
+    """A call for the projector's mass matrix times `values`, if that is known without a solve."""
     deferred: Callable[[], Projection] | None = None
     """With `load`: a call that gives the present `values` at any later time."""
 
     def fixed(self, mass: Matrix) -> tuple[Projection, Array]:
-        """A call for the values as the data are now, and `mass` times those."""
+        """A call for the projection of the present data, and `mass` times that projection."""
         if self.load and self.deferred:
             return self.deferred(), self.load()
         values = self.values()
@@ -290,7 +293,7 @@ def project(projector: Projector, name: str, data: Any, boundary: Cached[Array])
 
 
 def velocity_on_boundary(unknowns: Unknowns, data: Any, moving: bool) -> Cached[Array]:
-    """The Dirichlet part of ∂ₜu(0): that of the data where the values move, and otherwise zero.
+    """The Dirichlet part of ∂ₜu(0): from `data` if the Dirichlet values move, and otherwise zero.
 
     Data without point values give zero too. The L2 projection makes up for that in M ∂ₜu(0).
     """

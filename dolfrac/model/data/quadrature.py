@@ -72,7 +72,7 @@ class Quadrature:
             degree = degree if is_simplex(mesh) else degree * mesh.topology.dim + 6
             self._found, x, weights = _cut_rule(mesh, support, min(degree, 30))
         self.x = np.ascontiguousarray(padded(x).T)
-        """The points, with shape (3, n)."""
+        """The quadrature points, with shape (3, n)."""
         self.weights = weights
         self.cells = self._found.cells
         self.stencils = stencils(V, self._found)
@@ -90,7 +90,7 @@ class Quadrature:
     def sampler(self, density: Any, degree: int, columns: int = 1) -> Callable[[], Array]:
         """A collective call that returns a UFL density at the points, as a polynomial of a degree.
 
-        If it is linear in an argument, each component has `columns` for the basis of that.
+        If the density is linear in an argument, each component has `columns` for its basis.
         """
         if space_free(density):
             return lambda: np.tile(constant_value(density), (self.x.shape[1], 1))
@@ -122,7 +122,7 @@ class Quadrature:
 
 
 def _point_weights(V: fem.FunctionSpace, support: Points) -> Array:
-    """The weights with shape (n, 1 or components)."""
+    """The weights of the points, with shape (n, 1 or components)."""
     count = len(support.points)
     shape = tuple(V.value_shape)
     weights = support.weights

@@ -60,7 +60,7 @@ class TimeFactor:
             require_same(comm, "the samples of Measured", g.times, g.values)
 
     def with_expression(self, expression: Any) -> "TimeFactor":
-        """The same functions times another expression."""
+        """A time factor with the same Python functions of t, and another UFL expression."""
         functions: Any = (*self._measured, *self._callables)
         return TimeFactor(self._comm, expression, self.clock, functions, self._name)
 
@@ -69,7 +69,7 @@ class TimeFactor:
         return float(self._values(np.array([t]))[0])
 
     def signal(self, first: float, last: float, rtol: float) -> Signal:
-        """G as it stands now, for responses between `first` and `last`."""
+        """The present g(t) as a `Signal`, for responses between `first` and `last`."""
         if (
             len(self._measured) == 1
             and not self._callables
@@ -109,7 +109,7 @@ class TimeFactor:
         return self._comm.bcast(np.union1d(survey_times(first, last), features.survey))
 
     def _sharpest(self, kinks: Array) -> Array:
-        """A fit surrounds a jump with a few close edges. Of each such group, take the jump."""
+        """The largest jump's time in each group of close `kinks`, such as a fit puts at a jump."""
         sides = (self._agreed_values(np.nextafter(kinks, side)) for side in (0, np.inf))
         jumps = np.abs(np.subtract(*sides))
         groups = np.split(
@@ -143,7 +143,7 @@ class TimeFactor:
         return values
 
     def _agreed_values(self, times: Array) -> Array:
-        """The same numbers on all ranks, since the next times to ask for depend on them."""
+        """The values of g, equal on all ranks, since the next times to sample depend on them."""
         values = self._values(times)
         agreed = self._comm.bcast(values)
         with collective(self._comm):

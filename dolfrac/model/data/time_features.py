@@ -56,12 +56,12 @@ _BATCH = 512
 
 
 class TimeFeatures(NamedTuple):
-    """Sorted times."""
+    """The switches of an expression in time and the edges that resolve its peaks, both sorted."""
 
     switches: Array
     """Rows with the two ends of a tiny span around each switch."""
     edges: Array
-    """Those of the spans on which the expression is resolved, apart from the switches."""
+    """The ends of the spans on which the expression is resolved, apart from the switches."""
 
     @property
     def survey(self) -> Array:
@@ -75,16 +75,17 @@ class _Variation(NamedTuple):
     """What one node does in time. Each has a row for each box and a column for each span."""
 
     counts: Array
-    """Whether it varies enough to change the expression."""
+    """Whether the node varies enough to change the expression."""
     spread_out: Array
-    """Whether it does so throughout the span."""
+    """Whether the node's variation is spread over the span."""
     is_peak: Array
-    """Whether it rises well above both ends, and not to a pole."""
+    """Whether the node rises well above both ends of the span, and not to a pole."""
 
 
 class FeatureSearch:
-    """For an expression called `name`, and responses in a `window` of times. Not collective.
+    """The search for the switches and peaks of an expression in time. Not collective.
 
+    `name` stands for the expression in errors, and responses are wanted in the `window` of times.
     The bounds of a leaf are numbers, or columns with a row for each box. Only the nodes for which
     `wanted` holds are looked at.
     """
@@ -115,11 +116,11 @@ class FeatureSearch:
         )
         samples = tree.bounds(Bounds(self._sampled, self._sampled))
         self._so_far = {node: np.maximum.accumulate(_sizes(samples[node])) for node in tree.nodes}
-        """For each node, its largest modulus up to each of those times."""
+        """For each node, its largest modulus up to each of the sampled times."""
         self._largest = {node: self._so_far[node][-1] for node in self._peaking}
 
     def features(self, breakpoints: Array | None = None) -> TimeFeatures:
-        """Those that lie between any known breakpoints."""
+        """The switches and edges of the expression that lie between any known `breakpoints`."""
         known = np.empty(0) if breakpoints is None else breakpoints
         known = known[(known > self._start) & (known < self._last)]
         gaps = np.outer(known, [1 - _SWITCH_WIDTH, 1 + _SWITCH_WIDTH])
@@ -129,7 +130,7 @@ class FeatureSearch:
         return TimeFeatures(switches, self._edges(self._between(np.vstack([gaps, switches]))))
 
     def _between(self, gaps: Array) -> Array:
-        """The spans that are left, as rows."""
+        """The spans of the searched times that lie outside `gaps`, as rows."""
         spans = np.column_stack(
             [
                 np.append(self._start, np.sort(gaps[:, 1])),
@@ -180,7 +181,7 @@ class FeatureSearch:
         return np.intersect1d(cuts, spans[_in_batches(self._varies, spans)])
 
     def _varies(self, spans: Array) -> Array:
-        """Whether any node for whose sake a span was cut does anything on these."""
+        """For each span, whether any node that has caused a bisection varies on it."""
         found = self._variations(spans, list(self._cut_for))
         return np.any([variation.counts.any(axis=0) for variation in found], axis=0)
 

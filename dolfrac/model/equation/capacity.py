@@ -23,7 +23,7 @@ _NAME = "the factor in front of Dt"
 
 
 class Capacity(Storage):
-    """The compiled forms of B(u). All calls are collective."""
+    """The compiled forms of the matrix B(u) in a term c(u) ∂ₜu. All calls are collective."""
 
     def _compile(self, form: ufl.Form, u: fem.Function, matrices: MatrixAssembler) -> None:
         rate = fem.Function(u.function_space)
@@ -35,7 +35,7 @@ class Capacity(Storage):
         self._change = None if change.empty() else matrices.assembler(_NAME, change, "consistent")
 
     def terms(self, frequencies: FrequencyRange | None) -> list[DerivativeTerm]:
-        """The one term, if the order is 1 at present."""
+        """The single term B(u) ∂ₜu. An order that is not 1 at present is refused."""
         terms = Derivative.terms(self, frequencies)
         kernels = [term.kernel for term in terms]
         orders = [[a for a, _ in P.terms] if isinstance(P, PowerSum) else None for P in kernels]
@@ -44,7 +44,7 @@ class Capacity(Storage):
         return terms
 
     def at(self, t: float, node: OrderNode | None) -> "CapacityAtTime":
-        """The term at a time."""
+        """The term B(u) ∂ₜu at the time `t`."""
         return CapacityAtTime(self, t, node, 1.0)
 
     def stored(self, term: StorageAtTime, state: Array) -> Array:
@@ -52,18 +52,18 @@ class Capacity(Storage):
         return state.copy()
 
     def linearised(self, term: StorageAtTime, state: Array, earlier: Array) -> SplitMatrix:
-        """B(u, t)."""
+        """The matrix B(u, t) at a state."""
         self._move_to(term, state)
         return self._matrix()
 
     def load(self, term: StorageAtTime, state: Array, rate: Array) -> Array:
-        """B(u, t) rate, in the order of a state."""
+        """The product B(u, t) · `rate`, in the order of a state."""
         self._move_to(term, state)
         self._rates[self._unknowns.order] = rate
         return self._unknowns.assemble_all(self._load, self._compiled)[self._unknowns.order]
 
     def change_of_load(self, term: StorageAtTime, state: Array, rate: Array) -> SplitMatrix | None:
-        """The derivative of B(u, t) rate by u, unless it is zero."""
+        """The derivative of B(u, t) · `rate` by u, or None if it is zero."""
         self._move_to(term, state)
         self._rates[self._unknowns.order] = rate
         return self._change() if self._change else None
@@ -80,5 +80,5 @@ class CapacityAtTime(StorageAtTime):
         return self.storage.load(self, state, rate)
 
     def change_of_load(self, state: Array, rate: Array) -> SplitMatrix | None:
-        """The derivative of `load` by u, unless it is zero."""
+        """The derivative of B(u) · `rate` by u, or None if it is zero."""
         return self.storage.change_of_load(self, state, rate)

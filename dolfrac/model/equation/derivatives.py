@@ -33,7 +33,7 @@ class DerivativeTerm(NamedTuple):
     kernel: Kernel
     matrix: Callable[[], SplitMatrix]
     node: OrderNode | None = None
-    """Its fixed order, if the order varies in space."""
+    """The fixed order of this term, if the order varies in space."""
 
 
 class Derivative:
@@ -49,15 +49,15 @@ class Derivative:
         name: str,
         kind: str,
     ) -> None:
-        """`name` is the argument that the form came from, and `kind` that of the mass matrix."""
+        """`name` is the argument that the form came from. `kind` is "consistent" or "lumped"."""
         self.order = placeholder.order
         self._comm = matrices.unknowns.comm
         self.form = form
+        """The bilinear form on which the derivative acts, without the weight of any node."""
         self.varying = None
-        """The form, whatever the order is."""
         self.weight = placeholder.weight
         self.with_weight = form
-        """If the order varies, the stand-in for the weight of a node, and the form with that."""
+        """The form with `weight`, the stand-in for a node's weight if the order varies in space."""
         if placeholder.weight is not None:
             self.form = substituted(form, {placeholder.weight: ONE})
             form = with_fixed_degrees(form)
@@ -70,10 +70,10 @@ class Derivative:
         self._assemble = matrices.assembler(name, form, kind)
         self._inputs = inputs_of(form, *(self.varying.constants if self.varying else ()))
         self.matrix = Cached(self._comm, self._inputs, self._assemble)
-        """The matrix, if the order is `uniform`."""
+        """The matrix of the form, if the order is `uniform`."""
         self._by_node: dict[OrderNode, Cached[SplitMatrix]] = {}
         self.identity: list[Any] = []
-        """What tells the order of the last terms from others."""
+        """A record of the order at the last call of `terms`, to tell it from other orders."""
 
     def terms(self, frequencies: FrequencyRange | None) -> list[DerivativeTerm]:
         """The terms for the present value of the order, which hold on the frequency range."""
@@ -100,7 +100,7 @@ class Derivative:
 
     @property
     def interpolated(self) -> bool:
-        """Whether the last terms hold on their frequency range alone."""
+        """Whether the last `terms` interpolate in the order, so hold on their frequencies alone."""
         return any(node.others for node in self._by_node)
 
     @property
@@ -142,7 +142,7 @@ class VaryingOrder:
         self._node = fem.Constant(mesh, np.ones(4))
         self._factors = fem.Constant(mesh, np.ones((MOST_NODES - 1, 3)))
         self.constants = [self._node, self._factors]
-        """What `select` sets."""
+        """The Constants in `weight`, which `select` sets."""
 
     @property
     def weight(self) -> Any:
@@ -155,7 +155,7 @@ class VaryingOrder:
         return ufl.conditional(inside, ufl.exp((alpha - order) * log_rate) * polynomial, 0)
 
     def select(self, node: OrderNode) -> None:
-        """Make `weight` that of a node."""
+        """Set the Constants in `weight` so that it is the weight ℓ(α(x)) of `node`."""
         limits = np.clip([node.above, node.up_to], -_NO_LIMIT, _NO_LIMIT)
         self._node.value = [node.order, *limits, math.log(node.rate)]
         factors = [(other, 1 / (node.order - other), 0.0) for other in node.others]
@@ -164,7 +164,7 @@ class VaryingOrder:
     def nodes(self, frequencies: FrequencyRange | None) -> list[OrderNode]:
         """The fixed orders that give z^α(x) on a frequency range.
 
-        Without one, they only span its range.
+        Without a frequency range, the orders only span the range of α.
         """
         values, by_material = self._values()
         if by_material:
@@ -174,7 +174,7 @@ class VaryingOrder:
         return chebyshev_nodes(float(values[0]), float(values[1]), frequencies)
 
     def _survey(self) -> tuple[Array, bool]:
-        """The values of α and True, or else their range and False."""
+        """The distinct values of α and True if they are few, or else the range of α and False."""
         comm = self._mesh.comm
         cells = np.arange(owned_cells(self._mesh), dtype=np.int32)
         refresh_ghosts(self._alpha)

@@ -38,9 +38,9 @@ class Operand(NamedTuple):
     expression: Any
     placeholder: Placeholder
     stand_in: ufl.Coefficient
-    """What the form holds for its derivative."""
+    """The coefficient that stands in the form for the derivative of the expression."""
     linear: bool
-    """Whether it is linear in u and free of time."""
+    """Whether the expression is linear in u and free of time."""
 
 
 class Recorder:
@@ -54,7 +54,7 @@ class Recorder:
 
     @property
     def unknowns(self) -> list[ufl.Coefficient]:
-        """U, and all that stands for a derivative."""
+        """The Function u, followed by all coefficients that stand for a derivative."""
         rates = [placeholder.rate for placeholder in self.placeholders]
         return [self._u, *rates, *(operand.stand_in for operand in self.operands)]
 
@@ -119,7 +119,7 @@ class Recorder:
 
 
 def _same(a: Order, b: Order) -> bool:
-    """UFL's == between an expression and a number would build an equation."""
+    """Whether two orders are equal. UFL's == of an expression and a number builds an equation."""
     pairs = (zip(*both, strict=True) for both in zip(a.summands, b.summands, strict=False))
     return len(a.summands) == len(b.summands) and all(
         type(x) is type(y) and bool(x == y) for pair in pairs for x, y in pair

@@ -30,7 +30,7 @@ class _Parts(NamedTuple):
 
 
 def split_off_linear(form: ufl.Form, u: fem.Function, clock: Clock) -> tuple[ufl.Form, ufl.Form]:
-    """A bilinear form and the rest of a form in u, whose quadrature degrees are fixed already."""
+    """Split a form in u into a bilinear form and the rest. Its quadrature degrees must be fixed."""
     known = {u: _Parts(ufl.TrialFunction(u.function_space), None)}
 
     def is_leaf(node: Any) -> bool:

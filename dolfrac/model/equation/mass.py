@@ -97,12 +97,12 @@ def mass_form(V: fem.FunctionSpace, density: Any) -> ufl.Form:
 
 
 def is_positive(matrix: SplitMatrix) -> bool:
-    """Whether the whole diagonal is. Collective."""
+    """Whether every diagonal entry of a matrix is positive, on the free unknowns. Collective."""
     return not anywhere(matrix.free.comm, (matrix.free.diagonal <= 0).any())
 
 
 def mass_multiples(matrices: Sequence[SplitMatrix], mass: SplitMatrix) -> tuple[float, ...] | None:
-    """The c > 0 with A = c M for each A, or None. Collective."""
+    """The factor c > 0 with A = c M for each matrix A, or None if one has none. Collective."""
     if all(matrix is mass for matrix in matrices):
         return (1.0,) * len(matrices)
     comm, diagonal = mass.free.comm, mass.free.diagonal

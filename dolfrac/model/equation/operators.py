@@ -164,11 +164,11 @@ class NonlinearOperator(NamedTuple):
 
     form: NonlinearForm
     linear: SplitMatrix | None
-    """The terms that the form has left to a matrix."""
+    """The matrix of the terms that are linear in u, if they were split off the form."""
     t: float
 
     def residual(self, state: Array) -> Array:
-        """N(u)."""
+        """The residual N(u) on the free unknowns."""
         form = self.form
         self._move_to(state)
         residual = form.matrices.unknowns.assemble_vector(form.rest, form.compiled)
@@ -210,7 +210,7 @@ class FormAction:
         return np.reshape(rows, (len(rows), len(unknowns.free)))
 
     def products(self, transposed: bool) -> Array:
-        """K, or Kᵀ, times each of the motions."""
+        """The form's matrix K, or Kᵀ, times each of the rigid `motions`."""
         if transposed not in self._compiled:
             form = self._applied(transposed)
             self._compiled[transposed] = form, None if form.empty() else compile_form(form)

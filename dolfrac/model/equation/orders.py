@@ -40,7 +40,7 @@ class RiemannLiouville:
 
 
 class Summand(NamedTuple):
-    """One derivative times a weight. Both are numbers or UFL expressions, or a `Symbol` is."""
+    """One derivative times a weight. Each is a number or UFL; the order may be a `Symbol`."""
 
     order: Any
     riemann_liouville: bool
@@ -82,7 +82,7 @@ class Order(NamedTuple):
 
     @property
     def varies(self) -> bool:
-        """Whether it is one order that may vary in space."""
+        """Whether the order may vary in space, in which case it has a single summand."""
         return not all(map(space_free, self.expressions))
 
     def kernels(self, frequencies: FrequencyRange | None) -> list[Kernel]:

@@ -36,7 +36,7 @@ from dolfrac.parallel import collective
 
 
 class Operator(NamedTuple):
-    """N(u) = `form` - `load`."""
+    """The terms without a time derivative, N(u) = `form` - `load`."""
 
     form: ufl.Form
     u: fem.Function | None = None
@@ -45,7 +45,7 @@ class Operator(NamedTuple):
 
 
 class ParsedEquation(NamedTuple):
-    """The left side."""
+    """The left side of an equation, split into linear derivatives, storages and the operator."""
 
     derivatives: list[tuple[Placeholder, ufl.Form]]
     """Each order, with the bilinear form on which it acts."""
@@ -54,7 +54,7 @@ class ParsedEquation(NamedTuple):
     under_derivatives: list[Any]
     """The Constants and Functions that the user wrote under `Dt`, in the bilinear forms."""
     conserving: "Callable[[], ParsedEquation] | None" = None
-    """If there are such, it gives the same equation with their terms as storages."""
+    """With coefficients under `Dt`, a call for the equation with their terms as storages."""
 
     @property
     def forms(self) -> list[ufl.Form]:
@@ -101,7 +101,7 @@ def parse_equation(
 def _parsed(
     residual: ufl.Form, recorder: Recorder, as_matrices: list[Operand], clock: Clock
 ) -> ParsedEquation:
-    """All other operands of `Dt` become storages."""
+    """Split a residual into its terms. Operands of `Dt` not in `as_matrices` become storages."""
     u, *rates = unknowns = recorder.unknowns
     linear = {o.stand_in: substituted(o.expression, {u: o.placeholder.rate}) for o in as_matrices}
     if linear:
@@ -150,7 +150,7 @@ def checked_residual(
 
 
 def _linear_integrals(rate: ufl.Coefficient, residual: ufl.Form, unknowns: list[Any]) -> ufl.Form:
-    """The integrals that hold a derivative, if they are linear in it."""
+    """The integrals that hold the derivative `rate`. They are refused unless linear in it."""
     part = _integrals_with(rate, residual)
     if not is_affine(part, rate, unknowns):
         raise ValueError(NOT_LINEAR_IN_DT)
@@ -179,7 +179,7 @@ def _integrals_with(unknown: ufl.Coefficient, form: ufl.Form) -> ufl.Form:
 
 
 def _without(form: ufl.Form, unknowns: list[Any]) -> ufl.Form:
-    """The form where these are zero."""
+    """The form with `unknowns` set to zero."""
     zeros = {unknown: ufl.zero(*unknown.ufl_shape) for unknown in unknowns}
     try:
         return substituted(form, zeros)

@@ -65,7 +65,7 @@ class Storage(Derivative):
         self._jacobian = matrices.assembler(_NAME, jacobian, "consistent")
 
     def terms(self, frequencies: FrequencyRange | None) -> list[DerivativeTerm]:
-        """The terms for the present value of the order, if that is at most 1."""
+        """The terms for the present value of the order. An order above 1 is refused."""
         terms = super().terms(frequencies)
         if (highest := max([term.kernel.highest for term in terms], default=0)) > ABOVE_ONE:
             raise ValueError(
@@ -85,7 +85,7 @@ class Storage(Derivative):
         return self._unknowns.assemble_all(self._stored, self._compiled)[self._unknowns.order]
 
     def linearised(self, term: "StorageAtTime", state: Array, earlier: Array) -> SplitMatrix:
-        """S'(u, t)."""
+        """The Jacobian S'(u, t), for an iteration that has come from `earlier` to `state`."""
         self._move_to(term, state)
         self._earlier_values[self._unknowns.order] = earlier
         return self._jacobian()
@@ -116,7 +116,7 @@ class StorageAtTime:
         return self.storage.stored(self, state)
 
     def load(self, state: Array, rate: Array) -> Array:
-        """G times the derivative of S."""
+        """The factor g(t) times `rate`, the time derivative of S."""
         return self.factor * rate
 
     def change_of_load(self, state: Array, rate: Array) -> SplitMatrix | None:

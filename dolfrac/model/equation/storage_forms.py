@@ -33,9 +33,9 @@ class StorageForm(NamedTuple):
 
     placeholder: Placeholder
     factor: Any
-    """g, in Constants and time."""
+    """The factor g(t) in front of the derivative, in Constants and time."""
     form: ufl.Form
-    """S, as a form in `u` with fixed quadrature degrees. For c(u) ∂ₜu it is the bilinear one."""
+    """The storage S, as a form in `u` with fixed quadrature degrees; for c(u) ∂ₜu, bilinear."""
     u: fem.Function
     structure: ufl.Form
     """S' with all slopes set to 1. It shows what S couples, even where the true slope is zero."""
@@ -46,7 +46,10 @@ class StorageForm(NamedTuple):
 def storage_forms(
     form: ufl.Form, operands: list[Operand], u: fem.Function, clock: Clock
 ) -> list[StorageForm]:
-    """The terms of a form that is linear in the stand-ins of operands of one order."""
+    """Split a form that is linear in the stand-ins of `operands` into terms g(t) · P(∂ₜ) S(u, t).
+
+    All operands have the same order.
+    """
     by_factor: dict[Any, list[ufl.Integral]] = {}
     for integral in form.integrals():
         integrand = integral.integrand()

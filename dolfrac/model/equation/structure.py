@@ -114,7 +114,7 @@ Test = Callable[[], bool]
 
 
 def sum_of_squares_test(form: ufl.Form) -> Test:
-    """Whether each term is c · inner(A(u), A(v)), or a sum of such, with c ≥ 0 on this rank."""
+    """A test that each term is c · inner(A(u), A(v)), or a sum of such, with c ≥ 0 on this rank."""
     test, trial = form.arguments()
     return _all([_squares(integral.integrand(), trial, test) for integral in form.integrals()])
 
@@ -143,7 +143,7 @@ def _squares(integrand: Any, trial: Any, test: Any) -> Test:
 
 
 def _semidefinite_test(factors: list[Any], trial: Any, test: Any) -> Test:
-    """Whether a product is ξ(v)ᵀ B ξ(u), with ξ = (u, ∇u) and one semidefinite B."""
+    """A test that a product is ξ(v)ᵀ B ξ(u), with ξ = (u, ∇u) and one semidefinite B."""
     if not factors or any(factor.ufl_shape or factor.ufl_free_indices for factor in factors):
         return lambda: False
     leaves = {leaf for factor in factors for leaf in traverse_unique_terminals(factor)}

@@ -29,7 +29,7 @@ class Entities(NamedTuple):
 
     dim: int
     chosen: Array
-    """True or false for each owned cell and each of its entities."""
+    """For each owned cell and each of its entities, whether that entity is in the set."""
 
 
 def facets_as_entities(mesh: Mesh, facets: npt.ArrayLike | None) -> Entities:

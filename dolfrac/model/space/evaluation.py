@@ -50,7 +50,7 @@ def _tabulated(field: Field, found: Located) -> list[Stencil]:
 
 
 def _probed(V: fem.FunctionSpace, field: Field, found: Located, dofs: Array) -> Array:
-    """The basis by DOLFINx's own evaluation, which knows the maps and the orientations."""
+    """A field's basis at the points, by DOLFINx's evaluation, which knows maps and orientations."""
     u = fem.Function(V)
     part = field.of(u)
     size = field.components.stop - field.components.start
@@ -102,7 +102,7 @@ def sensor_matrix(unknowns: Unknowns, points: Any) -> Any:
 
 
 def values_at(functions: list[fem.Function], points: Array, strict: bool = True) -> list[Array]:
-    """Functions on one mesh at checked points, on every rank. Collective.
+    """The values of Functions on one mesh at checked points, on every rank. Collective.
 
     Outside the mesh the values are NaN if not `strict`.
     """

@@ -18,10 +18,10 @@ class Field(NamedTuple):
     """A scalar, vector or tensor with one element."""
 
     path: tuple[int, ...]
-    """The arguments of `sub` that lead to it."""
+    """The arguments of `sub` that lead from the whole space to the field."""
     space: fem.FunctionSpace
     components: slice
-    """Its place in the flat value of u."""
+    """The field's place in the flat value of u."""
 
     @property
     def element(self) -> Any:
@@ -30,22 +30,22 @@ class Field(NamedTuple):
 
     @property
     def lagrange(self) -> bool:
-        """Whether it is any polynomial of its degree in a cell, continuous or not."""
+        """Whether the field is any polynomial of its degree in a cell, continuous or not."""
         return bool(self.element.family == basix.ElementFamily.P)
 
     @property
     def holds_values(self) -> bool:
-        """Whether its unknowns are values at nodes, and not moments or modal coefficients."""
+        """Whether the field's unknowns are values at nodes, not moments or modal coefficients."""
         is_mapped = self.element.map_type != basix.MapType.identity
         return bool(self.element.interpolation_is_identity) and not is_mapped
 
     @property
     def has_usual_nodes(self) -> bool:
-        """Whether it is a Lagrange field whose nodes include the vertices, or else a constant."""
+        """Whether the field is Lagrange with nodes that include the vertices, or of degree 0."""
         return self.lagrange and self.element.lagrange_variant.name in _USUAL_VARIANTS
 
     def label(self, name: str) -> str:
-        """The name of the field, given that of u."""
+        """The name of the field, given the `name` of u."""
         return "_".join([name, *map(str, self.path)])
 
     def of(self, u: fem.Function) -> fem.Function:
@@ -55,7 +55,7 @@ class Field(NamedTuple):
         return u
 
     def part_of(self, flat: Any) -> Any:
-        """Its components of a UFL expression with the shape of a mixed u, in its own shape."""
+        """The field's part of a UFL expression shaped like a mixed u, in the field's own shape."""
         places = np.arange(self.components.start, self.components.stop)
         entries = np.vectorize(lambda i: flat[int(i)], otypes=[object])(places)
         part = ufl.as_tensor(entries.reshape(tuple(self.space.value_shape)).tolist())
@@ -71,7 +71,7 @@ class Field(NamedTuple):
 
 
 def fields_of(V: fem.FunctionSpace, path: tuple[int, ...] = (), first: int = 0) -> list[Field]:
-    """The fields, in the order of their components."""
+    """The fields of a space, in the order of their components."""
     if not V.ufl_element().is_mixed:
         return [Field(path, V, slice(first, first + math.prod(V.value_shape)))]
     fields: list[Field] = []
@@ -103,12 +103,12 @@ def is_discontinuous(V: fem.FunctionSpace) -> bool:
 
 
 def unknowns_of(V: fem.FunctionSpace) -> int:
-    """Those on all ranks."""
+    """The number of unknowns of a space, over all ranks."""
     return V.dofmap.index_map.size_global * V.dofmap.index_map_bs
 
 
 def degree_of(V: fem.FunctionSpace) -> int:
-    """The highest degree of a field."""
+    """The highest degree among the fields of a space."""
     return max(field.element.degree for field in fields_of(V))
 
 

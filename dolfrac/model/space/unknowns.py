@@ -25,7 +25,7 @@ class Unknowns:
     """Translates between DOLFINx's local arrays and states. All calls are collective."""
 
     def __init__(self, V: fem.FunctionSpace, marked: Array) -> None:
-        """`marked` is true at the local entries of V that are Dirichlet, on any rank."""
+        """Number the unknowns of V. `marked` is true at local entries that any rank holds fixed."""
         self.V = V
         self.comm = shared_comm(V.mesh.comm)
         self.block = V.dofmap.index_map_bs
@@ -78,7 +78,7 @@ class Unknowns:
         return self.assemble_all(form, compiled)[self.free]
 
     def assemble_all(self, form: ufl.Form, compiled: fem.Form) -> Array:
-        """Its entries in DOLFINx's order, in an array that the next call overwrites."""
+        """A linear form's entries in DOLFINx's order, in an array that the next call overwrites."""
         vector, entries = self._scratch
         entries.fill(0.0)
         if self.comm.size > 1:
@@ -90,7 +90,7 @@ class Unknowns:
 
     @cached_property
     def _scratch(self) -> tuple[Any, Array]:
-        """A vector and its array. Making them would cost more than a small assembly."""
+        """A reusable vector and its array. Making them would cost more than a small assembly."""
         vector = la.vector(self.V.dofmap.index_map, self.block)
         return vector, vector.array
 
@@ -107,7 +107,7 @@ class Unknowns:
         )
 
     def _prolongation(self) -> Matrix:
-        """The unknowns of degree 1 are those at the vertices, which come first in each cell."""
+        """The prolongation from degree 1, whose unknowns are the vertices, first in each cell."""
         dofmap, block = self.V.dofmap, self.block
         nodal = self.V.element.basix_element
         linear = basix.create_element(basix.ElementFamily.P, nodal.cell_type, 1)

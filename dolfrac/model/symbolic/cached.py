@@ -34,7 +34,7 @@ class Cached(Generic[T]):
         return self._last[1]
 
     def __call__(self) -> T:
-        """The result. An earlier one is replaced, never overwritten."""
+        """The result for the current inputs. An earlier result is replaced, never overwritten."""
         values = [read().tobytes() for read in self.inputs]
         if self._last is None or (values and anywhere(self._comm, values != self._last[0])):
             self._last = values, self._compute()
@@ -53,7 +53,10 @@ def watched(expression: Any, *ignored: Any) -> list[Any]:
 
 
 def inputs_of(expression: Any, *ignored: Any) -> list[Input]:
-    """Readers for the values of those."""
+    """Readers for the values of the Constants and Functions in a form or expression.
+
+    The terminals in `ignored` are left out.
+    """
     return [reader(terminal) for terminal in watched(expression, *ignored)]
 
 

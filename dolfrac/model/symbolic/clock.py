@@ -13,7 +13,7 @@ from dolfrac.model.symbolic.cached import Input, reader, terminals
 
 
 class Clock:
-    """Wraps `time`, which may be None."""
+    """Sets and restores the user's `time` Constant, which may be None."""
 
     def __init__(self, time: Any) -> None:
         if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
@@ -24,7 +24,7 @@ class Clock:
         self._solves = np.zeros(1)
 
     def for_callables_at_rest(self) -> "Clock":
-        """The same clock, for callables that the user has declared free of time."""
+        """A copy of the clock, for callables that the user has declared free of time."""
         clock = copy.copy(self)
         clock.moves_callables = False
         return clock
@@ -36,13 +36,13 @@ class Clock:
         return clock
 
     def set(self, t: float) -> None:
-        """Move the Constant to `t`."""
+        """Set the `time` Constant to `t`."""
         if self.time is not None:
             self.time.value = t
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[None]:
-        """Give the Constant its present value back after the block."""
+        """Give the `time` Constant its present value back after the block."""
         before = 0.0 if self.time is None else float(self.time.value)
         try:
             yield
@@ -61,7 +61,7 @@ class Clock:
     def callable_inputs(self) -> list[Input]:
         """What stands for the inputs of a Python callable, which cannot be seen.
 
-        It is called again for every solve, for every step of the user's loop and,
+        The callable is called again for every solve, for every step of the user's loop and,
         if there is a `time`, whenever that moves.
         """
         solves = self._solves

@@ -36,7 +36,7 @@ def compile_form(form: ufl.Form, name: str = "the problem") -> fem.Form:
 
 
 def _with_inner_points(integral: ufl.Integral) -> ufl.Integral:
-    """A conditional may switch on a facet, so no quadrature point may lie there."""
+    """The integral with no quadrature point on a facet, if it has a conditional that may switch."""
     metadata = integral.metadata()
     degree = metadata.get("quadrature_degree", -1)
     cell = integral.ufl_domain().ufl_coordinate_element().cell_type

@@ -69,7 +69,7 @@ def interpolator(
 ) -> Callable[[], None]:
     """A collective call that interpolates a callable, or a checked expression, into `u`.
 
-    With `ghosts`, those then take the values of their owners.
+    With `ghosts`, the ghost entries then take the values of their owners.
     """
     V = u.function_space
     chosen = np.arange(len(V.dofmap.list), dtype=np.int32) if cells is None else cells

@@ -19,7 +19,7 @@ _NEARLY_INFINITE = 1e300
 
 
 def with_finite_slopes(expression: Any, variable: Any) -> Any:
-    """The same form or expression, made fit for a derivative with respect to a terminal.
+    """Rewrite a form or expression so that its derivative by the terminal `variable` is finite.
 
     Where the true slope is infinite, as that of a root at 0, it becomes zero.
     """

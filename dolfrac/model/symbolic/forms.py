@@ -54,7 +54,7 @@ def require_form(V: fem.FunctionSpace, name: str, form: ufl.Form, rank: int) -> 
 def is_multilinear(form: ufl.Form) -> bool:
     """Whether each term is linear in each test and trial function, by FFCx's own test.
 
-    Unlike `ufl.lhs`, that takes a trial function inside a conditional.
+    Unlike `ufl.lhs`, this test accepts a trial function inside a conditional.
     """
     try:
         check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments(), False)

@@ -51,7 +51,7 @@ def bounds_in_cells(function: fem.Function, place: tuple[int, ...] = ()) -> Boun
 
 
 def _field_of(V: fem.FunctionSpace, place: tuple[int, ...]) -> tuple[Field, int]:
-    """The field that holds a component, and its place in the flat value of that field."""
+    """The field that holds a component, and the component's place in that field's flat value."""
     component = int(np.ravel_multi_index(place, V.value_shape)) if place else 0
     field = next(field for field in fields_of(V) if component < field.components.stop)
     return field, component - field.components.start
@@ -60,7 +60,10 @@ def _field_of(V: fem.FunctionSpace, place: tuple[int, ...]) -> tuple[Field, int]
 def cell_entries(
     function: fem.Function, place: tuple[int, ...], cells: Any = slice(None)
 ) -> tuple[Field, Array]:
-    """The field of a component whose entries are values, and a row of those for each cell."""
+    """The field of the component `place`, and a row of the component's entries for each cell.
+
+    The entries of the field must be values at nodes.
+    """
     field, component = _field_of(function.function_space, place)
     first = flat_components(field.space).ravel()[component]
     dofs = field.dofs(cells)[:, first :: field.space.ufl_element().block_size]

@@ -24,7 +24,7 @@ class Bounds(NamedTuple):
 
     @property
     def magnitude(self) -> Array:
-        """The largest modulus in each."""
+        """The largest modulus in each interval."""
         return np.maximum(np.abs(self.low), np.abs(self.high))
 
 
@@ -32,7 +32,7 @@ UNBOUNDED = Bounds(np.float64(-np.inf), np.float64(np.inf))
 
 
 def _hull(*values: Any) -> Bounds:
-    """A value that is NaN, such as 0 · ∞, does not count."""
+    """The smallest intervals that hold all `values`. A NaN, such as 0 · ∞, does not count."""
     return Bounds(functools.reduce(np.fmin, values), functools.reduce(np.fmax, values))
 
 
@@ -61,7 +61,10 @@ def _modulus(a: Bounds) -> Bounds:
 
 
 def _power(base: Bounds, exponent: Bounds) -> Bounds:
-    """It is monotone on either side of a zero base, where a fraction is undefined on the left."""
+    """The bounds of a power, which is monotone on either side of a zero base.
+
+    A fractional power is undefined for a negative base.
+    """
     nearest_zero = np.clip(0.0, *base)
     bounds = _hull(*(np.power(x, p) for x in (*base, nearest_zero) for p in exponent))
     has_pole = (exponent.low < 0) & (base.low < 0) & (base.high >= 0) & (exponent.low % 2 == 1)
@@ -101,7 +104,10 @@ def _angle(y: Bounds, x: Bounds) -> Bounds:
 
 
 def _bessel(function: Callable[[Any, Any], Any]) -> Callable[[Bounds, Bounds], Bounds]:
-    """For J and Y, whose modulus √(J² + Y²) falls. Over less than 1 they are nearly monotone."""
+    """The interval extension of the Bessel function J or Y.
+
+    Their modulus √(J² + Y²) falls. Over a length below 1 they are nearly monotone.
+    """
 
     def bounds(order: Bounds, a: Bounds) -> Bounds:
         size = np.abs(special.hankel1(order.low, _modulus(a).low))
@@ -130,7 +136,7 @@ def _negation(a: Bounds) -> Bounds:
 
 
 def _endwise(function: Callable[[Any, Any], Any]) -> Callable[[Bounds, Bounds], Bounds]:
-    """For a function that rises with both operands."""
+    """The interval extension of a function that rises with both operands."""
     return lambda a, b: Bounds(function(a.low, b.low), function(a.high, b.high))
 
 
@@ -187,7 +193,7 @@ class IntervalTree:
     """A `scalar_tree` as a function of one variable. `of_leaf` bounds what no operation covers.
 
     Attributes:
-        nodes: Those that depend on the variable, each after its operands.
+        nodes: The nodes that depend on the variable, each after its operands.
     """
 
     def __init__(self, tree: Any, variable: Any, of_leaf: Callable[[Any], Bounds]) -> None:
@@ -212,7 +218,7 @@ class IntervalTree:
         return self._fixed.get(node)
 
     def bounds(self, variable: Bounds) -> dict[Any, Bounds]:
-        """Those of every node."""
+        """The bounds of every node, given the bounds of the variable."""
         known = self._fixed | {self._variable: variable}
         with np.errstate(all="ignore"):
             for node in self.nodes:

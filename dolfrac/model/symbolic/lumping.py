@@ -21,7 +21,7 @@ _AT_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
 
 class LumpedForm:
-    """A form in u of degree 1, with fixed quadrature degrees. All calls are collective.
+    """The lumped version of a form in u of degree 1, with fixed quadrature degrees. Collective.
 
     A coefficient ρ(x) is not read at a vertex, where it may jump, vanish or be infinite. It enters
     by its mean over the cell, weighted with the vertex's basis function. For ρ(x) θ(u), that gives
@@ -41,7 +41,7 @@ class LumpedForm:
         self.form = ufl.Form(integrals)
 
     def update(self) -> None:
-        """Bring the means up to date with the Constants and Functions."""
+        """Bring the cell means of the coefficients up to date with the Constants and Functions."""
         for function, values in self._means:
             function.x.array[:] = values()
 

@@ -63,7 +63,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 
 
 def scalar_tree(expression: Any) -> Any:
-    """A scalar expression without derivatives, variables, tensor algebra or free indices."""
+    """Rewrite a scalar without derivatives, variables, tensor algebra or free indices."""
     return _ComponentExpander().component(expand_derivatives(expression), (), {})
 
 
@@ -129,7 +129,7 @@ def is_zero(expression: Any) -> bool:
 
 
 def evaluate_tree(tree: Any, given: Mapping[Any, Any] | None = None) -> Array:
-    """A `scalar_tree` for the present values of its Constants, and `given` values of any nodes.
+    """Evaluate a `scalar_tree` at the present values of its Constants, and `given` ones of nodes.
 
     A given value may have further axes after its own, over which the result then runs.
     """
@@ -152,7 +152,7 @@ def _terminal(node: Any) -> Any:
 
 
 def constant_value(expression: Any) -> list[float]:
-    """The components of an expression in Constants alone."""
+    """The present values of the components of an expression in Constants alone."""
     if isinstance(expression, classes.Constant):
         return _terminal(expression).ravel().tolist()
     components = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]

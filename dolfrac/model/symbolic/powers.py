@@ -12,7 +12,7 @@ _HIGHEST = 16
 
 
 def with_products(form: ufl.Form) -> ufl.Form:
-    """The same form, with no whole power. Its quadrature degrees should be fixed already."""
+    """Rewrite the whole powers in a form as products. Its quadrature degrees should be fixed."""
     return _PowersAsProducts().applied_to(form)
 
 

@@ -44,7 +44,7 @@ class Rewriter(MultiFunction):
     """
 
     def expr(self, node: Any, *operands: Any) -> Any:
-        """Any other node keeps its operation."""
+        """Rebuild a node whose class has no method of its own, keeping its operation."""
         return rebuilt(node, *operands)
 
     def applied_to(self, expression: Any) -> Any:
@@ -70,7 +70,7 @@ class _Substitution(Rewriter):
 
 
 def with_real_numbers(expression: Any) -> Any:
-    """The same form or expression with floats for its integers, so that nothing is truncated."""
+    """A form or expression with floats for its integers, so that nothing is truncated."""
     return _RealNumbers().applied_to(expression)
 
 

@@ -25,7 +25,7 @@ _EVEN = 1e-14
 
 
 def with_odd_powers(form: ufl.Form, u: fem.Function) -> ufl.Form:
-    """The same form, continued to negative bases. Its quadrature degrees should be fixed."""
+    """Continue a form's powers of u to negative bases. Its quadrature degrees should be fixed."""
     return _OddPowers(u).applied_to(form)
 
 
@@ -77,7 +77,7 @@ class _Tangents(_OddPowers):
 
 
 def _sign(base: Any, exponent: Any) -> Any:
-    """That of the continued power. An even exponent keeps its meaning."""
+    """The sign of a power continued to negative bases. An even exponent keeps it positive."""
     if isinstance(exponent, classes.ScalarValue):
         return ufl.conditional(base < 0, -1.0, 1.0)
     is_even = abs(ufl.sin(ufl.pi / 2 * exponent)) < _EVEN

@@ -48,7 +48,10 @@ def separate(expression: Any, clock: Clock) -> Terms | None:
 
 
 def separate_from(expression: Any, constants: list[Any]) -> Terms | None:
-    """The same, where e is free of all these Constants."""
+    """Pairs (g, e) with expression = Σ g · e, scalar g free of x, and e free of `constants`.
+
+    The result is None if the expression does not separate.
+    """
     if not _holds(expression, constants):
         return [(ONE, expression)]
     try:

@@ -37,7 +37,7 @@ def folded(
 
 
 def largest_parts(root: Any, suits: Callable[[Any], bool]) -> list[Any]:
-    """The distinct nodes of an expression that suit, and lie in no other that does."""
+    """The distinct nodes of an expression for which `suits` holds, and that lie in no such node."""
     found = []
 
     def record(node: Any, _: list[None]) -> None:

@@ -44,7 +44,7 @@ _SAME_SIDE = 0.8
 
 
 def moved_conditions(transfer: Transfer, bcs: Any) -> list[fem.DirichletBC]:
-    """The conditions on the new space, in the same order. Collective."""
+    """The Dirichlet conditions `bcs` on the new space, in the same order. Collective."""
     return [
         moved
         for number, bc in enumerate(bcs)
@@ -68,7 +68,7 @@ def _moved_condition(transfer: Transfer, name: str, bc: fem.DirichletBC) -> list
 def _moved_part(
     transfer: Transfer, name: str, bc: fem.DirichletBC, path: list[int]
 ) -> list[fem.DirichletBC]:
-    """What a condition does to the part of the space that some indices lead to."""
+    """A Dirichlet condition on the new space, for the subspace that the indices `path` lead to."""
     old, new = _part(transfer.old, path), _part(transfer.new, path)
     held = [held_entities[bc]] if bc in held_entities else _fixed_entities(name, old, bc)
     places = [transfer.entities(entities) for entities in held]
@@ -114,7 +114,7 @@ def _values_of(transfer: Transfer, bc: fem.DirichletBC, path: list[int]) -> Any:
 
 
 def _has_loose_trace(field: Field) -> bool:
-    """Whether its values on a facet depend on all unknowns of a cell, as for Crouzeix-Raviart."""
+    """Whether a field's values on a facet depend on all unknowns of a cell (Crouzeix-Raviart)."""
     return field.space.ufl_element().sobolev_space == ufl.L2 and not field.element.discontinuous
 
 
@@ -125,7 +125,10 @@ def _listed_dofs(V: fem.FunctionSpace, bc: fem.DirichletBC) -> Array:
 
 
 def _fixed_entities(name: str, V: fem.FunctionSpace, bc: fem.DirichletBC) -> list[Entities]:
-    """Boundary facets if those explain a condition, then inner facets, and then vertices."""
+    """The entities on which a plain DOLFINx condition holds.
+
+    These are boundary facets if they explain its unknowns, then inner facets, and then vertices.
+    """
     mesh = V.mesh
     dim = mesh.topology.dim
     own = np.isin(np.arange(len(no_dofs(V))), np.hstack([field.dofs() for field in fields_of(V)]))
@@ -185,7 +188,7 @@ def _without_cut_corners(V: fem.FunctionSpace, held: Array) -> Array:
 
 
 def _outward_normals(mesh: Mesh, cells: Array, sides: Array) -> Array:
-    """Those of some sides of tetrahedra. Side i lies opposite vertex i."""
+    """The outward unit normals of some sides of tetrahedra. Side i lies opposite vertex i."""
     order = (sides[:, None] + np.arange(4)) % 4
     opposite, a, b, c = np.moveaxis(
         cell_nodes(mesh, cells)[np.arange(len(cells))[:, None], order], 1, 0

@@ -21,7 +21,7 @@ _SAME = 1e-9
 
 
 class MovedFunction:
-    """`fine` equals `coarse` after each `update`. All calls are collective.
+    """A Function `coarse` and its copy `fine` on a subdivision, equal after `update`. Collective.
 
     A field whose unknowns are not values at nodes becomes a discontinuous Lagrange field. That
     only approximates it, unless it passes `require_movable`.
@@ -46,11 +46,11 @@ class MovedFunction:
 
     @property
     def is_nodal(self) -> bool:
-        """Whether both have the same element, as `transposed` needs."""
+        """Whether `coarse` and `fine` have the same element, as `transposed` needs."""
         return self._nodal is self.coarse
 
     def _matrix(self, field: Field) -> Any:
-        """From the entries of the fetched parents to the local entries of one fine field."""
+        """The matrix from the entries of the fetched parents to the local ones of a fine field."""
         subdivision = self._subdivision
         nodes, block = field.element.dim, field.space.ufl_element().block_size
         dofs, first = np.unique(field.dofs(), return_index=True)

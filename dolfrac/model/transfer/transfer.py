@@ -36,7 +36,7 @@ _CELL_LENGTHS = (
 
 
 class Transfer:
-    """From the space `old` to the space `new`. All calls are collective.
+    """Moves UFL, tags and measures from the space `old` to the space `new`. Calls are collective.
 
     `subdivision` is None if both have one mesh. `earlier` is the transfer that led to `old`.
     `rewrite` may bring Functions of the new mesh into each expression, except on interior facets.
@@ -62,7 +62,7 @@ class Transfer:
         self._followed: list[Any] = []
 
     def identify(self, old: Any, new: Any) -> None:
-        """Say what is to stand for a terminal."""
+        """Let the terminal `new` stand for the terminal `old` in all that is moved."""
         self._terminals[old] = new
 
     def follow(self, source: Any, target: fem.Function, fill: Callable[[], None]) -> None:
@@ -103,11 +103,11 @@ class Transfer:
         return self._earlier.transposed(given, slopes) if self._earlier else slopes
 
     def from_any_space(self, data: Any) -> Any:
-        """`data`, for what was written for `old`, for `new` or for an earlier space."""
+        """Move data to the new space, whether written for `old`, `new` or an earlier space."""
         return self.data(self._earlier.from_any_space(data) if self._earlier else data)
 
     def data(self, data: Any) -> Any:
-        """Anything that `source` takes, or tagged facets. Python functions and numbers stay."""
+        """Move tagged facets, or what `source` takes. Python functions and numbers stay."""
         if isinstance(data, Facets):
             return data._replace(tags=self._subdomain_data(data.tags, "exterior_facet"))
         if type(data) in (list, tuple):
@@ -120,7 +120,7 @@ class Transfer:
         return self.expression(data) if isinstance(data, classes.Expr) else data
 
     def subdivision_of(self, mesh: Mesh) -> Subdivision:
-        """The new mesh within an earlier one."""
+        """The new mesh as a subdivision of the earlier `mesh`."""
         if self.old.mesh is mesh:
             assert self.subdivision is not None
             return self.subdivision
@@ -129,7 +129,7 @@ class Transfer:
         return before if self.subdivision is None else before.then(self.subdivision)
 
     def expression(self, expression: Any, may_rewrite: bool = True) -> Any:
-        """A UFL expression."""
+        """Move a UFL expression to the new space, after `rewrite` if `may_rewrite`."""
         expression = self._rewrite(expression) if may_rewrite else expression
         mapping = {}
         for terminal in traverse_unique_terminals(expression):
@@ -140,7 +140,7 @@ class Transfer:
         return substituted(expression, mapping) if mapping else expression
 
     def entities(self, entities: Entities) -> Entities:
-        """The parts of some entities."""
+        """The entities of the new mesh that are parts of some `entities` of the old one."""
         if self.subdivision is None:
             return entities
         chosen = self.subdivision.inherited_by_entities(*entities)
@@ -164,7 +164,10 @@ class Transfer:
         return ufl.Coefficient(ufl.FunctionSpace(domain, terminal.ufl_element()))
 
     def _size_factor(self, quantity: Any) -> Any:
-        """Penalties and stabilisations hold at another degree p if h stands for h/p²."""
+        """The factor on a cell size that makes h stand for h/p² at another degree p.
+
+        Penalties and stabilisations then still hold.
+        """
         factor = (max(degree_of(self.old), 1) / max(degree_of(self.new), 1)) ** 2
         dim = self.new.mesh.topology.dim
         powers = {classes.CellVolume: dim, classes.FacetArea: dim - 1}
@@ -208,7 +211,7 @@ class Transfer:
         )
 
     def _quadrature(self, metadata: dict[str, Any]) -> dict[str, Any]:
-        """A rule that the user has fixed must rise with the degree of the basis functions."""
+        """An integral's metadata, with a user's fixed rule raised as the basis degree rises."""
         degree = degree_of(self.new)
         gained = degree - degree_of(self.old)
         if gained <= 0:
@@ -221,7 +224,7 @@ class Transfer:
         return raised
 
     def _subdomain_data(self, data: Any, kind: str) -> Any:
-        """DOLFINx wants the integrals that share such data to share the very object."""
+        """Move a measure's tags or lists, once: DOLFINx wants integrals to share one object."""
         if data is None or self.subdivision is None:
             return data
         if id(data) not in self._subdomains:
@@ -235,7 +238,7 @@ class Transfer:
         return self._subdomains[id(data)][1]
 
     def _listed(self, listed: Array, kind: str) -> Array:
-        """A list of cells, or of pairs of a cell and one of its facets."""
+        """Move a list of cells, or of pairs of a cell and one of its facets, to the new mesh."""
         if kind not in ("cell", "exterior_facet"):
             raise ValueError(
                 f"an integral over {kind.replace('_', ' ')}s that are listed by hand cannot be "
