@@ -36,7 +36,7 @@ class Hyperbola:
     reach: float = 0.0
     staggered: bool = False
     triple_pole: bool = False
-    """Whether F may have one at 0."""
+    """Whether F may have a triple pole at 0."""
 
     @property
     def _digits(self) -> float:
@@ -63,7 +63,7 @@ class Hyperbola:
 
     @cached_property
     def weights(self) -> Array:
-        """Their weights, which count the mirror images too."""
+        """The weights of the nodes, which count their mirror images in the lower half plane too."""
         weights = self._mu * np.cos(self._phases) * self._step / np.pi
         weights[0] *= 1.0 if self.staggered else 0.5
         return weights
@@ -87,7 +87,7 @@ class Hyperbola:
 
 
 NODES = 24
-"""The nodes of one panel."""
+"""The number of Gauss-Legendre nodes in one panel."""
 
 Panel = tuple[float, float]
 """The distances along the contour at which a panel begins and ends."""
@@ -111,7 +111,7 @@ class BromwichContour:
     apex: float
     height: float
     lean: float
-    """An angle from the vertical."""
+    """The angle from the vertical by which the contour leans to the left above `height`."""
 
     def point(self, distance: Any) -> Any:
         """The z at distances along the contour."""

@@ -22,9 +22,9 @@ class InitialData(IntEnum):
     NOTHING = 0
     """The transform is P(z) û, as for Riemann-Liouville."""
     VALUE = 1
-    """P(z) (û - u(0)/z), as for Caputo up to order 1."""
+    """The transform is P(z) (û - u(0)/z), as for Caputo up to order 1."""
     VELOCITY = 2
-    """P(z) (û - u(0)/z - ∂ₜu(0)/z²), as for Caputo above order 1."""
+    """The transform is P(z) (û - u(0)/z - ∂ₜu(0)/z²), as for Caputo above order 1."""
 
 
 class FrequencyRange(NamedTuple):
@@ -100,11 +100,11 @@ class PowerSum(Kernel):
         return cls(tuple(terms))
 
     def as_given(self) -> float | dict[float, float]:
-        """The inverse of `parse`."""
+        """The order as a number, or as `{order: weight}`: the inverse of `parse`."""
         return self.highest if self.terms == ((self.highest, 1),) else dict(self.terms)
 
     def identity(self) -> Any:
-        """The pairs of order and weight."""
+        """The pairs of order and weight, which identify the kernel in a checkpoint."""
         pairs = [list(term) for term in self.terms]
         return {"riemann_liouville": pairs} if self.start == InitialData.NOTHING else pairs
 
@@ -239,7 +239,10 @@ class SymbolKernel(Kernel):
         return values[:-2].reshape(np.shape(z))
 
     def rounding(self, z: Array) -> Array:
-        """A formula such as (z + λ)^α - λ^α cancels. A fourth difference holds only its noise."""
+        """A sample of the rounding error of P(z), from a fourth difference, which is all noise.
+
+        A formula such as (z + λ)^α - λ^α cancels.
+        """
         values = self._call(np.multiply.outer(z, 1 + _NOISE_STEP * np.arange(-2, 3)).ravel())
         with np.errstate(all="ignore"):
             noise = values.reshape(*z.shape, -1) @ _FOURTH_DIFFERENCE
@@ -251,7 +254,7 @@ class SymbolKernel(Kernel):
         return self._highest
 
     def identity(self) -> Any:
-        """A few of its values, where they are finite."""
+        """A few values of the symbol, made finite, which identify the kernel in a checkpoint."""
         return {"symbol": np.nan_to_num(self._call(_IDENTIFYING).view(float)).tolist()}
 
     def _call(self, z: Array) -> Array:

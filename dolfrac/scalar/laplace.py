@@ -44,7 +44,7 @@ class InitialValue(Signal):
 
 
 class ContourRule(NamedTuple):
-    """y(times[rows]) = Re weights @ (1 / (symbols + λ))."""
+    """A quadrature rule with y(times[rows]) = Re weights @ (1 / (symbols + λ))."""
 
     rows: Array
     symbols: Array
@@ -54,7 +54,10 @@ class ContourRule(NamedTuple):
 
 
 class ResponseValues(NamedTuple):
-    """A row for each time and a column for each λ. Beyond the floats they are not finite."""
+    """Responses y(t; λ), with a row for each time and a column for each λ.
+
+    Beyond the range of the floats they are not finite.
+    """
 
     y: Array
     terms: Array

@@ -44,15 +44,15 @@ class Combination:
         self._constant = constant
 
     def __call__(self, z: Array) -> Array:
-        """Its values."""
+        """The value of the combination at each z."""
         return sum((w * P.symbol(z) for w, P in self.terms), np.full_like(z, self._constant))
 
     def slope(self, z: Array) -> Array:
-        """Its derivative."""
+        """The derivative Σ wⱼ Pⱼ'(z) of the combination at each z."""
         return sum((w * P.slope(z) for w, P in self.terms), np.zeros_like(z))
 
     def relative_rounding(self, z: Array) -> float:
-        """The largest, where the formula of a `Symbol` cancels."""
+        """The largest relative rounding error at the z, where a `Symbol`'s formula cancels."""
         noise = sum(np.abs(w * P.rounding(z)) for w, P in self.terms)
         return float(np.max(noise / np.abs(self(z))))
 
@@ -98,7 +98,7 @@ class Quotient:
         )
 
     def covering(self, times: Array) -> "Quotient":
-        """One that holds at these times too."""
+        """The quotient a/b on a range of rates that covers `times` too."""
         rates = FrequencyRange(
             min(self.rates.low, 1 / times.max()), max(self.rates.high, 1 / times.min())
         )
@@ -157,7 +157,7 @@ def _root_locus(grid: Array, values: Array) -> tuple[Array, Array]:
 
 
 class Filtered(Signal):
-    """The signal whose transform is that of another, times a function of z."""
+    """The signal whose transform is that of `signal`, times the function `factor` of z."""
 
     def __init__(self, signal: Signal, factor: Callable[[Array], Array]) -> None:
         self._signal = signal
@@ -170,9 +170,9 @@ class Filtered(Signal):
         return self._signal.transform(z, times) * self._factor(z)
 
     def values(self, times: Array) -> Array:
-        """They are not known."""
+        """NaN at each time, since the values of a filtered signal are not known."""
         return np.full(len(times), np.nan)
 
     def time_scale(self, times: Array) -> Array:
-        """That of the other signal."""
+        """The time scale of the unfiltered signal at each of `times`."""
         return self._signal.time_scale(times)

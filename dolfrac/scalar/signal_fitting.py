@@ -63,7 +63,7 @@ def survey_times(first: float, last: float) -> Array:
 def fit_signal(
     g: TimeFunction, first: float, survey: Array, kinks: Array, rtol: float
 ) -> Piecewise:
-    """G up to the last of the sorted `survey` times, for responses at times from `first` on.
+    """Fit g up to the last of the sorted `survey` times, for responses from time `first` on.
 
     g may jump, and may have an integrable singularity at 0 or at one of `kinks`, the times where it
     is known to change abruptly. Other features are found if they cover a survey time.

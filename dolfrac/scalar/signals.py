@@ -22,7 +22,7 @@ class Signal:
     reach = 0.0
     """How far along the hyperbola the transform takes to decay, if slower than e^{zt}."""
     misfit: "Signal | None" = None
-    """A signal like the error with which this one stands for the user's g."""
+    """A signal that resembles the error of this signal against the user's g."""
 
     def transform(self, z: Array, times: Array) -> Array:
         """e^{zt} ĝ(z), with a row for each time."""
@@ -99,7 +99,10 @@ class Piecewise(Signal):
         return self._duhamel(z, times)[1] + np.outer(self.values(times), 1 / z)
 
     def smooth_transform(self, z: Array, times: Array) -> tuple[Array, Array]:
-        """After t, g keeps its slope and its curvature for about the width of its panel."""
+        """`transform` for a g that goes on smoothly after each time, and the size of its terms.
+
+        After t, g keeps its slope and its curvature for about the width of its panel.
+        """
         panel = self._panel(times)
         (earlier, whole) = self._duhamel(z, times)
         widths = np.minimum(self._widths[panel], times)[:, None]
@@ -214,13 +217,13 @@ class _Tables(NamedTuple):
     nodes: Array
     to_series: Array
     to_moments: Array
-    """Gives ∫ xʲ p / j!."""
+    """The matrix from the coefficients of p to its moments ∫ xʲ p / j!."""
     fine_nodes: Array
     to_fine: Array
-    """Gives the values at `fine_nodes`, times their Gauss weights."""
+    """The matrix from coefficients to the values at `fine_nodes`, times their Gauss weights."""
     to_left: Array
     to_right: Array
-    """These two give all derivatives at one end."""
+    """The matrix from coefficients to all derivatives at 1, as `to_left` is for those at -1."""
 
 
 @functools.cache
@@ -317,7 +320,7 @@ class Measured:
         self.times.flags.writeable = self.values.flags.writeable = False
 
     def __call__(self, t: npt.ArrayLike) -> Any:
-        """G at one time, or at an array of them."""
+        """The value g(t) at one time, or at an array of times."""
         values = _limit(self, np.asarray(t, dtype=float), "left")
         return values if values.ndim else float(values)
 
@@ -336,7 +339,7 @@ def _limit(g: Measured, t: Array, side: Any) -> Array:
 
 
 def exact_signal(g: Measured, factor: float) -> PiecewiseLinear:
-    """`factor` · g for all t > 0."""
+    """The signal `factor` · g, exact for all t > 0."""
     # The last panel is constant, and reaches beyond any time that a contour can serve.
     edges = np.union1d([0.0, 1e250], g.times[g.times > 0])
     left = _limit(g, edges[:-1], "right")

@@ -55,7 +55,7 @@ def mittag_leffler(z: npt.ArrayLike, alpha: float, beta: float = 1) -> Any:
 
 
 def _power_series(x: Array, alpha: float, beta: float) -> Array:
-    """By the ratios of its terms, whose own factors can leave the floats."""
+    """E_{α,β}(x) by its power series, from ratios of terms whose factors can leave the floats."""
     ratios: list[float] = []
     size = 1.0
     largest = np.abs(x).max(initial=0.0)
@@ -69,7 +69,10 @@ def _power_series(x: Array, alpha: float, beta: float) -> Array:
 
 
 def _by_recurrence(x: Array, alpha: float, beta: float) -> Array:
-    """From a small β, by E_{α,β+α} = (E_{α,β} - 1/Γ(β)) / z, which is stable for |z| > βᵅ."""
+    """E_{α,β}(x) by recurrence from a small β.
+
+    The recurrence E_{α,β+α} = (E_{α,β} - 1/Γ(β)) / z is stable for |z| > βᵅ.
+    """
     steps = int(max(np.ceil((beta - _MOST_BETA) / alpha), 0)) if len(x) else 0
     start = beta - steps * alpha
     values = np.empty_like(x)

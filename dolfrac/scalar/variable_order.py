@@ -10,7 +10,7 @@ from dolfrac.checks import Array
 from dolfrac.scalar.kernels import FrequencyRange
 
 MOST_NODES = 22
-"""No polynomial has more nodes than this. `_WIDEST` and `_TOLERANCE` ensure it."""
+"""The most nodes of one interpolating polynomial in α. `_WIDEST` and `_TOLERANCE` ensure it."""
 
 # Over one polynomial, z^α varies by at most e to twice this. Its terms cancel by as much.
 _WIDEST = 2.5

@@ -46,7 +46,10 @@ _ANALYTIC = 1e-10
 
 @dataclass(frozen=True)
 class BDFScheme(Scheme):
-    """Σₘ w[j + m, j] ζᵐ = P(δ(ζ)/τ) / (1 - ζ), where δ(ζ) = Σ_{i=1}^k (1 - ζ)ⁱ / i."""
+    """Convolution quadrature from BDF of order k.
+
+    Σₘ w[j + m, j] ζᵐ = P(δ(ζ)/τ) / (1 - ζ), where δ(ζ) = Σ_{i=1}^k (1 - ζ)ⁱ / i.
+    """
 
     order: int
 
@@ -57,7 +60,7 @@ class BDFScheme(Scheme):
 
     @cached_property
     def _series(self) -> list[Array]:
-        """The first weights of a sum of powers, and all those of any other kernel."""
+        """The weights of each kernel: the first few for a sum of powers, and otherwise all."""
         return [
             self._of_powers(kernel) if isinstance(kernel, PowerSum) else self._of_symbol(kernel)
             for kernel in self.kernels
@@ -75,7 +78,7 @@ class BDFScheme(Scheme):
         return np.sum(list(series), axis=0)[:_TABULATED]
 
     def _of_symbol(self, kernel: Kernel) -> Array:
-        """Cauchy's formula on a circle just inside |ζ| = 1, by a Fourier transform."""
+        """The weights of a symbol, by Cauchy's formula just inside |ζ| = 1 and an FFT."""
         tau = self.grid.shortest_step(0)
         count = max(self.grid.steps + 1, _TABULATED)
         points = fft.next_fast_len(_OVERSAMPLING * count)
@@ -103,7 +106,10 @@ class BDFScheme(Scheme):
         return np.array([series[n - j] for series in self._series])
 
     def exponentials(self, shortest: float) -> tuple[Array, Array]:
-        """For powers, Cauchy's formula with its contour laid along the cut ζ = e^{sτ} > 1."""
+        """The rates and amplitudes of the exponentials that stand for the older weights.
+
+        For powers they come from Cauchy's formula, with its contour along the cut ζ = e^{sτ} > 1.
+        """
         tau = self.grid.shortest_step(0)
 
         def shape(s: Array, alpha: float) -> Array:

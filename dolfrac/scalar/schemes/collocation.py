@@ -59,16 +59,16 @@ class Radau:
         """The weights that extrapolate from the stages to 0."""
         powers = np.arange(degree)
         self.weights = np.linalg.solve(self.stages ** powers[:, None], 1 / (powers + 1))
-        """Those of the quadrature at the stages."""
+        """The weights of the Radau quadrature at the stages."""
         self.points_to_start = np.array(
             [np.prod(x / (x - c)) for x, c in zip(others, self.points, strict=True)]
         )
         """The weights that extrapolate from the points to 0."""
         self.slopes = self.fractional(1.0)
-        """The derivative at the points, for each increment."""
+        """The first derivative of a piece at the points, with a column for each increment."""
 
     def values(self, x: Array) -> Array:
-        """The piece at some places, less its start, for each increment."""
+        """The values of a piece at `x`, less its start, with a column for each increment."""
         return (polynomial.polyvander(x.astype(np.longdouble), self.degree) @ self._series).astype(
             float
         )
@@ -105,7 +105,7 @@ class Radau:
         return np.where(decays[:, None] < _BY_PARTS, slow, fast)
 
     def mean(self, decays: Array) -> Array:
-        """∫₀¹ e^{-d(1-x)} p(x) dx likewise, for d up to `CUTOFF`."""
+        """∫₀¹ e^{-d(1-x)} p(x) dx, with a row for each d ≤ `CUTOFF` and a column per increment."""
         x, _, weighted, _ = self._uptake_tables
         return np.exp(-np.outer(decays, 1 - x)) @ weighted
 
@@ -168,7 +168,7 @@ class CollocationDerivatives:
         return result
 
     def memory(self, index: int, times: Array) -> Array:
-        """k(t) of one kernel."""
+        """The memory k(t) of the kernel `index`, whose transform is P(z)/z."""
         if index in self._symbols:
             return self._inverse(index, times, 1.0, np.zeros(1))[:, 0]
         return np.sum([w * rgamma(1 - a) * times**-a for a, w in self._powers[index].terms], axis=0)

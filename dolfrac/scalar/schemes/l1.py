@@ -16,10 +16,13 @@ from dolfrac.scalar.schemes.scheme import Scheme
 
 
 class L1Scheme(Scheme):
-    """w[n, j] = ((tₙ - tⱼ₋₁)^{1-α} - (tₙ - tⱼ)^{1-α}) / (Γ(2 - α) τⱼ), with τⱼ = tⱼ - tⱼ₋₁."""
+    """The L1 formula on any grid, with the steps τⱼ = tⱼ - tⱼ₋₁.
+
+    w[n, j] = ((tₙ - tⱼ₋₁)^{1-α} - (tₙ - tⱼ)^{1-α}) / (Γ(2 - α) τⱼ).
+    """
 
     kernels: tuple[Any, ...]
-    """All are `PowerSum` of orders up to 1."""
+    """The kernels, each a `PowerSum` of orders up to 1."""
 
     def weights(self, n: Array, j: Array) -> Array:
         """w[n, j], summed over the orders of each kernel."""
@@ -39,7 +42,7 @@ class L1Scheme(Scheme):
         return np.array([sum(c * weight(alpha) for alpha, c in P.terms) for P in self.kernels])
 
     def exponentials(self, shortest: float) -> tuple[Array, Array]:
-        """The Caputo kernel, of which w[n, j] is the mean over step j."""
+        """Rates and amplitudes for the Caputo kernel, whose mean over step j is w[n, j]."""
         return exponential_sum(self.kernels, shortest, self.grid.end)
 
     def uptake(self, rates: Array, j: Array) -> Array:

@@ -18,14 +18,14 @@ SAME_STEP = 1e-12
 
 
 def require_end(end: float | None) -> float:
-    """The user's `end`, if it is a positive time."""
+    """Return the user's `end`, and refuse one that is no positive time."""
     if end is None or end <= 0:
         raise ValueError(f"end must be a positive time, got {end}")
     return end
 
 
 def lagrange_weights(nodes: Array, x: float) -> Array:
-    """Those with which values at the nodes give their interpolating polynomial at x."""
+    """The weights with which values at `nodes` give their interpolating polynomial at x."""
     others = (np.delete(nodes, i) for i in range(len(nodes)))
     pairs = zip(nodes, others, strict=True)
     return np.array([np.prod((x - rest) / (node - rest)) for node, rest in pairs])
