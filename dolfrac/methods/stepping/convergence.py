@@ -122,7 +122,7 @@ class Convergence:
         return self.size <= ROUNDING_SAFETY * self._step.stages**0.5 * self.length(noise)
 
     def residual_length(self, factors: SharedFactors) -> Callable[[Array], float]:
-        """A norm for the residuals of all stages, in which the units of the equations do not count."""
+        """A norm for the residuals of all stages that is free of the equations' units."""
         norms = self._norms
         scales = np.ones(1)
         if len(self._step.system.layout.fields) > 1:

@@ -35,9 +35,9 @@ _BALANCING_SWEEP = 12
 # Beyond this many sweeps for each stage, Newton's method is cheaper than the chord method.
 _MOST_SWEEPS = 20
 # A result that is this many times farther from the guess than the first sweep went has run away.
-_MOST_GAIN = 1e3
-# With old factors, this much shows that they are too steep. They would hide the error of a step.
-_MOST_STALE_GAIN = 3.0
+_RUNAWAY_GAIN = 1e3
+# Old factors whose first sweep is off by this factor would misjudge the error of a step as much.
+_STALE_GAIN = 3.0
 
 STORAGE_ADVICE = (
     "There is no solution if a storage is full or empty, or has a jump. At a sharp front, "
@@ -224,10 +224,10 @@ class StepSolver:
                 and (not accuracy.to_rounding or convergence.is_rounding(factors, x))
             )
             if is_settled and convergence.accepts(factors, x, residuals, correction, following):
-                most_gain = _MOST_STALE_GAIN if is_stale else _MOST_GAIN
-                if sweep and convergence.length(following - guess) > max(
-                    most_gain * convergence.length(first), 1
-                ):
+                predicted, moved = (
+                    map(convergence.length, (first, following - guess)) if sweep else (1, 1)
+                )
+                if not _has_predicted(predicted, moved, is_stale):
                     break
                 self._rate = rate
                 # New factors would still need two sweeps for each stage.
@@ -241,6 +241,13 @@ class StepSolver:
                     break
                 sizes = []
         return None
+
+
+def _has_predicted(predicted: float, moved: float, is_stale: bool) -> bool:
+    """Whether the first sweep has told about how far the result is, in units of the tolerance."""
+    if is_stale:
+        return max(predicted, moved) <= max(_STALE_GAIN * min(predicted, moved), 1)
+    return moved <= max(_RUNAWAY_GAIN * predicted, 1)
 
 
 def _is_stuck(sizes: list[float], window: int) -> bool:
