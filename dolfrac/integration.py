@@ -1,16 +1,15 @@
 """Solving a discretised problem in time: choose a method, run it, and keep what was asked for."""
 
-import dataclasses
+import functools
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
-from dolfrac.errors import warn
-from dolfrac.methods.base import SAME_TIME, Method, Run, SpectralMethod, SteppingMethod, Trajectory
+from dolfrac.methods.base import Method, SpectralMethod, SteppingMethod, Trajectory
 from dolfrac.methods.stepfree.galerkin.spectrum import Spectrum, frequency_range
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.methods.stepping.adaptive.method import Adaptive
@@ -18,55 +17,7 @@ from dolfrac.methods.stepping.fixed.l1_bdf import BDF, L1, l1_applies
 from dolfrac.methods.stepping.fixed.run import SingularDataError, data_at_start
 from dolfrac.methods.stepping.snapshots import Snapshots
 from dolfrac.model.discretisation import AssembledSystem, Discretisation
-from dolfrac.parallel import require_memory
-from dolfrac.progress import counting_solves, progress_bar
-
-_BAR_OF_TIME = "{l_bar}{bar}| t = {n:.3g}/{total:.3g} [{elapsed}]"
-
-
-def march(
-    system: System, method: SteppingMethod, times: Array, options: Options, progress: bool
-) -> Snapshots:
-    """Step up to the last of the sorted `times`, as often as the method needs to. Collective."""
-    result = Snapshots(np.union1d(0.0, times), [system.initial])
-    if times[-1] == 0:
-        return result
-    comm = system.layout.comm
-    size = 8.0 * len(times) * len(system.initial) * (2 if system.storages else 1)
-    require_memory(comm, size, f"storing {len(times)} times", "ask for fewer, or use a Stepper")
-    run: Run | None = method.start(system, float(times[-1]), options, result.times[1:])
-    while run is not None:
-        del result.states[1:]
-        states, result.storage_rates = _run(run, result.times[1:], type(method).__name__, progress)
-        result.states += states
-        states.clear()
-        result.solves += run.solver.solves
-        result.factorisations += run.solver.factorisations
-        result.error_estimate = run.error_estimate
-        run = run.repetition()
-    return result
-
-
-def _run(run: Run, times: Array, name: str, progress: bool) -> tuple[list[Array], list[Array]]:
-    """The states at the times, and the rates of any storages at 0 and at the times."""
-    style: Any = {"unit": "step"} if run.steps else {"bar_format": _BAR_OF_TIME}
-    bar = progress_bar(run.system.layout.comm, name, progress, total=run.steps or run.end, **style)
-    states = []
-    rates = []
-    try:
-        for t in times:
-            while run.step != run.steps and run.t * (1 + SAME_TIME) < t:
-                run.advance()
-                bar.update(1 if "unit" in style else run.t - bar.n)
-                if run.system.storages and run.step == 1:
-                    rates.append(run.storage_rate_at(0.0))
-            states.append(run.state_at(t))
-            if run.system.storages:
-                rates.append(run.storage_rate_at(t))
-    finally:
-        bar.close()
-        run.solver.release()
-    return states, rates
+from dolfrac.progress import counting_solves
 
 
 def step_error(system: System, fine: Snapshots, coarse: Snapshots, floor: float = 0) -> float:
@@ -94,7 +45,7 @@ class Integrated(NamedTuple):
     trajectory: Trajectory
     method: Method
     error_estimate: float | None
-    """That in time, at the requested times."""
+    """The relative error in time, at the requested times."""
     assembly_seconds: float
 
 
@@ -140,19 +91,15 @@ def _stepped(
     progress: bool,
     estimate_error: bool,
 ) -> Snapshots:
+    """The run of a method, with its distance from another run as the error, if that is asked."""
     other = method.for_comparison() if estimate_error else None
-    result = march(system, method, times, options, progress)
-    if other is None:
-        nothing_to_do = isinstance(method, Adaptive) and not times[-1]
-        return dataclasses.replace(result, error_estimate=0.0) if nothing_to_do else result
-    floor = method.atol / method.rtol if isinstance(method, Adaptive) else 0.0
-    error = step_error(system, result, march(system, other, times, options, progress), floor)
-    if isinstance(method, Adaptive) and error > method.rtol:
-        warn(
-            f"a tighter run shows that rtol={method.rtol:g} was missed, as when the dynamics "
-            "amplify errors; see error_estimate, and lower rtol"
+    result = Snapshots(system, method, times, options, progress)
+    if other is not None:
+        compared = Snapshots(system, other, times, options, progress)
+        result.error_estimate = method.error_from(
+            functools.partial(step_error, system, result, compared)
         )
-    return dataclasses.replace(result, error_estimate=error)
+    return result
 
 
 def _default_method(system: System, steps: int | None, end: float) -> Method:

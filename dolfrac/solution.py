@@ -92,8 +92,7 @@ class Solution:
             with one_blas_thread():
                 yield
         finally:
-            if isinstance(self._trajectory, Expansion):
-                self.error_estimate = self._trajectory.error_estimate
+            self.error_estimate = self._trajectory.error_estimate
 
     def sample(
         self, sensors: Any = None, times: npt.ArrayLike | None = None, *, points: Any = None
@@ -142,10 +141,10 @@ class Solution:
             result = integrate(discretisation, self.times, method, self._options)
             if not system.other_orders:
                 return result
-            assert isinstance(trajectory, Expansion) and isinstance(result.trajectory, Expansion)
+            assert isinstance(result.trajectory, Expansion)
             return result._replace(
-                system=dataclasses.replace(result.system, other_orders=True),
-                trajectory=with_kernels(result.trajectory, trajectory.ivp.system.kernels),
+                system=dataclasses.replace(result.system, other_orders=system.other_orders),
+                trajectory=with_kernels(result.trajectory, system.other_orders),
             )
 
         result = Integrated(system, trajectory, self.method, self.error_estimate, 0.0)
@@ -218,7 +217,7 @@ class Solution:
         with one_blas_thread():
             other = with_kernels(self._trajectory, kernels)
         timings = {"assembly": 0.0, "solve": time.perf_counter() - started}
-        system = dataclasses.replace(self._system, other_orders=True)
+        system = dataclasses.replace(self._system, other_orders=tuple(kernels))
         result = Integrated(system, other, self.method, other.error_estimate, 0.0)
         return Solution(self.problem, result, self.times, self._options, timings)
 

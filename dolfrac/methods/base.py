@@ -1,7 +1,8 @@
 """What all methods have in common, with time steps or without."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
@@ -18,6 +19,9 @@ SAME_TIME = 1e-13
 # Times up to this factor outside those of a solve can be read.
 _ROOM = 100.0
 
+RowsAt = Callable[[float], list[Array]]
+"""From a time to a vector for each matrix Aⱼ, in the order of a state. Collective."""
+
 
 class Trajectory(Protocol):
     """What a method leaves behind. All calls are collective."""
@@ -32,6 +36,17 @@ class Trajectory(Protocol):
 
     def observe(self, times: Array, probe: Any = None) -> Array:
         """A row for each time: the state, or `probe @ state` for a local sparse matrix."""
+
+    @property
+    def error_estimate(self) -> float | None:
+        """The largest relative error at the times that were asked for or read, if it is known."""
+
+    @property
+    def has_derivatives(self) -> bool:
+        """Whether `derivatives` is the cheapest way to terms that hold a time derivative."""
+
+    def derivatives(self, times: Array, rows: RowsAt, test: Array) -> Array:
+        """Σⱼ rowⱼ · Pⱼ(∂ₜ)u + test · (the terms of the storages), at each of some times."""
 
 
 class Method(ABC):
@@ -59,7 +74,7 @@ class SpectralMethod(Method):
         return float("inf")
 
     def frequencies(self, times: Array) -> FrequencyRange:
-        """It leaves room for reading other times later."""
+        """The |z| for these sorted times, with room for reading other times later."""
         positive = times[times > 0] if times[-1] > 0 else np.ones(1)
         return FrequencyRange(1 / (_ROOM * positive[-1]), _ROOM * FASTEST / positive[0])
 
@@ -72,6 +87,8 @@ class Run(Protocol):
     """The state of a run. A step that fails changes nothing. All calls are collective."""
 
     system: System
+    keeps_rates: bool
+    """Whether `rates_at` will be called."""
 
     @property
     def solver(self) -> LinearSolver:
@@ -115,8 +132,14 @@ class Run(Protocol):
     def state_at(self, t: float) -> Array:
         """U at a time in the last step."""
 
-    def storage_rate_at(self, t: float) -> Array:
-        """Σ gₖ Pₖ(∂ₜ)Sₖ likewise, in the order of a state, if the run has taken that step."""
+    def rates_at(self, t: float) -> Array:
+        """Each Pⱼ(∂ₜ)u, and then the sum of the storages' terms, at a time in the last step.
+
+        The run must have taken that step itself, with `keeps_rates`.
+        """
+
+    def restarter(self) -> Callable[[], Self]:
+        """What starts a run with the same steps. It keeps none of this run's vectors alive."""
 
     def repetition(self) -> Self | None:
         """After the last step, a new run that is to replace this one because of its error."""
@@ -131,6 +154,9 @@ class Run(Protocol):
 class SteppingMethod(Method):
     """A method that takes time steps."""
 
+    error_at_start: ClassVar[float | None] = None
+    """The `error_estimate` of a solve to t = 0."""
+
     @abstractmethod
     def start(
         self, system: System, end: float | None, options: Options, times: Array | None = None
@@ -144,6 +170,13 @@ class SteppingMethod(Method):
     @abstractmethod
     def for_comparison(self) -> "SteppingMethod":
         """The method whose result, less that of this one, estimates the error."""
+
+    def error_from(self, distance: Callable[[float], float]) -> float:
+        """The error, from the relative `distance(floor)` to the result of `for_comparison`.
+
+        The floor is added to the norm of each field.
+        """
+        return distance(0.0)
 
     def continued(self, end: float, later: float) -> "SteppingMethod":
         """The method that goes on as this one has up to `end`."""

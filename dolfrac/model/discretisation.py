@@ -3,8 +3,8 @@
     ProblemDefinition  →  Discretisation  →  System
     the user's UFL        compiled forms     matrices and loads, for today's coefficients
 
-A definition is a plain record, from which `restating` makes that of the same problem on a finer
-space.
+A definition is a plain record, from which `restating` makes the definition of the same problem on
+a finer space.
 """
 
 import contextlib
@@ -40,7 +40,7 @@ from dolfrac.model.symbolic.cached import Cached, inputs_of, reader, terminals, 
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.transfer.transfer import Transfer
 from dolfrac.parallel import anywhere, shared_comm
-from dolfrac.scalar.kernels import FrequencyRange, InitialData, Symbol
+from dolfrac.scalar.kernels import FrequencyRange, InitialData, Kernel, Symbol
 from dolfrac.scalar.signals import Signal
 from dolfrac.scalar.variable_order import OrderNode
 
@@ -61,7 +61,7 @@ class ProblemDefinition(NamedTuple):
     mass: str
     projection: str
     transfer: Transfer | None = None
-    """How it came from the user's own space, if it was stated again."""
+    """The transfer from the user's own space, if the problem was stated again on another."""
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -78,13 +78,13 @@ class ParameterSnapshot:
         self._values = [read().copy() for read in self._readers]
 
     def changed(self) -> bool:
-        """Whether any of them has another value now, on this rank."""
+        """Whether any Constant or Function has changed on this rank since the snapshot."""
         pairs = zip(self._readers, self._values, strict=True)
         return any(read().tobytes() != value.tobytes() for read, value in pairs)
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """Give them those values again while the block runs."""
+        """Give the Constants and Functions the values of the snapshot while the block runs."""
         arrays = [read() for read in self._readers]
         present = [array.copy() for array in arrays]
         with self._clock.restored():
@@ -103,10 +103,10 @@ class AssembledSystem(System):
 
     discretisation: "Discretisation"
     requested_frequencies: FrequencyRange | None
-    """The argument of `Discretisation.assemble`."""
+    """The frequency range that was passed to `Discretisation.assemble`."""
     parameters: ParameterSnapshot
-    other_orders: bool = False
-    """Whether `with_alpha` has solved it for other orders than its own."""
+    other_orders: tuple[Kernel, ...] = ()
+    """The kernels for which `with_alpha` has solved the system, in place of its own."""
 
 
 class _ProjectedStart(NamedTuple):
@@ -225,7 +225,7 @@ class Discretisation:
 
     @property
     def reason_against_frequencies(self) -> str | None:
-        """Why the problem has no frequency response, likewise."""
+        """Why the problem has no frequency response, as the end of a message, or else None."""
         if self.reason_for_stepping:
             return self.reason_for_stepping
         if self.boundary.depends_on_time:
@@ -252,13 +252,13 @@ class Discretisation:
 
     @functools.cached_property
     def conserving(self) -> "Discretisation":
-        """The same problem, in which every term with a coefficient under `Dt` is a storage."""
+        """The problem with every term that has a coefficient under `Dt` treated as a storage."""
         assert self.equation.conserving is not None
         return Discretisation(self.definition._replace(equation=self.equation.conserving()))
 
     @functools.cached_property
     def dependencies(self) -> list[Dependency]:
-        """All that the problem is made of, but for the values of DOLFINx's own conditions."""
+        """The problem's UFL and Python functions, but for the values of DOLFINx's conditions."""
         definition = self.definition
         operator = self.equation.operator
         orders = [derivative.order for derivative in self.derivatives]
@@ -420,7 +420,7 @@ class Discretisation:
         return velocity if anywhere(comm, velocity.any()) else None
 
     def _reached(self, matrices: Any) -> Array:
-        """True at the free unknowns that some of these matrices read, or may read later."""
+        """True at the free unknowns that some of `matrices` read, or may read later."""
         reached = np.full(len(self.unknowns.free), bool(matrices) and not self._constant_matrices)
         for matrix in matrices:
             reached |= matrix.free.used_columns

@@ -8,7 +8,6 @@ mixed method.
 
 import functools
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -25,14 +24,6 @@ from dolfrac.algebra.system import TimeLevel
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import facet_neighbours, sum_over_ranks
 from dolfrac.methods.base import Trajectory
-from dolfrac.methods.stepfree.adjoint.responses import temporal_values
-from dolfrac.methods.stepfree.adjoint.temporal_factors import separated_terms
-from dolfrac.methods.stepfree.expansion import Expansion
-from dolfrac.methods.stepfree.galerkin.direct import general_expansion
-from dolfrac.methods.stepfree.galerkin.rational_krylov import GalerkinExpansion
-from dolfrac.methods.stepfree.galerkin.spectrum import Spectrum
-from dolfrac.methods.stepfree.lanczos.shift_invert import LanczosExpansion, lanczos_applies
-from dolfrac.methods.stepping.snapshots import Snapshots
 from dolfrac.model.data.loads import LoadBuilder
 from dolfrac.model.data.measures import FacetDelta, Facets, tagged_facets
 from dolfrac.model.data.projection import mass_solve
@@ -55,8 +46,6 @@ _CANCELLED = 1e-12
 _AT_WALLS = 1e-6
 # This many whole states are held at once.
 _BATCH = 16
-
-_galerkin_twins: WeakKeyDictionary[LanczosExpansion, GalerkinExpansion] = WeakKeyDictionary()
 
 
 class Outflow:
@@ -136,64 +125,31 @@ class OutflowMeter:
 
     def read(self, system: AssembledSystem, trajectory: Trajectory, times: Array) -> Array:
         """The outflow at some times, or at some frequencies of a `Spectrum`."""
-        if isinstance(trajectory, Spectrum):
-            return self._periodic(system, trajectory, times)
-        unknowns = self._unknowns
-        values = np.empty(len(times))
-        if isinstance(trajectory, LanczosExpansion) and not lanczos_applies(trajectory.ivp.system):
-            # What is stored at the wall needs the derivatives of u, which the other method has.
-            if trajectory not in _galerkin_twins:
-                _galerkin_twins[trajectory] = general_expansion(trajectory.ivp)
-            trajectory = _galerkin_twins[trajectory]
+        values = []
         with system.parameters.applied():
             whole = self._whole.assemble(system.requested_frequencies)
-            test = self._test_function(system, trajectory)
+            test = self.dirichlet_fractions
+            needs_derivatives = anywhere(self._unknowns.comm, test.any())
+            if needs_derivatives and not trajectory.has_derivatives:
+                orthogonal = self._orthogonal_test(system)
+                if self._cancels_derivatives(system, whole, orthogonal, times):
+                    test, needs_derivatives = orthogonal, False
+            if needs_derivatives:
+                in_states = test[self._unknowns.order]
+                stored = trajectory.derivatives(
+                    times, lambda t: self._rows(whole.at(t), test), in_states
+                )
             for start in range(0, len(times), _BATCH):
-                states = trajectory.observe(times[start : start + _BATCH])
-                for row, state in enumerate(states, start):
-                    now = whole.at(float(times[row]))
-                    values[row] = self._at(float(times[row]), now, state, test)
-                    if not isinstance(trajectory, GalerkinExpansion):
-                        self._require_no_storage(system, now, test)
-            if isinstance(trajectory, GalerkinExpansion) and anywhere(unknowns.comm, test.any()):
-                rows = self._storage_rows(whole.at(float(times.max())), test)
-                values -= self._stored(system, trajectory, rows, times)
-            if system.storages and anywhere(unknowns.comm, test.any()):
-                values -= self._of_storages(trajectory, test, times)
-            if system.discretisation.definition.transfer:
-                values -= self._lost_at_start(system, whole, trajectory, times)
-        return values
-
-    def _periodic(self, system: AssembledSystem, spectrum: Spectrum, frequencies: Array) -> Array:
-        """The complex amplitude of the outflow at some frequencies."""
-        test = self.dirichlet_fractions
-        values = np.empty(len(frequencies), dtype=complex)
-        with system.parameters.applied():
-            now = self._whole.assemble(system.requested_frequencies).at(0.0)
-            rows = np.array(self._storage_rows(now, test))
-            of_data = self._at(0.0, now, np.zeros(len(test)), test)
-            for start in range(0, len(frequencies), _BATCH):
-                batch = frequencies[start : start + _BATCH]
-                for row, state in enumerate(spectrum.observe(batch), start):
-                    real, imaginary = (
-                        self._at(0.0, now, x, test) for x in (state.real, state.imag)
-                    )
-                    symbols = [P.symbol(1j * frequencies[[row]])[0] for P in system.kernels]
-                    stored = reduce(self._unknowns.comm, rows @ state)
-                    values[row] = real + 1j * (imaginary - of_data) - symbols @ stored
-        return values
-
-    def _of_storages(self, trajectory: Trajectory, test: Array, times: Array) -> Array:
-        """The test function times Σ gₖ Pₖ(∂ₜ)Sₖ."""
-        assert isinstance(trajectory, Snapshots)
-        if not trajectory.storage_rates:
-            raise ValueError(f"{self._name} of this equation needs a solve to a time after 0")
-        weights = test[self._unknowns.order]
-        rates = [weights @ trajectory.storage_rates[i] for i in trajectory.places(times)]
-        return reduce(self._unknowns.comm, rates)
+                batch = times[start : start + _BATCH].tolist()
+                for t, state in zip(batch, trajectory.observe(np.array(batch)), strict=True):
+                    values.append(self._at(t, whole.at(t), state, test))
+            outflows = np.array(values) - (stored if needs_derivatives else 0.0)
+            if system.discretisation.definition.transfer and np.isrealobj(outflows):
+                outflows -= self._lost_at_start(system, whole, times)
+        return outflows
 
     def _lost_at_start(
-        self, system: AssembledSystem, whole: AssembledSystem, trajectory: Trajectory, times: Array
+        self, system: AssembledSystem, whole: AssembledSystem, times: Array
     ) -> Array:
         """The rate that goes with what u_h(0) holds beyond the data, where those jump at a wall.
 
@@ -205,8 +161,7 @@ class OutflowMeter:
         test = self.dirichlet_fractions
         pairs = list(zip(system.kernels, whole.matrices, strict=True))[: system.linear_terms]
         if system.other_orders:
-            assert isinstance(trajectory, Expansion)
-            pairs = [(kernel, whole.mass) for kernel in trajectory.ivp.system.kernels]
+            pairs = [(kernel, whole.mass) for kernel in system.other_orders]
         starts = [(system.initial, whole.initial), (system.velocity, whole.velocity)]
         rates = np.zeros(len(times))
         later = times > 0
@@ -248,70 +203,51 @@ class OutflowMeter:
         size = float(reduce(unknowns.comm, term.load() @ state[: len(unknowns.free)]))
         return term.load() / (abs(size) or np.inf), self.dirichlet_fractions[unknowns.fixed]
 
-    def _test_function(self, system: AssembledSystem, trajectory: Trajectory) -> Array:
-        """Its values at the free unknowns are arbitrary, since the residual vanishes there.
+    def _orthogonal_test(self, system: AssembledSystem) -> Array:
+        """The test function that is M-orthogonal to the free functions.
 
-        Those that make it M-orthogonal to the free functions leave no time derivative in the sum.
+        Its values at the free unknowns are arbitrary, since the residual vanishes there.
         """
-        unknowns = self._unknowns
+        unknowns, mass = self._unknowns, system.mass
         test = self.dirichlet_fractions.copy()
-        if not isinstance(trajectory, GalerkinExpansion):
-            mass = system.mass
-            test[unknowns.free] = -mass_solve(
-                unknowns, mass.free, mass.fixed @ test[unknowns.fixed]
-            )
+        test[unknowns.free] = -mass_solve(unknowns, mass.free, mass.fixed @ test[unknowns.fixed])
         return test
 
-    def _at(self, t: float, now: TimeLevel, state: Array, test: Array) -> float:
-        """All but the terms with a time derivative."""
+    def _at(self, t: float, now: TimeLevel, state: Array, test: Array) -> complex:
+        """The outflow of a state, without the terms that have a time derivative."""
+        if np.iscomplexobj(state):
+            # The equation is affine, and its data belong to the real part.
+            real, imaginary, of_data = (
+                self._at(t, now, x, test) for x in (state.real, state.imag, 0 * state.real)
+            )
+            return real + 1j * (imaginary - of_data)
         self._unknowns.fill(self._u, state)
         residual = now.operator.residual(self._u.x.array[: len(state)].copy())
         residual -= 0 if now.load is None else now.load
         inflow = sum(factor(t) * total() for factor, total in self.of_sources)
         return self._of_operator() - inflow - float(reduce(self._unknowns.comm, test @ residual))
 
-    def _storage_rows(self, now: TimeLevel, test: Array) -> list[Array]:
+    def _rows(self, now: TimeLevel, test: Array) -> list[Array]:
         """The test function times each Aⱼ, in the order of a state."""
         return [A.free.transposed_product(test)[self._unknowns.order] for A in now.matrices]
 
-    def _require_no_storage(self, system: AssembledSystem, now: TimeLevel, test: Array) -> None:
+    def _cancels_derivatives(
+        self, system: AssembledSystem, whole: AssembledSystem, test: Array, times: Array
+    ) -> bool:
+        """Whether a test function leaves no term with a time derivative, at any of some times."""
         comm = self._unknowns.comm
         free = len(self._unknowns.free)
-        kernels = system.kernels[: system.linear_terms]
-        rows = zip(kernels, now.matrices, self._storage_rows(now, test), strict=True)
-        for kernel, A, row in rows:
-            size = largest(comm, A.free.diagonal * test)
-            held = kernel.start == InitialData.NOTHING and anywhere(
-                comm, system.initial[free:].any()
-            )
-            at_rest = system.constant_boundary and not held
-            if largest(comm, row[:free] if at_rest else row) > _CANCELLED * size:
-                raise ValueError(
-                    f"{self._name} needs the time derivative at a Dirichlet boundary, which a "
-                    "stepping method does not keep; use Krylov, or impose the values weakly"
-                )
-
-    def _stored(
-        self,
-        system: AssembledSystem,
-        trajectory: GalerkinExpansion,
-        rows: list[Array],
-        times: Array,
-    ) -> Any:
-        """Σ rowⱼ · Pⱼ(∂ₜ)u."""
-        ivp = trajectory.ivp
-        comm = self._unknowns.comm
-        if times.min() == 0:
-            raise ValueError(f"{self._name} of this equation needs times after 0")
-        if system.other_orders:
-            rows = rows[:1] * len(ivp.system.kernels)
-        pairs = zip(ivp.system.kernels, rows, strict=True)
-        terms = [(piece, row) for kernel, row in pairs for piece in separated_terms(ivp, kernel)]
-        temporals = temporal_values(trajectory, times, [piece.temporal for piece, _ in terms])
-        return sum(
-            temporal @ reduce(comm, [row @ x for x in piece.states(trajectory.vectors, len(row))])
-            for temporal, (piece, row) in zip(temporals, terms, strict=True)
-        )
+        starts_held = anywhere(comm, system.initial[free:].any())
+        for t in times.tolist() if system.reason_for_stepping else [times.max()]:
+            now = whole.at(t)
+            for kernel, A, row in zip(
+                system.kernels, now.matrices, self._rows(now, test), strict=False
+            ):
+                jumps = starts_held and kernel.start == InitialData.NOTHING
+                left = row[:free] if system.constant_boundary and not jumps else row
+                if largest(comm, left) > _CANCELLED * largest(comm, A.free.diagonal * test):
+                    return False
+        return not system.storages
 
 
 class Flux:

@@ -24,7 +24,7 @@ from dolfrac import (
 
 from support import COMM
 from support.measurements import LEFT, REST, RIGHT, sides
-from support.problems import Mode, box, clamped, element, laplacian, mixed, space
+from support.problems import Mode, box, clamped, element, laplacian, mixed, space, tag_facets
 from support.references import integral, invert, ml
 
 
@@ -196,8 +196,6 @@ def test_bad_sensors():
             solution.sample(sensors)
     with pytest.raises(ValueError, match="after 0"):
         solution.sample([Outflow(tags, LEFT)], 0)
-    with pytest.raises(ValueError, match="stepping method does not keep"):
-        solve(problem, 1, BDF(1, 2)).sample([Outflow(tags, LEFT)])
 
 
 @pytest.mark.parametrize(
@@ -216,3 +214,21 @@ def test_a_sensor_that_is_no_linear_form_is_named(make, message):
     solution = dolfrac.solve(dolfrac.Problem(V, 0.5, bcs=[], initial=1), 1)
     with pytest.raises((TypeError, ValueError), match=rf"sensors\[0\].*{message}"):
         solution.sample([sensor])
+
+
+@pytest.mark.parametrize(("method", "error"), [(BDF(3, 200), 1e-5), (dolfrac.Adaptive(1e-7), 1e-5)])
+@pytest.mark.parallel
+@pytest.mark.slow_in_parallel
+def test_the_outflow_after_steps_at_a_moving_wall_with_two_mass_matrices(method, error):
+    V = space("interval", 6)
+    t, x = fem.Constant(V.mesh, 0.0), ufl.SpatialCoordinate(V.mesh)[0]
+
+    def equation(u, v):
+        return (dolfrac.Dt(u, 0.4) + x * dolfrac.Dt(u)) * v * dx + laplacian(u, v)
+
+    wall = dolfrac.dirichlet(V, ufl.sin(3 * t) * (1 + x))
+    problem = Problem(V, equation=equation, bcs=[wall], time=t, source=1)
+    sensors = [Outflow(tag_facets(V.mesh, lambda x: x[0] > 0.99), 1)]
+    times = [0.33, 1]
+    exact = solve(problem, times).sample(sensors)
+    np.testing.assert_allclose(solve(problem, times, method).sample(sensors), exact, rtol=error)

@@ -11,17 +11,18 @@ from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import Forcing, System
 from dolfrac.checks import Array
 from dolfrac.errors import warn
+from dolfrac.methods.base import RowsAt
 from dolfrac.scalar.kernels import InitialData, Kernel
 
 UNDERFLOW = 1e-290
-"""Below this size floats lose their digits, so no relative error is asked for."""
+"""The size below which floats lose their digits, so that no relative error is asked for."""
 
 # The window is checked at this many times a decade.
 _CHECKS_PER_DECADE = 10
 # Those must meet this fraction of rtol, which leaves room for the times between.
 _MARGIN = 0.7
 BATCH = 1024
-"""This many times are evaluated at once, which bounds the size of the quadrature tables."""
+"""The number of times evaluated at once, which bounds the size of the quadrature tables."""
 # This many entries of a basis are copied at once, which stay in the cache.
 _MOST_COPIED = 2**16
 # The rounding of M and K belongs to the error in space. It draws a warning from this size on,
@@ -36,25 +37,25 @@ class InitialValueProblem(NamedTuple):
 
     system: System
     forcings: list[Forcing]
-    """The first has the constant signal."""
+    """The terms g(t) × load of the data. The first has the constant signal."""
     times: Array
-    """The positive ones."""
+    """The positive times among those requested."""
     rtol: float
     options: Options
     repeats: int = 1
-    """How many problems like it share their factors."""
+    """How many problems with these matrices share their factorisations."""
 
     @classmethod
     def read(
         cls, system: System, times: Array, rtol: float, options: Options
     ) -> "InitialValueProblem":
-        """Take the data for sorted times. Collective."""
+        """The problem with the system's present data, for sorted times. Collective."""
         times = times[times > 0]
         first, last = times[[0, -1]] if len(times) else (_INSTANT, _INSTANT)
         return cls(system, system.separated(first, last, rtol), times, rtol, options)
 
     def with_kernels(self, kernels: Sequence[Kernel]) -> "InitialValueProblem":
-        """The same problem with other derivatives on the mass matrix."""
+        """A copy of the problem with other derivatives on the mass matrix."""
         system = self.system
         count = len(kernels)
         if any(matrix is not system.mass for matrix in system.matrices):
@@ -77,7 +78,7 @@ class Evaluation(NamedTuple):
     """The free unknowns at some times."""
 
     blocks: Sequence[tuple[Any, Array]]
-    """Things that have `vectors`, each with a row of coefficients for each time."""
+    """The bases, which have `vectors`, each with a row of coefficients for each time."""
     errors: Array
     """The relative error at each time."""
     assembly: Array
@@ -138,6 +139,18 @@ class Expansion(ABC):
         self._warn(times, errors.max(), assembly.max())
         return result
 
+    @property
+    def has_derivatives(self) -> bool:
+        """Whether `derivatives` is the cheapest way to terms that hold a time derivative."""
+        return True
+
+    def derivatives(self, times: Array, rows: RowsAt, test: Array) -> Array:
+        """Σⱼ rowⱼ · Pⱼ(∂ₜ)u at each of some positive times. There is no storage for `test`."""
+        # That module builds on the subclasses of this one.
+        from dolfrac.methods.stepfree.derivatives import derivatives_of
+
+        return derivatives_of(self, times, rows(float(times.max())))
+
     def spanning(self, times: Array) -> list[Array]:
         """Sets of M-orthonormal rows that together span the free unknowns at positive times."""
         sizes: dict[Any, int] = {}
@@ -154,7 +167,10 @@ class Expansion(ABC):
         self.error_estimate = float(np.max([self.error_estimate, *errors, *gross]))
 
     def _warn(self, times: Array, error: float, assembly: float) -> None:
-        """The text depends on the request alone, so that Python shows it once in a loop."""
+        """Warn if rounding, in the matrices or in the solution, exceeds what is allowed.
+
+        The text depends on the request alone, so that Python shows it once in a loop.
+        """
         first, last = times.min(), times.max()
         when = f"at t = {last:g}" if first == last else f"at some t from {first:g} to {last:g}"
         if assembly > max(GROSS_ROUNDING, self._rtol):
@@ -185,7 +201,7 @@ class Expansion(ABC):
             self._record(evaluation.errors, evaluation.assembly)
 
     def _grid(self) -> Array:
-        """Times all over the window."""
+        """Geometrically spaced times across the window, at which rtol is checked."""
         first, last = self._times.min(), self._times.max()
         count = 1 + int(np.ceil(_CHECKS_PER_DECADE * (np.log10(last) - np.log10(first))))
         return np.geomspace(first, last, count).clip(first, last)

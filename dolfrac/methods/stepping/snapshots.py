@@ -1,26 +1,103 @@
-"""What a stepping method keeps of its run."""
+"""Running a stepping method, and what is kept of the run."""
 
-import dataclasses
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from dolfrac.algebra.options import Options
+from dolfrac.algebra.system import System
 from dolfrac.checks import Array
+from dolfrac.methods.base import SAME_TIME, RowsAt, Run, SteppingMethod
+from dolfrac.parallel import reduce, require_memory
+from dolfrac.progress import progress_bar
 from dolfrac.scalar.schemes.scheme import SAME_STEP
 
+_BAR_OF_TIME = "{l_bar}{bar}| t = {n:.3g}/{total:.3g} [{elapsed}]"
 
-@dataclass
+
 class Snapshots:
-    """The `Trajectory` of a stepping method: `states[i]` belongs to `times[i]`."""
+    """The `Trajectory` of a stepping method, at 0 and at some sorted times. Calls are collective.
 
-    times: Array
-    states: list[Array]
-    solves: int = 0
-    factorisations: int = 0
-    error_estimate: float | None = None
-    storage_rates: list[Array] = dataclasses.field(default_factory=list)
-    """Σ gₖ Pₖ(∂ₜ)Sₖ at the same times, if there are storages. At t = 0 it is extrapolated."""
+    It steps up to the last time, as often as the method needs to. The derivatives are kept at once
+    if there are storages, whose outflow needs them. Otherwise the steps are taken again for them.
+    """
+
+    def __init__(
+        self, system: System, method: SteppingMethod, times: Array, options: Options, progress: bool
+    ) -> None:
+        self.times = np.union1d(0.0, times)
+        self.states = [system.initial]
+        """The state at each of `times`."""
+        self.solves = self.factorisations = 0
+        self.error_estimate = method.error_at_start
+        self._system = system
+        self._name = type(method).__name__
+        self._rates: list[Array] = []
+        """What `Run.rates_at` gives at each of `times`. At t = 0 it is extrapolated."""
+        self._restarted: Callable[[], Run] | None = None
+        if times[-1] == 0:
+            return
+        self._require_memory(with_rates=bool(system.storages))
+        run: Run | None = method.start(system, float(times[-1]), options, self.times[1:])
+        while run is not None:
+            run.keeps_rates = bool(system.storages)
+            self._record(run, progress)
+            self.error_estimate = run.error_estimate
+            self._restarted = run.restarter()
+            if run := run.repetition():
+                del self.states[1:], self._rates[:]
+
+    def _require_memory(self, with_rates: bool) -> None:
+        system, count = self._system, len(self.times) - 1
+        size = 8.0 * count * len(system.initial) * (2 + system.linear_terms if with_rates else 1)
+        advice = "ask for fewer, or use a Stepper"
+        require_memory(system.layout.comm, size, f"storing {count} times", advice)
+
+    def _record(self, run: Run, progress: bool) -> None:
+        """Take all steps of a run, and keep its results in place of any earlier ones."""
+        style: Any = {"unit": "step"} if run.steps else {"bar_format": _BAR_OF_TIME}
+        comm = self._system.layout.comm
+        bar = progress_bar(comm, self._name, progress, total=run.steps or run.end, **style)
+        states = [self._system.initial]
+        rates = []
+        try:
+            for t in self.times[1:]:
+                while run.step != run.steps and run.t * (1 + SAME_TIME) < t:
+                    run.advance()
+                    bar.update(1 if "unit" in style else run.t - bar.n)
+                    if run.keeps_rates and run.step == 1:
+                        rates.append(run.rates_at(0.0))
+                states.append(run.state_at(t))
+                if run.keeps_rates:
+                    rates.append(run.rates_at(t))
+        finally:
+            bar.close()
+            run.solver.release()
+        self.states, self._rates = states, rates
+        self.solves += run.solver.solves
+        self.factorisations += run.solver.factorisations
+
+    @property
+    def has_derivatives(self) -> bool:
+        """Whether `derivatives` needs no further steps."""
+        return bool(self._rates)
+
+    def derivatives(self, times: Array, rows: RowsAt, test: Array) -> Array:
+        """Σⱼ rowⱼ · Pⱼ(∂ₜ)u + test · (the terms of the storages), at each of some times.
+
+        The Constants and Functions must have the values that they had in the solve.
+        """
+        if self._restarted is None:
+            raise ValueError("a derivative in time needs a solve to a time after 0")
+        if not self._rates:
+            self._require_memory(with_rates=True)
+            run = self._restarted()
+            run.keeps_rates = True
+            self._record(run, progress=False)
+        pairs = zip(times.tolist(), self.places(times), strict=True)
+        sums = [np.vdot(np.array([*rows(t), test]), self._rates[i]) for t, i in pairs]
+        return reduce(self._system.layout.comm, sums)
 
     def observe(self, times: Array, probe: Any = None) -> Array:
         """A row for each time: the state, or `probe @ state`."""

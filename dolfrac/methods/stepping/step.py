@@ -144,14 +144,15 @@ class Step:
             loads.append(term.load(state, amount)[: self.free])
         return np.abs(self.shifts[:, None] * loads)
 
-    def storage_loads(self, increments: Array) -> Array:
-        """The sum of the storages' terms in F, by stage, with the Dirichlet rows too."""
-        rates = self.rates(increments, slice(self.stages))[self.system.linear_terms :]
+    def derivative_terms(self, increments: Array) -> Array:
+        """By stage: each derivative of u, and then the sum of the storages' terms in F."""
+        rates = self.rates(increments, slice(self.stages))
+        linear = self.system.linear_terms
         loads = np.zeros_like(increments)
         for i, state in enumerate(self.start + increments):
-            for term, rate in zip(self.levels[i].storages, rates, strict=True):
+            for term, rate in zip(self.levels[i].storages, rates[linear:], strict=True):
                 loads[i] += term.load(state, rate[i])
-        return loads
+        return np.stack([*rates[:linear], loads], axis=1)
 
 
 class Slopes(NamedTuple):

@@ -25,6 +25,7 @@ from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, warn
+from dolfrac.methods.base import RowsAt
 from dolfrac.methods.stepfree.expansion import (
     GROSS_ROUNDING,
     UNDERFLOW,
@@ -41,7 +42,7 @@ from dolfrac.methods.stepfree.galerkin.banded import WholeSpace
 from dolfrac.methods.stepfree.galerkin.rational_krylov import is_stable
 from dolfrac.methods.stepfree.galerkin.subspace import Subspace
 from dolfrac.methods.stepfree.galerkin.transform import LaplaceSystem
-from dolfrac.parallel import on_first_rank
+from dolfrac.parallel import on_first_rank, reduce
 from dolfrac.scalar.kernels import FrequencyRange
 
 # Within a band the symbols vary by this factor. Wider bands save factorisations and cost solves.
@@ -125,16 +126,16 @@ class Spectrum:
 
     @property
     def solves(self) -> int:
-        """Linear solves. The direct ones of a small system count as one."""
+        """The number of linear solves. The direct solves of a small system count as one."""
         return self._real.solves + self._complex.solves + (self._whole is not None)
 
     @property
     def factorisations(self) -> int:
-        """Factorisations or multigrid set-ups. Those of a small system count as one."""
+        """The number of factorisations or multigrid set-ups. A small system's count as one."""
         return self._real.factorisations + self._complex.factorisations + (self._whole is not None)
 
     def observe(self, frequencies: Array, probe: Any = None) -> Array:
-        """A row for each of some of its frequencies: the state, or `probe @ state`."""
+        """The state, or `probe @ state`, with a row for each of some of the solved frequencies."""
         free = self._system.mass.free.rows
         held = np.pad(self._boundary, (free, 0))
         result = np.tile(held if probe is None else probe @ held, (len(frequencies), 1)) + 0j
@@ -143,6 +144,17 @@ class Spectrum:
             seen = vectors if probe is None else probed(probe[:, :free], vectors)
             result[rows, columns] += y.real @ seen + 1j * (y.imag @ seen)
         return result
+
+    @property
+    def has_derivatives(self) -> bool:
+        """True, since a derivative only multiplies the state."""
+        return True
+
+    def derivatives(self, times: Array, rows: RowsAt, test: Array) -> Array:
+        """Σⱼ Pⱼ(iω) rowⱼ · u at some of its frequencies ω, which are given as `times`."""
+        symbols = np.array([P.symbol(1j * times) for P in self._system.kernels])
+        products = reduce(self._comm, self.observe(times, np.array(rows(0.0))))
+        return (symbols.T * products).sum(axis=1)
 
     def coordinates(self, frequencies: Array) -> tuple[Array, Array]:
         """Vectors that span the free unknowns, and a row of coordinates for each frequency."""
@@ -157,7 +169,7 @@ class Spectrum:
             yield subspace.vectors, rows, np.array([solutions[i][1] for i in rows])
 
     def _bands(self) -> list[Array]:
-        """Equal parts of the range of the symbols. The frequency 0 is a band of its own."""
+        """The frequencies in bands, over equal parts of the range of the symbols. 0 is its own."""
         frequencies = self._frequencies
         finite = np.isfinite(self._transform.coefficients(1j * frequencies)).all(axis=1)
         if not finite.all():

@@ -56,7 +56,7 @@ class ScalarForm(NamedTuple):
 
 
 def subdiffusion_form(ivp: InitialValueProblem) -> ScalarForm:
-    """For a system to which `lanczos_applies`."""
+    """The `ScalarForm` of a problem to whose system `lanczos_applies`."""
     system = ivp.system
     derivative = system.subdiffusion
     assert derivative is not None
@@ -93,6 +93,11 @@ class LanczosExpansion(Expansion):
         self._terms: list[LoadTerm] = []
         self._deflate(self._first_modes())
         self._cover_window()
+
+    @property
+    def has_derivatives(self) -> bool:
+        """False for subdiffusion, whose one derivative a mass solve cancels at far less cost."""
+        return not lanczos_applies(self._system)
 
     @property
     def solves(self) -> int:

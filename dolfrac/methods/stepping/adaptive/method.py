@@ -1,6 +1,8 @@
 """The adaptive method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 from dolfrac import checks
 from dolfrac.algebra.options import Options
@@ -36,6 +38,7 @@ class Adaptive(SteppingMethod):
 
     rtol: float = 1e-6
     atol: float = 0
+    error_at_start: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         checks.tolerance("rtol", self.rtol)
@@ -57,6 +60,16 @@ class Adaptive(SteppingMethod):
     def for_comparison(self) -> "Adaptive":
         """The same method with tighter tolerances."""
         return Adaptive(max(self.rtol / _TIGHTER, LEAST_RTOL), self.atol / _TIGHTER)
+
+    def error_from(self, distance: Callable[[float], float]) -> float:
+        """The relative `distance(floor)` to a tighter run. It warns if that exceeds `rtol`."""
+        error = distance(self.atol / self.rtol)
+        if error > self.rtol:
+            warn(
+                f"a tighter run shows that rtol={self.rtol:g} was missed, as when the dynamics "
+                "amplify errors; see error_estimate, and lower rtol"
+            )
+        return error
 
     def start(
         self, system: System, end: float | None, options: Options, times: Array | None = None

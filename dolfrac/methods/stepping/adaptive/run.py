@@ -7,6 +7,7 @@ data. A companion solution measures the global error, and a solve that misses rt
 
 import contextlib
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -111,8 +112,9 @@ class AdaptiveRun:
         self._relaxation = ToleranceRelaxation()
         self._reducible_error = 0.0
         """The part of `error_estimate` that is not rounding."""
-        self._storage_rates = np.empty(0)
-        """Σ gₖ Pₖ(∂ₜ)Sₖ at the stages of the last step."""
+        self.keeps_rates = False
+        self._rates = np.empty(0)
+        """The `derivative_terms` of the last step."""
         histories = [
             CollocationHistory.at_start(value, self.formula.radau) for value in self.formula.starts
         ]
@@ -226,10 +228,16 @@ class AdaptiveRun:
             return self.state
         return history.at(self.formula.radau, np.array([1 - (self.t - t) / history.length]))[0]
 
-    def storage_rate_at(self, t: float) -> Array:
-        """Σ gₖ Pₖ(∂ₜ)Sₖ at a time in the last step."""
+    def rates_at(self, t: float) -> Array:
+        """The `derivative_terms` at a time in the last step, by interpolation."""
         place = max(1 - (self.t - t) / self.current.histories[0].length, 0)
-        return lagrange_weights(self.formula.radau.stages, place) @ self._storage_rates
+        return np.tensordot(lagrange_weights(self.formula.radau.stages, place), self._rates, axes=1)
+
+    def restarter(self) -> Callable[[], "AdaptiveRun"]:
+        """What starts a run with the same steps."""
+        return functools.partial(
+            AdaptiveRun, self.system, self.end, self._times, self._tolerance, self._options
+        )
 
     def repetition(self) -> "AdaptiveRun | None":
         """A tighter run, if this one has missed rtol and that may help."""
@@ -305,8 +313,8 @@ class AdaptiveRun:
                 ) from failure
             length = control.after_rejection(length, excess)
 
-        if self.system.storages:
-            self._storage_rates = solved.error.step.storage_loads(solved.error.increments)
+        if self.keeps_rates:
+            self._rates = solved.error.step.derivative_terms(solved.error.increments)
         estimate = after.error_estimate
         if excess > 1:
             self._stalls.count_failure(t, self.state, failure)

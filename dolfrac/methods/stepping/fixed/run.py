@@ -8,6 +8,7 @@ Each storage Sₖ has a history of its own, of the vectors Sₖ(uₙ, tₙ).
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -106,7 +107,7 @@ class FixedStepRun:
 
         self.system = system
         self.scheme = with_kernels(*scheme.kernels[: system.linear_terms])
-        """That of u."""
+        """The scheme of the derivatives of u itself."""
         self.storage_schemes = [with_kernels(P) for P in scheme.kernels[system.linear_terms :]]
         self.steps = scheme.grid.steps
         self.end = scheme.grid.end
@@ -117,8 +118,10 @@ class FixedStepRun:
         self._step_solver = FixedStepSolver(system, scheme.grid, options)
         self.solver = self._step_solver.linear
         self._algebraic = anywhere(system.layout.comm, system.algebraic.any())
-        self._storage_rates: list[Array] = []
-        """Σ gₖ DₙSₖ in the last few steps."""
+        self._options = options
+        self.keeps_rates = False
+        self._rates: list[Array] = []
+        """The `derivative_terms` of the last few steps."""
         self.current = self._at_start(system, scheme.grid.shortest_step(0))
 
     def _at_start(self, system: System, tau: float) -> FixedStepState:
@@ -164,7 +167,14 @@ class FixedStepRun:
         return len(self.current.history.rows) + of_storages
 
     def repetition(self) -> None:
-        """There is none, since fixed steps have no tolerance."""
+        """No run replaces this one, since fixed steps have no tolerance."""
+
+    def restarter(self) -> Callable[[], "FixedStepRun"]:
+        """What starts a run with the same steps."""
+        scheme = dataclasses.replace(self.scheme, kernels=self.system.kernels)
+        return functools.partial(
+            FixedStepRun, self.system, scheme, self._new_history, self._options
+        )
 
     def take_over(self, shorter: "FixedStepRun") -> None:
         """Go on from where a run with no more of the same steps stands."""
@@ -223,9 +233,8 @@ class FixedStepRun:
         current.history.push(u, current.carried)
         for storage, amount in zip(current.storages, amounts, strict=True):
             storage.history.push(amount, storage.value)
-        if current.storages:
-            [rate] = step.storage_loads(values)
-            self._storage_rates = [*self._storage_rates[-self.scheme.degree :], rate]
+        if self.keeps_rates:
+            self._rates = [*self._rates[-self.scheme.degree :], *step.derivative_terms(values)]
         # The user sees the true Dirichlet values, and not the corrected ones.
         shown = u if boundary is now.boundary else np.concatenate([u[:free], now.boundary])
         self.current = FixedStepState(
@@ -283,13 +292,13 @@ class FixedStepRun:
         """U at a time in the last step, by interpolation through the last few steps."""
         return self._interpolated(self.current.recent, t)
 
-    def storage_rate_at(self, t: float) -> Array:
-        """Σ gₖ Pₖ(∂ₜ)Sₖ, likewise."""
-        return self._interpolated(self._storage_rates, t)
+    def rates_at(self, t: float) -> Array:
+        """The `derivative_terms` at a time in the last step, by interpolation."""
+        return self._interpolated(self._rates, t)
 
     def _interpolated(self, recent: list[Array], t: float) -> Array:
         nodes = self.scheme.grid.time(np.arange(self.step + 1 - len(recent), self.step + 1))
-        return np.dot(lagrange_weights(nodes, t), recent)
+        return np.tensordot(lagrange_weights(nodes, t), recent, axes=1)
 
 
 class SingularDataError(ValueError):
