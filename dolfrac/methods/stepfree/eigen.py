@@ -54,7 +54,7 @@ class Eigen(SpectralMethod):
     Args:
         modes: The number of eigenpairs. `None` takes as many as `rtol` needs. If a given number is
             too small for `rtol`, that is an error.
-        rtol: As for `Krylov`.
+        rtol: The relative L2 error at each time, as for `Krylov`.
     """
 
     modes: int | None = None
@@ -267,7 +267,7 @@ def _last_modes(pencil: Pencil, known: Modes, shift: float, solver: ShiftedSolve
 def _polished(
     pencil: Pencil, known: Modes, values: Array, vectors: Array, shift: float, solver: ShiftedSolver
 ) -> Modes:
-    """The pairs with their errors, after one more solve for each.
+    """The eigenpairs with their errors, after one more solve for each.
 
     That solve damps the stiff part of an error, which a load as stiff as a delta would pick up.
     """

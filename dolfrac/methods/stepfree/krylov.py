@@ -59,7 +59,7 @@ def _expansion(ivp: InitialValueProblem) -> Expansion:
 
 
 def with_kernels(expansion: Expansion, kernels: Sequence[Kernel]) -> Expansion:
-    """The solution for other derivatives. It leaves this one as it is. Collective."""
+    """The solution for other derivatives. It leaves `expansion` as it is. Collective."""
     ivp = expansion.ivp.with_kernels(kernels)
     both = lanczos_applies(expansion.ivp.system) and lanczos_applies(ivp.system)
     if isinstance(expansion, LanczosExpansion) and both:

@@ -66,7 +66,7 @@ class ModelReducer:
         self._by_modes = self._by_lanczos and has_modes
 
     def of_solution(self) -> Reduction:
-        """That of the solution itself."""
+        """The reduction of the solution itself."""
         solved = self._solved
         if isinstance(solved, GalerkinExpansion) and not isinstance(solved, DirectExpansion):
             return solved
@@ -77,10 +77,10 @@ class ModelReducer:
         return GalerkinExpansion(solved.ivp, checks=self._checks)
 
     def of_load(self, ivp: InitialValueProblem, load: Array) -> Reduction:
-        """One whose first signal has the solution T(z)⁻¹ load, for the system of `ivp`.
+        """A reduction whose first signal has the solution T(z)⁻¹ load, for the system of `ivp`.
 
         Its basis resolves the response to `load` as an initial value, which cancels more than any
-        other, together with those to the forcings of that problem.
+        other, together with the responses to the forcings of `ivp`.
         """
         relaxation = Forcing(_Relaxation(ivp.system.kernels[0]), load)
         if not self._by_lanczos:
@@ -93,7 +93,7 @@ class ModelReducer:
         )
 
     def _projected(self, transform: LaplaceSystem, expand: Callable[[], Expansion]) -> Reduction:
-        """On a basis from the modes, or else on that of an expansion."""
+        """Project `transform` on a basis from the modes, or else on the basis of `expand()`."""
         solved = self._solved
         if self._by_modes:
             assert isinstance(solved, AllModesExpansion)
@@ -114,7 +114,7 @@ class _Relaxation(Signal):
 
 
 class _Projection:
-    """A stable symmetric system on some `blocks` of M-orthonormal rows.
+    """The projection of a stable symmetric system on some `blocks` of M-orthonormal rows.
 
     No pole stands in a contour's way.
     """

@@ -32,10 +32,13 @@ _SIZE_SAMPLES = 64
 
 
 class SensorResponses(NamedTuple):
-    """Sensor s reads Σₘ tables[c][t, k, m] · (bases[s] @ load)[m], over its own `columns`."""
+    """The response of sensors to sources, as a table for each temporal factor c.
+
+    Sensor s reads Σₘ tables[c][t, k, m] · (bases[s] @ load)[m], over its own `columns`.
+    """
 
     tables: list[Array]
-    """For each temporal factor, by time, column of the temporal factor and vector.
+    """For each temporal factor, a table by time, column of the factor and adjoint vector.
 
     They are the same on all ranks.
     """
@@ -55,16 +58,16 @@ class ReducedWindow(NamedTuple):
 
     last: float
     rows: Array
-    """The positions of its times."""
+    """The positions of the window's times among all times."""
     state: ReducedModel | None
     adjoints: list[ReducedModel | None]
     state_start: int
     adjoint_starts: list[int]
-    """Where the coordinates of the state begin in its basis, and those of an adjoint among all."""
+    """Where each adjoint's coordinates begin among all. `state_start` is for the state's basis."""
 
     @property
     def shape(self) -> ContourShape:
-        """A contour around the poles of all, on rank 0."""
+        """A contour around the poles of the state and of all adjoints, on rank 0."""
         return _widest([self.state, *self.adjoints])
 
 
@@ -146,7 +149,7 @@ def sensor_responses(
 def temporal_values(
     state: GalerkinExpansion, times: Array, temporals: Sequence[TemporalFactor]
 ) -> list[Array]:
-    """Each temporal factor by positive time and column. Collective."""
+    """The values of each temporal factor, by positive time and column. Collective."""
     parts = []
     for last, rows in windows(state.ivp, times):
         reduced = state.reduced(last, times[rows])
@@ -181,7 +184,10 @@ def _adjoints(
     times: Array,
     temporals: Sequence[TemporalFactor],
 ) -> list[Reduction]:
-    """Each sensor as the load of every signal that matters, with effects of about one size."""
+    """The reduced transposed problem of each sensor.
+
+    The sensor is the load of every signal that matters, scaled for effects of about one size.
+    """
     signals = dict.fromkeys([*(f.signal for f in ivp.forcings), *(c.signal for c in temporals)])
     samples = np.union1d(times, np.linspace(0, times.max(), _SIZE_SAMPLES + 1)[1:])
     symbol_size = abs(complex(ivp.system.kernels[0].symbol(np.array(1 / times.max()))))
@@ -224,7 +230,10 @@ _BATCH = 32
 
 
 class Convolution:
-    """For times up to `last`. Without `adjoints` it inverts the temporal factors themselves."""
+    """The convolutions of temporal factors with adjoints, for the times of a `window`.
+
+    Without `adjoints` it inverts the transforms of the temporal factors themselves.
+    """
 
     def __init__(
         self,
@@ -249,10 +258,10 @@ class Convolution:
         self._random = np.random.default_rng(0)
         entries = self._random.uniform(0.5, 1.5, len(owners)), (np.arange(len(owners)), owners)
         self._sums = sparse.csr_array(entries, shape=(len(owners), len(sizes)))
-        """One random sum of the coordinates of each adjoint stands for all of them."""
+        """The matrix of one random sum for each adjoint, which stands for all its coordinates."""
 
     def __call__(self, times: Array) -> list[Array]:
-        """For each temporal factor, an array by time, its column, and adjoint coordinate."""
+        """For each temporal factor, the convolution by time, column and adjoint coordinate."""
         batches = [self._at(times[i : i + _BATCH]) for i in range(0, len(times), _BATCH)]
         return [np.concatenate(parts) for parts in zip(*batches, strict=True)]
 

@@ -1,4 +1,4 @@
-"""Functions of time by their transforms, and the solution as a sum of such times states."""
+"""Temporal factors by their transforms, and the solution as a sum of factors times states."""
 
 from typing import NamedTuple
 
@@ -14,16 +14,16 @@ STEADY = Signal()
 
 
 class TemporalFactor(NamedTuple):
-    """The transform ĝ(z) · P(z) · log z / z, with those factors that are named."""
+    """A function of time by its transform ĝ(z) · P(z) · log z / z. Each factor is optional."""
 
     signal: Signal | None
-    """None stands for the coordinates of the solution in its basis, with a column each."""
+    """The signal g. None stands for the solution's coordinates in its basis, a column each."""
     kernel: Kernel | None = None
     logarithmic: bool = False
     over_z: bool = False
 
     def factor(self, z: Array) -> Array:
-        """All but ĝ."""
+        """The transform without ĝ: P(z) · log z / z, as far as these factors are present."""
         symbol = np.ones_like(z) if self.kernel is None else self.kernel.symbol(z)
         # zᵅ log z vanishes at the frequency 0.
         logarithm = np.log(np.where(z == 0, 1, z)) if self.logarithmic else 1
@@ -46,7 +46,7 @@ class SeparatedTerm(NamedTuple):
 def separated_terms(
     ivp: InitialValueProblem, kernel: Kernel | None, logarithmic: bool = False
 ) -> list[SeparatedTerm]:
-    """P(∂ₜ)u, with its initial data, or u itself if there is no kernel. Collective."""
+    """The separated terms of P(∂ₜ)u with its initial data, or of u if no kernel. Collective."""
     system = ivp.system
     of_solution = TemporalFactor(None, kernel, logarithmic)
     terms = [

@@ -49,22 +49,22 @@ class Coordinates(NamedTuple):
 
     z: Array
     solution: Array
-    """By point, signal of the solution, and vector of its basis."""
+    """The coordinates of û, by point, signal of the solution, and vector of its basis."""
     adjoints: Array
-    """By point, load, and vector of their basis."""
+    """The coordinates of the adjoints, by point, load, and vector of their basis."""
 
 
 Integrand = Callable[[Coordinates], Array]
-"""It gives an array by point, by each of the `signals`, and by output."""
+"""A function from `Coordinates` to an array by point, by each of the `signals`, and by output."""
 
 
 class Transforms(Protocol):
-    """The two bases, and sums over the coordinates in them. All calls are collective."""
+    """The bases of solution and adjoints, and sums over their coordinates. Calls are collective."""
 
     solution_basis: Array
     adjoint_basis: Array
     signals: list[Signal]
-    """Those of the solution, and then the others of the temporal factors."""
+    """The signals of the solution, and then the other signals of the temporal factors."""
 
     def evaluate(self, integrand: Integrand, outputs: int) -> Array:
         """A row of outputs for each time or frequency."""
@@ -101,7 +101,7 @@ class PeriodicTransforms:
 class _Window(NamedTuple):
     last: float
     rows: Array
-    """The positions of its times."""
+    """The positions of the window's times among all times."""
     shape: ContourShape
     coordinates: Callable[[Array], Coordinates]
 
@@ -133,7 +133,7 @@ class TransientTransforms:
     def _in_whole_space(
         self, solved: Expansion, space: WholeSpace, loads: Sequence[Array]
     ) -> list[_Window]:
-        """One factorisation at each node serves the solution and all adjoints."""
+        """The windows of a small system: one factorisation per node serves û and all adjoints."""
         self.solution_basis = self.adjoint_basis = space.vectors
         banded, sides = space.projected_system(), np.array(loads) @ space.vectors.T
         later = np.flatnonzero(self._times > 0)
@@ -216,7 +216,10 @@ class _BromwichIntegral:
         self._values: dict[Panel, Array] = {}
 
     def __call__(self, times: Array, floor: Array) -> Array:
-        """A row for each time. Errors are judged by the moduli of the terms, plus `floor`."""
+        """The integral, with a row for each time.
+
+        Errors are judged by the moduli of the terms, plus `floor`.
+        """
         quadrature = self._quadrature
         known: dict[Panel, Array] = {}
         while quadrature.nodes <= _MOST_NODES:

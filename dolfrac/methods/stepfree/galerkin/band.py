@@ -33,7 +33,7 @@ _RESONANT = 1e8
 
 
 class BandEstimate(NamedTuple):
-    """The solution at each frequency. The errors are the relative ones of the worst field."""
+    """The solution at each frequency of a band, with the relative errors of the worst field."""
 
     coefficients: Array
     errors: Array
@@ -42,11 +42,11 @@ class BandEstimate(NamedTuple):
     noise: float
     """The largest effect of the rounding of the projection."""
     beyond_noise: float
-    """The largest change that this does not explain."""
+    """The largest relative change since the smaller basis that `noise` does not explain."""
 
 
 class PoleError(ValueError):
-    """T(iω) is singular."""
+    """The error for a frequency ω at which T(iω) is singular."""
 
     @classmethod
     def at(cls, frequency: float) -> "PoleError":

@@ -33,24 +33,24 @@ _DIFFERENCE_STEP = 1e-6
 
 
 class _Factors(NamedTuple):
-    """Those of T at some nodes, after scaling its rows and columns."""
+    """The banded LU factors of T at some nodes, after scaling its rows and columns."""
 
     bands: Array
     pivots: Array
     rows: Array
     columns: Array
     singular: Array
-    """True at the nodes that have none."""
+    """True at the nodes where T is singular or not finite, and so has no factors."""
 
 
 @dataclass(frozen=True)
 class BandedSystem(ProjectedSystem):
-    """Its coordinates are the unknowns themselves. Nothing here is collective."""
+    """A banded `ProjectedSystem` whose coordinates are the unknowns themselves. Not collective."""
 
     width: int
-    """That of the band on each side of the diagonal."""
+    """The width of the band on each side of the diagonal."""
     mass_diagonal: Array
-    """It gives the L2 norm within a small factor."""
+    """The diagonal of the mass matrix, which gives the L2 norm within a small factor."""
     precise: bool = False
     """Whether solutions are refined with residuals in extended precision."""
 
@@ -58,7 +58,7 @@ class BandedSystem(ProjectedSystem):
 
     @property
     def entries(self) -> int:
-        """Those that its factors have at one node."""
+        """The number of entries in the factors of T at one node."""
         return self.size * (3 * self.width + 1)
 
     @cached_property
@@ -104,12 +104,12 @@ class BandedSystem(ProjectedSystem):
 
     @cached_property
     def _band_rows(self) -> Array:
-        """For each column and each place in LAPACK's storage of it, the row that stands there."""
+        """For each column and each place in LAPACK's band format, the row that stands there."""
         return np.arange(self.size)[:, None] + np.arange(-2 * self.width, self.width + 1)
 
     @cached_property
     def _bands(self) -> Array:
-        """Each Aⱼ in that storage, flat."""
+        """Each Aⱼ in LAPACK's band format, flattened."""
         rows = self._band_rows
         entries = self.matrices[:, rows % self.size, np.arange(self.size)[:, None]]
         return (entries * ((rows >= 0) & (rows < self.size))).reshape(len(entries), -1) + 0j
@@ -165,7 +165,7 @@ class BandedSystem(ProjectedSystem):
 
 
 class WholeSpace:
-    """What stands for a `Subspace`: the unit vectors, in the order of the band."""
+    """The whole space in the role of a `Subspace`: the unit vectors, in the order of the band."""
 
     def __init__(self, system: System, transform: LaplaceSystem, matrices: Array) -> None:
         pattern = sparse.csr_array(matrices.any(axis=0))
@@ -193,7 +193,10 @@ class WholeSpace:
     def if_small(
         cls, system: System, transform: LaplaceSystem, options: Options
     ) -> "WholeSpace | None":
-        """None for a system that is large, or has no load, or whose solver the user has named."""
+        """The whole space of a small system on one rank.
+
+        None for a system that is large, or has no load, or whose solver the user has named.
+        """
         layout = system.layout
         is_small = layout.comm.size == 1 and layout.size <= _MOST_UNKNOWNS
         if options or not is_small or not len(transform.loads):
@@ -207,9 +210,9 @@ class WholeSpace:
         return self._system.precise
 
     def use_extended_precision(self) -> None:
-        """From now on."""
+        """Compute residuals in extended precision from now on."""
         self._system = dataclasses.replace(self._system, precise=True)
 
     def projected_system(self) -> BandedSystem:
-        """The system itself."""
+        """The banded system, which is its own projection."""
         return self._system

@@ -23,21 +23,21 @@ class DirectExpansion(GalerkinExpansion):
     def __init__(self, ivp: InitialValueProblem, space: WholeSpace) -> None:
         self.space = space
         self._latest: dict[float, tuple[Array, ErrorEstimate]] = {}
-        """For each window, its last times and their estimate. Readings mostly ask for those."""
+        """For each window, its last times and their estimate. Readings mostly repeat them."""
         super().__init__(ivp)
 
     @property
     def solves(self) -> int:
-        """The direct solves at all nodes of the contours count as one."""
+        """The number of linear solves, which is 1: those at all nodes count as one."""
         return 1
 
     @property
     def factorisations(self) -> int:
-        """The factorisations at all nodes of the contours count as one."""
+        """The number of factorisations, which is 1: those at all nodes count as one."""
         return 1
 
     def _grid(self) -> Array:
-        """There is no basis to build for the times between."""
+        """An empty grid, since there is no basis to build for the times between requested ones."""
         return np.empty(0)
 
     def _new_subspace(self) -> Any:
@@ -70,7 +70,7 @@ class DirectExpansion(GalerkinExpansion):
 
 
 def general_expansion(ivp: InitialValueProblem) -> GalerkinExpansion:
-    """That of any linear system. Collective."""
+    """The expansion of any linear system: direct if it is small, or else Galerkin. Collective."""
     transform = LaplaceSystem(ivp.system, ivp.forcings)
     if space := WholeSpace.if_small(ivp.system, transform, ivp.options):
         # A basis leaves out the modes that the data do not excite, whose poles can bar a contour.

@@ -34,13 +34,13 @@ _KEPT_SIZES = 6
 
 
 class QuadratureWeights(NamedTuple):
-    """Those of one set of times, by time, panel, node and signal."""
+    """The quadrature weights for one set of times, by time, panel, node and signal."""
 
     values: Array
     sizes: Array
-    """What their rounding is a fraction of."""
+    """The sizes of which the rounding of the weights is a fraction."""
     misfit: Array | None
-    """Those for the errors of the signals."""
+    """The weights for the errors in the fits of the signals, or None if there are none."""
 
 
 class InverseTransform(NamedTuple):
@@ -48,13 +48,13 @@ class InverseTransform(NamedTuple):
 
     coefficients: Array
     noise: Array
-    """From the rounding of the sums, and from the fits of the signals."""
+    """The error from the rounding of the sums, and from the fits of the signals."""
     projection: Array
-    """From the rounding of the projected system."""
+    """The error from the rounding of the projected system."""
     assembly: Array
-    """What that would be in ordinary precision, which is like the rounding of the matrices."""
+    """The error of the projection in ordinary precision, like that of rounding the matrices."""
     panels: Array
-    """From each panel, along a first axis. The last entry is for the end of the contour."""
+    """The quadrature error of each panel, along a first axis. The last is for the contour's end."""
 
 
 class ContourQuadrature:
@@ -86,7 +86,7 @@ class ContourQuadrature:
     def solved(
         self, projected: ProjectedSystem, panels: list[Panel], with_errors: bool = True
     ) -> list[NodeSolutions]:
-        """The solutions on some panels."""
+        """The solutions of the projected system at the nodes of some panels."""
         known = self._solved[projected.size] = self._solved.pop(projected.size, {})
         if len(self._solved) > _KEPT_SIZES:
             del self._solved[next(iter(self._solved))]
@@ -122,12 +122,12 @@ class ContourQuadrature:
         return self._weights[1]
 
     def coefficients(self, projected: ProjectedSystem, times: Array) -> Array:
-        """The coefficients alone."""
+        """The coefficients of the solution at each time, without their errors."""
         solutions = self.solved(projected, self.panels, with_errors=False)
         return _summed(self.weights(times).values, np.stack([part.y for part in solutions]))
 
     def invert(self, projected: ProjectedSystem, times: Array) -> InverseTransform:
-        """The coefficients with their errors."""
+        """The coefficients of the solution at each time, with their errors."""
         (weights, sizes, misfit) = self.weights(times)
         solutions = self.solved(projected, self.panels)
         y = np.stack([part.y for part in solutions])
@@ -171,12 +171,12 @@ class ContourQuadrature:
 
 
 def _summed(weights: Array, y: Array) -> Array:
-    """The real part of the sum over panels, nodes and signals."""
+    """The real part of the sum of weights · y over panels, nodes and signals."""
     flat = weights.reshape(len(weights), -1)
     return (flat @ y.reshape(flat.shape[1], y.shape[-1])).real
 
 
 def _by_panel(weights: Array, y: Array) -> Array:
-    """The sums over nodes and signals, by panel and time."""
+    """The sums of weights · y over nodes and signals, by panel and time."""
     flat = weights.reshape(*weights.shape[:2], -1).swapaxes(0, 1)
     return flat @ y.reshape(len(y), flat.shape[2], y.shape[-1])

@@ -48,7 +48,7 @@ _BATCH = 2**21
 
 
 class ContourShape(NamedTuple):
-    """One of a family of contours. Each level doubles the nodes that a contour needs."""
+    """The shape of a Bromwich contour. Each level doubles the nodes that the contour needs."""
 
     growth: float = 0.0
     height_level: int = 0
@@ -102,7 +102,10 @@ class PoleCounter:
         return all(is_analytic(P, contour) for P in self._symbols)
 
     def cheapest(self) -> ContourShape:
-        """A contour that is allowed. If there is none, `ConvergenceError` tells why."""
+        """The cheapest contour found that has all poles well on its left.
+
+        If there is none, `ConvergenceError` tells why.
+        """
         if self.allows(ContourShape()):
             return ContourShape()
         growth = self._growth()
@@ -190,7 +193,7 @@ class PoleCounter:
         return bool(((np.abs(s) > 1) & (np.abs(np.angle(s)) < angle)).any())
 
     def _zeros(self, contour: BromwichContour) -> int | None:
-        """The zeros of det T to the right of a contour, or None if one lies on it."""
+        """The number of zeros of det T to the right of a contour, or None if one lies on it."""
         span = np.log1p(self._closure.radius * self._t)
         far = contour.point(np.expm1(span) / self._t)
 

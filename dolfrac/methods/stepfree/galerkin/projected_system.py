@@ -26,12 +26,12 @@ class NodeSolutions(NamedTuple):
 
     y: Array
     errors: Array
-    """What each sample of the rounding does to it."""
+    """The change of y under each sample of the rounding."""
 
 
 @dataclass(frozen=True)
 class ProjectedSystem:
-    """V Aⱼ Vᵀ and V b, with samples of their rounding, and random sketches of Aⱼ Vᵀ and b."""
+    """The projections V Aⱼ Vᵀ and V b, samples of their rounding, and sketches of Aⱼ Vᵀ and b."""
 
     transform: LaplaceSystem
     fields: Array
@@ -41,10 +41,10 @@ class ProjectedSystem:
     matrix_errors: Array
     load_errors: Array
     sketches: Array
-    """By matrix, vector and sum. The sums of one field are adjacent."""
+    """Random sketches of Aⱼ Vᵀ, by matrix, vector and sum. The sums of one field are adjacent."""
     load_sketches: Array
     block_sketches: Array
-    """The like for one random unit vector in each field."""
+    """Random sketches of each Aⱼ times one random unit vector in each field."""
 
     is_complete = False
     """Whether the vectors span all unknowns."""
@@ -56,11 +56,11 @@ class ProjectedSystem:
 
     @property
     def entries(self) -> int:
-        """Those that its factors have at one node."""
+        """The number of entries in the factors of T at one node."""
         return self.size**2
 
     def leading(self, size: int) -> "ProjectedSystem":
-        """The system for the first vectors alone."""
+        """The projected system for the first `size` vectors alone."""
         if size == self.size:
             return self
         return dataclasses.replace(
@@ -111,7 +111,7 @@ class ProjectedSystem:
 
     @cached_property
     def _norm_weights(self) -> Array:
-        """For each vector and field, what its square adds to that of the norm."""
+        """For each vector and field, the weight of its squared coordinate in the squared norm."""
         return self._membership
 
     def matrix(self, coefficients: Array) -> tuple[Array, Scaling]:
@@ -215,7 +215,7 @@ class ProjectedSystem:
         return inverse
 
     def _substitution(self, coefficients: Array) -> Callable[[Array], Array]:
-        """`_inverse`, block by block."""
+        """The call that applies T⁻¹ by block substitution, for a block triangular T."""
         inverses = [block._inverse(coefficients) for _, block in self._diagonal_blocks]
 
         def inverse(b: Array) -> Array:

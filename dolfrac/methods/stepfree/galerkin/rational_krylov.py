@@ -68,7 +68,7 @@ class SharedChecks:
     regular: bool = False
     """Whether the system is known not to be singular."""
     stable_until: float = 0.0
-    """Up to this time it has no hidden growth."""
+    """The time up to which the system is known to have no hidden growth."""
 
 
 class ReducedModel(NamedTuple):
@@ -76,7 +76,7 @@ class ReducedModel(NamedTuple):
 
     projected: ProjectedSystem
     shape: ContourShape
-    """On rank 0 only."""
+    """The shape of the contour around the poles, on rank 0 only."""
 
 
 class _Shifted(NamedTuple):
@@ -89,7 +89,7 @@ class GalerkinExpansion(Expansion):
     """The `Trajectory` of any linear system.
 
     Its basis begins with `modes`, if there are any, and `spent` has their solves and
-    factorisations. One that is given the `checks` of related expansions does no work until it is
+    factorisations. An expansion that is given the `checks` of related ones does no work until it is
     read.
     """
 
@@ -111,19 +111,19 @@ class GalerkinExpansion(Expansion):
         self._solver = LinearSolver(system.layout, ivp.options, _SOLVE_RTOL, expected, lasting=True)
         self._solver.solves, self._solver.factorisations = spent
         self._seeds: list[Array] = [] if modes is None else list(modes.vectors)
-        """Every basis begins with these."""
+        """The vectors with which every basis begins: given modes, and growing ones."""
         self._subspaces = [self._new_subspace()]
         self._windows: dict[float, tuple[TimeWindow, Subspace]] = {}
         self._factorised: _Shifted | None = None
         self._snapshots = ReducedBasis(system, self._transform, ivp.rtol)
         self._snapshots_are_better = False
-        """Whether they have beaten a basis from one shift."""
+        """Whether the snapshots have beaten a basis from one shift."""
         self._served = TimeRange(math.inf, 0.0)
         """The times for which the newest basis has snapshots."""
         self._compared: set[float] = set()
-        """The windows in which the two have been compared."""
+        """The windows in which snapshots have been compared with a basis from one shift."""
         self._searched = 0.0
-        """Hidden growth is in the basis up to this time."""
+        """The time up to which hidden growth has been brought into the basis."""
         if checks is None:
             self._cover_window()
 
@@ -266,7 +266,7 @@ class GalerkinExpansion(Expansion):
         return subspace
 
     def _snapshots_win(self, last: float, times: Array, estimate: ErrorEstimate) -> bool:
-        """Whether they leave smaller residuals than the basis of a window, and so replace it."""
+        """Whether snapshots leave smaller residuals than a window's basis, and so replace it."""
         window, subspace = self._windows[last]
         shift = self._first_shift(times)
         self._compared.add(last)
@@ -336,7 +336,10 @@ class GalerkinExpansion(Expansion):
         return shift
 
     def _first_shift(self, times: Array) -> float:
-        """The best shift is c/t, with a measured c near 1, 5 and 14 at orders 0.5, 1 and 1.5."""
+        """The first shift for some times: that of the present factors, if it is near the best.
+
+        The best shift is c/t, with a measured c near 1, 5 and 14 at orders 0.5, 1 and 1.5.
+        """
         scales = np.concatenate([signal.time_scale(times) for signal in self._transform.signals])
         middle = math.sqrt(max(scales.min(), times.min() / WINDOW_RATIO)) * math.sqrt(times.max())
         optimal = (0.6 + 4 * min(self._transform.highest, 2) ** 3) / middle

@@ -66,7 +66,7 @@ class TimeRange(NamedTuple):
 
     @property
     def windows(self) -> float:
-        """The number of windows that it spans, which need not be whole."""
+        """The number of windows that the range spans, which need not be whole."""
         return math.log(self.last / self.first, WINDOW_RATIO)
 
 
@@ -87,7 +87,7 @@ class ReducedBasis:
     ) -> bool:
         """Whether the snapshots for a range of times cost less than solves with one shift.
 
-        Those have grown the basis of the latest window to `sizes`, and would do so in every window.
+        The solves have grown the latest window's basis to `sizes`, and would do so in every window.
         """
         step, snapshot = np.array([_WORK_OF_STEP, _WORK_OF_SNAPSHOT]) @ [factor_bytes, 1]
         spent = nodes * sizes[-1] ** 3 + len(sizes) * step
@@ -95,7 +95,7 @@ class ReducedBasis:
         return (1 + times.windows) * spent > len(missing) * len(self._transform.signals) * snapshot
 
     def _numbers(self, times: TimeRange) -> range:
-        """Those of the points |z| = exp(number · spacing) for a range, from the furthest in."""
+        """The numbers of the points |z| = exp(number · spacing) for a range, furthest first."""
         margin = WINDOW_RATIO ** max((_LEAST_WINDOWS - times.windows) / 2, 0)
         low = math.log(_SLOWEST / times.last / margin) / self._spacing
         high = math.log(_FASTEST / times.first * margin) / self._spacing
@@ -117,7 +117,7 @@ class ReducedBasis:
     def _snapshots(
         self, subspace: Subspace, z: complex, solve: Callable[[Array], Array]
     ) -> list[Array]:
-        """The parts of û(z) for each signal. The basis so far gives the first guess."""
+        """The real and imaginary parts of û(z) for each signal. The basis gives the first guess."""
         transform = self._transform
         nodes = np.array([z])
         [symbols] = coefficients = transform.coefficients(nodes)

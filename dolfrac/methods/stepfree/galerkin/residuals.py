@@ -31,9 +31,9 @@ class SearchDirection(NamedTuple):
     of_loads: Array
     of_matrices: Array
     rate: float
-    """The |z| around which those residuals lie."""
+    """The |z| around which the combined residuals lie."""
     residual: float
-    """Their weighted norm, which falls about as the error does."""
+    """The weighted norm of the residuals, which falls about as the error does."""
 
 
 class ResidualSearch:

@@ -169,7 +169,7 @@ class Spectrum:
             yield subspace.vectors, rows, np.array([solutions[i][1] for i in rows])
 
     def _bands(self) -> list[Array]:
-        """The frequencies in bands, over equal parts of the range of the symbols. 0 is its own."""
+        """The frequencies in bands: equal parts of the range of the symbols, and 0 by itself."""
         frequencies = self._frequencies
         finite = np.isfinite(self._transform.coefficients(1j * frequencies)).all(axis=1)
         if not finite.all():

@@ -29,7 +29,7 @@ Product = Callable[[Array], Array]
 
 
 class _Products(NamedTuple):
-    """A x and Aᵀx. The second is None for a symmetric matrix."""
+    """The products A x and Aᵀx. The second is None for a symmetric matrix."""
 
     forward: Product
     transposed: Product | None
@@ -53,7 +53,7 @@ class _Projections:
 
 
 class Subspace:
-    """M-orthonormal rows V, each within one field. All calls are collective."""
+    """A growing basis of M-orthonormal rows V, each within one field. All calls are collective."""
 
     def __init__(self, layout: DofLayout, mass: Matrix, transform: LaplaceSystem) -> None:
         self._layout = layout
@@ -84,16 +84,16 @@ class Subspace:
         ]
         self._best = _Projections(self._ordinary, transform.loads)
         self._comparisons = [_Projections(self._ordinary, transform.loads, _RESCALING)]
-        """These round differently, so their differences from the best are samples of rounding."""
+        """Projections that round otherwise. Their differences from the best sample rounding."""
 
     @property
     def size(self) -> int:
-        """The number of rows."""
+        """The number of basis vectors."""
         return len(self._row_fields)
 
     @property
     def vectors(self) -> Array:
-        """The rows."""
+        """The basis vectors, as rows."""
         return self._rows[: self.size]
 
     def projected_system(self) -> ProjectedSystem:

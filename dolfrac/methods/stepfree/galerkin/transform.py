@@ -20,12 +20,15 @@ class _Load(NamedTuple):
     vector: Array
     signal: int
     coefficient: int = 0
-    """The j of its factor cⱼ."""
+    """The index j of the load's factor cⱼ."""
     over_z: bool = False
 
 
 class LaplaceSystem:
-    """Building it and `matrix` are collective. The first forcing must have the constant signal."""
+    """The Laplace transform Σ cⱼ(z) Aⱼ û = Σ ĝ(z) e(z) b of a linear system.
+
+    Building it and `matrix` are collective. The first forcing must have the constant signal.
+    """
 
     def __init__(self, system: System, forcings: list[Forcing]) -> None:
         assert system.stiffness is not None
@@ -53,16 +56,16 @@ class LaplaceSystem:
         self._incidence = np.equal.outer(used, [load.signal for load in self._loads])
 
     def coefficients(self, z: Array) -> Array:
-        """The cⱼ, along a new last axis."""
+        """The coefficients cⱼ(z) of the matrices Aⱼ, along a new last axis."""
         with np.errstate(all="ignore"):
             return np.stack([np.ones_like(z), *(P.symbol(z) for P in self.kernels)], axis=-1)
 
     def coefficient_errors(self, z: Array) -> Array:
-        """A sample of the errors of the cⱼ."""
+        """A sample of the rounding errors of the coefficients cⱼ(z)."""
         return np.stack([np.zeros_like(z), *(P.rounding(z) for P in self.kernels)], axis=-1)
 
     def factors(self, z: Array, coefficients: Array) -> Array:
-        """The e, with two new last axes for the signals and the loads."""
+        """The factors e(z) of the loads, with two new last axes for the signals and the loads."""
         columns = [coefficients[..., b.coefficient] / (z if b.over_z else 1) for b in self._loads]
         return np.stack(columns, axis=-1)[..., None, :] * self._incidence
 

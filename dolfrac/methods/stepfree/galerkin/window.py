@@ -19,7 +19,7 @@ from dolfrac.methods.stepfree.galerkin.projected_system import ProjectedSystem
 from dolfrac.methods.stepfree.galerkin.transform import LaplaceSystem
 
 WINDOW_RATIO = 16.0
-"""The times of one window span this ratio."""
+"""The ratio of the last time of one window to its first."""
 
 # Times after the last that was asked for get narrower windows, since a wave costs more the later
 # it is.
@@ -61,7 +61,7 @@ _MOST_WORK = 1.5e11
 
 
 class ErrorEstimate(NamedTuple):
-    """The solution at some times. The errors are the relative ones of the worst field."""
+    """The solution at some times, with the relative errors of the worst field."""
 
     done: bool
     coefficients: Array
@@ -79,7 +79,7 @@ class ErrorEstimate(NamedTuple):
 
 
 class TimeWindow:
-    """The times from `first` to `last`, for a basis that has `size` vectors so far."""
+    """A window of times from `first` to `last`, for a basis that has `size` vectors so far."""
 
     def __init__(
         self, transform: LaplaceSystem, first: float, last: float, rtol: float, size: int
@@ -95,9 +95,9 @@ class TimeWindow:
         self._last_correction = np.zeros(1)
         self._noisy_estimates = 0
         self._residuals: list[float] = []
-        """Those of the bases in `sizes`, but for the last."""
+        """The weighted residual norms of the bases in `sizes`, but for the last."""
         self._wanted_residual = np.inf
-        """The one at which, by the last estimate, the error is small enough."""
+        """The residual norm at which, by the last estimate, the error is small enough."""
 
         # What is known of the poles.
         self._counted_size = 0
@@ -120,14 +120,15 @@ class TimeWindow:
     def inherit_contour(self, later: "TimeWindow", same_system: bool) -> None:
         """Put off the count of poles, if the contour has passed it for a window as late or later.
 
-        That lies further to the left. For the same projected system no other count is needed.
+        A later window's contour lies further to the left. For the same projected system no other
+        count is needed.
         """
         if later._contour_is_valid and later.shape == self.shape and later._last >= self._last:
             self._contour_is_valid = same_system
             self._counted_size = self.sizes[-1]
 
     def record(self, size: int, correction: Array, residual: float) -> None:
-        """Note a solve, the relative norm of each field of its result, and what it was for."""
+        """Note a solve: the new basis size, its result's relative field norms, and its residual."""
         self.sizes.append(size)
         self._last_correction = correction
         self._residuals.append(residual)
@@ -145,7 +146,7 @@ class TimeWindow:
 
     @property
     def _look_back(self) -> int | None:
-        """How many solves ago the basis was that one, or None if there are too few."""
+        """How many solves back lies the basis to compare with, or None if there are too few."""
         solves = len(self.sizes) - 1
         back = max(_LOOK_BACK, int(_LOOK_BACK_FRACTION * solves))
         too_few = solves <= back or len(self.sizes) - self._solves_at_widening < _LOOK_BACK
@@ -179,7 +180,10 @@ class TimeWindow:
         return ContourQuadrature(contour, self._transform.signals, self._first, self._last)
 
     def _note_new_times(self, times: Array) -> None:
-        """The recent change of a basis says little of times for which it was not built."""
+        """Restart the record of changes if some times lie outside those the basis was built for.
+
+        The recent change of a basis says little of such times.
+        """
         scale = min(signal.time_scale(times).min() for signal in self._transform.signals)
         if (
             _NEW_TIME * times.min() < self._earliest

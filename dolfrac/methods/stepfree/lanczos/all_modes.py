@@ -89,7 +89,10 @@ class AllModesExpansion(LanczosExpansion):
         return other
 
     def _cover_window(self) -> None:
-        """The modes serve all times alike, so the requested ones are enough to judge them by."""
+        """Meet rtol by the modes at the requested times, or else by Lanczos over the window.
+
+        The modes serve all times alike, so the requested ones are enough to judge them by.
+        """
         evaluation = self._by_modes(self._times, 1.0) if 0 < len(self._times) <= BATCH else None
         if evaluation is None:
             super()._cover_window()
@@ -128,7 +131,7 @@ class AllModesExpansion(LanczosExpansion):
         return directions[sizes > self._rtol] @ vectors
 
     def _blocks(self, times: Array) -> Any:
-        """A Krylov basis is far smaller than all the modes."""
+        """The Lanczos bases with their coefficients, which are far smaller than all the modes."""
         return super()._converge(times, 1.0).blocks
 
     def _summed(self, times: Array) -> Evaluation:

@@ -40,17 +40,17 @@ class KrylovApproximation(NamedTuple):
 
     coefficients: Array
     truncation: Array
-    """What more vectors would remove."""
+    """The error that more vectors would remove."""
     noise: Array
-    """What rounding and the fit of the signal leave in any case."""
+    """The error that rounding and the fit of the signal leave in any case."""
     sensitivity: Array
     """The error for each unit of relative error in the linear solves."""
     drift: Array
-    """The part of that which comes from moving the eigenvalues."""
+    """The part of `sensitivity` that comes from moving the eigenvalues."""
 
     @classmethod
     def zero(cls, times: int) -> "KrylovApproximation":
-        """That in an empty basis, for a load that is zero."""
+        """The approximation in an empty basis, for a load that is zero."""
         zeros = np.zeros(times)
         return cls(np.empty((times, 0)), zeros, zeros, zeros, zeros)
 
@@ -59,9 +59,9 @@ class PossibleSpectrum(NamedTuple):
     """Where eigenvalues that are no Ritz values can lie."""
 
     lowest: float
-    """Anywhere on the real axis from here on."""
+    """The lower end of the half-line of the real axis on which eigenvalues can lie."""
     isolated: Array
-    """And at these points."""
+    """Single points at which eigenvalues can lie, beside the half-line from `lowest`."""
     mean: float = np.inf
     """The Rayleigh quotient of vₘ₊₁ plus σ, if responses fall more slowly than 1/λ."""
 
@@ -147,7 +147,7 @@ def influences(ritz: RitzPairs, spectrum: PossibleSpectrum, response: Response) 
 
 
 def finite(approximation: KrylovApproximation) -> KrylovApproximation:
-    """The same, with no coefficients and an infinite truncation where it has overflowed."""
+    """The approximation, with zero coefficients and infinite truncation where it has overflowed."""
     sound = np.isfinite(np.column_stack(approximation)).all(axis=1)
     return KrylovApproximation(
         np.where(sound[:, None], approximation.coefficients, 0.0),

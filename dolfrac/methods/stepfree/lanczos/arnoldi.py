@@ -31,24 +31,24 @@ _AGREEMENT = 1e-12
 
 @dataclass
 class RitzPairs:
-    """H = X diag(θ) X⁻¹, where the columns of X have norm 1. θ stands for λ = 1/θ - σ."""
+    """The Ritz pairs H = X diag(θ) X⁻¹, with columns of X of norm 1. θ stands for λ = 1/θ - σ."""
 
     hessenberg: Array
-    """With its last row, which holds the norm of the next vector."""
+    """The Hessenberg matrix H with its last row, which holds the norm of the next vector."""
     shift: float
     theta: Array
     roundings: float
     """The error of the θ, in roundings of the largest."""
     vectors: Array
-    """X."""
+    """The eigenvectors X of H, as columns."""
     amplitudes: Array
-    """X⁻¹ e₁."""
+    """The amplitudes X⁻¹ e₁ of the start vector in the Ritz vectors."""
     conditions: Array
     """The norms of the rows of X⁻¹."""
     amplitude_errors: Array
     """How far each amplitude moves with the relative rounding of the entries of the data."""
     slow: dict[int, Array]
-    """The rows of X⁻¹ for which that can be far from their norm."""
+    """By index, the rows of X⁻¹ whose `amplitude_errors` can be far from their norm."""
 
     @property
     def eigenvalues(self) -> Array:
@@ -62,12 +62,12 @@ class RitzPairs:
 
     @cached_property
     def schur(self) -> tuple[Array, Array]:
-        """The triangular and the unitary factor of H."""
+        """The triangular and the unitary factor in the complex Schur form of H."""
         return linalg.schur(self.hessenberg[:-1], output="complex")
 
 
 def decompose(hessenberg: Array, shift: float, symmetric: bool, precise: bool) -> RitzPairs:
-    """The eigenpairs. H is taken as tridiagonal where that changes no more than its own error."""
+    """The Ritz pairs of H. It is taken as tridiagonal where that changes no more than its error."""
     square = hessenberg[:-1]
     skew = np.abs(square - square.T).max() / np.abs(square).max()
     if symmetric and (not precise or skew <= _SYMMETRIC):
@@ -157,7 +157,7 @@ class Modes:
     errors: Array
     """For each pair, ‖(λ + σ) (K + σM)⁻¹ M φ - φ‖."""
     shift: float = 0.0
-    """That σ."""
+    """The shift σ at which the `errors` were measured."""
 
     def __getitem__(self, chosen: Array) -> "Modes":
         return Modes(self.values[chosen], self.vectors[chosen], self.errors[chosen], self.shift)
@@ -167,9 +167,9 @@ class SolveErrors(NamedTuple):
     """The largest relative errors among the solves of a basis."""
 
     solver: float
-    """Against the assembled matrices."""
+    """The error of the solves against the assembled matrices."""
     assembly: float
-    """From the rounding of the entries of those matrices."""
+    """The error from the rounding of the entries of the assembled matrices."""
 
 
 class Arnoldi:
@@ -204,7 +204,7 @@ class Arnoldi:
         self.norm: float | None = None
         self.exhausted = False
         self.amplification = 0.0
-        """At most this many times the relative rounding of the load reaches w."""
+        """The largest factor by which the relative rounding of the load reaches w."""
 
     @property
     def size(self) -> int:
@@ -217,7 +217,7 @@ class Arnoldi:
         return self._rows[: self.size]
 
     def next_rayleigh_quotient(self, size: int) -> float:
-        """That of K for the vector after the first `size`, or 0 if there is none."""
+        """The Rayleigh quotient of K for the vector after the first `size`, or 0 if none exists."""
         if not self.hessenberg[size, size - 1]:
             return 0.0
         vector = self._rows[size]
@@ -226,7 +226,7 @@ class Arnoldi:
         )
 
     def solve_errors(self, size: int) -> SolveErrors:
-        """Those behind the first `size` columns, relative to ‖w‖ and to ‖H‖."""
+        """The errors of the solves behind the first `size` columns, relative to ‖w‖ and to ‖H‖."""
         errors = np.array(self._errors[: size + 1])
         if size:
             columns = np.abs(self.hessenberg[:, :size]).max(axis=0)

@@ -76,7 +76,7 @@ class TermApproximation(NamedTuple):
 
 
 class ErrorEstimator:
-    """A load term at the times of a scalar response. Collective."""
+    """Estimates and reduces a load term's error at the times of a scalar response. Collective."""
 
     def __init__(
         self, term: LoadTerm, response: Response, growth: UnstableSpectrum, rtol: float
@@ -185,7 +185,7 @@ class ErrorEstimator:
         return self._comm.bcast(float((truncation / allowed)[served].max(initial=0.0)))
 
     def _stride(self, basis: Arnoldi, allowed: Array) -> int:
-        """The vectors that surely are still needed, where a solve costs less than an estimate."""
+        """How many more vectors are surely needed, where a solve costs less than an estimate."""
         if basis not in self._approximations or self._term.pencil.layout.size > _CHEAP_SOLVES:
             return 1
         excess = self._excess(basis, allowed)

@@ -23,7 +23,7 @@ Block = Arnoldi | Modes | Offset
 BasisCoefficients = list[tuple[Block, Array]]
 
 FEW_TERMS = 8
-"""Up to this many, inner products between the bases cost less than building the sum."""
+"""Up to this many load terms, inner products between the bases cost less than building the sum."""
 
 # The sums for this many times are held at once.
 _BATCH = 16

@@ -45,17 +45,17 @@ class UnstableSpectrum:
     def __init__(self, pencil: Pencil, semidefinite: bool) -> None:
         self._pencil = pencil
         self.eigenvalues: Array = np.empty(0)
-        """For symmetric K, a lower bound if it is negative. Otherwise, those that were found."""
+        """The unstable eigenvalues found. For symmetric K, a lower bound of them, if negative."""
         self._searched = 0.0 if semidefinite else np.inf
-        """Eigenvalues nearer to zero than this have not been looked for."""
+        """The distance from zero within which eigenvalues have not been looked for."""
 
     @property
     def rate(self) -> float:
-        """The largest -Re λ."""
+        """The growth rate: the largest -Re λ of the unstable eigenvalues, or 0."""
         return float(-self.eigenvalues.real.min(initial=0.0))
 
     def search(self, derivative: PowerSum | Quotient, t: float, solver: ShiftedSolver) -> None:
-        """Find what can grow by more than a factor e until the time `t`."""
+        """Find the eigenvalues whose modes can grow by more than a factor e until the time `t`."""
         harmless = float(derivative.symbol(1 / t))
         fatal = derivative.symbol(MOST_GROWTH / t)
         if self._searched == np.inf and is_semidefinite(self._pencil, 0.0):

@@ -23,7 +23,7 @@ _SAME_EIGENVALUE = 1e-6
 
 
 class ModalTerms(NamedTuple):
-    """The response in the deflated modes. Each has a row for each time."""
+    """The response in the deflated modes, and its errors. Each array has a row for each time."""
 
     coefficients: Array
     noise: Array
@@ -90,7 +90,7 @@ class LoadTerm:
         self.used.pop(basis, None)
 
     def spectrum(self, growth: UnstableSpectrum) -> PossibleSpectrum:
-        """Where the eigenvalues of the rest can lie."""
+        """Where the eigenvalues can lie, apart from those of the deflated modes."""
         if not self.pencil.stiffness.symmetric:
             return PossibleSpectrum(0.0, growth.eigenvalues)
         # The deflated modes are those nearest to a shift, so they may begin above the lowest one.
@@ -100,7 +100,7 @@ class LoadTerm:
         return PossibleSpectrum(-growth.rate, growth.eigenvalues)
 
     def modal_terms(self, response: Response) -> ModalTerms:
-        """The deflated modes at the times of a response."""
+        """The load's response in the deflated modes, at the times of a scalar response."""
         modes = self.modes
         amplitudes = self._amplitudes
         count = len(response.times)

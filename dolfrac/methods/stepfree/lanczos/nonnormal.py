@@ -33,7 +33,7 @@ _SCHUR_ROUNDINGS = 24.0
 
 
 def next_size(size: int) -> int:
-    """How far a basis grows at once. An estimate costs more than a few vectors too many."""
+    """The size to which a basis grows next. An estimate costs more than a few vectors too many."""
     return size + 1 + size // 5
 
 
@@ -47,7 +47,7 @@ class NonnormalApproximations:
         self._known: dict[int, KrylovApproximation] = {}
 
     def __call__(self, size: int, spectrum: PossibleSpectrum) -> KrylovApproximation:
-        """The approximation with that many vectors. Collective.
+        """The approximation with `size` vectors. Collective.
 
         Where K is far from normal, φ on the spectrum is no bound. So the change since a somewhat
         smaller basis counts as truncation too.
@@ -76,7 +76,7 @@ class NonnormalApproximations:
 def _best_approximation(
     ritz: RitzPairs, spectrum: PossibleSpectrum, response: Response, rtol: float
 ) -> KrylovApproximation:
-    """By eigenvectors, or by a contour at the times for which those are too ill conditioned."""
+    """Approximate g(H) e₁ by eigenvectors, or by a contour where they are too ill conditioned."""
     approximation = ritz_approximation(ritz, spectrum, response)
     if ritz.conditions.max() < _WELL_CONDITIONED:
         return approximation

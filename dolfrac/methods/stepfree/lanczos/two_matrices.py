@@ -29,7 +29,7 @@ _SAMPLES = 32
 
 
 def two_matrix_form(ivp: InitialValueProblem) -> ScalarForm | None:
-    """The problem for `LanczosExpansion`, or None if that does not take it. Collective."""
+    """The problem as a `ScalarForm`, or None if `LanczosExpansion` cannot take it. Collective."""
     system = ivp.system
     if not len(ivp.times) or not system.constant_boundary or not system.layout.nodal:
         return None
