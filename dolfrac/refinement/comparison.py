@@ -36,8 +36,11 @@ _USUAL_ROUNDING = 1e-14
 _VISIBLE = 0.01
 
 LEAST_AMPLITUDE = 1e-3
-"""A spectrum is read on a logarithmic scale, so errors count against each amplitude, down to this
-fraction of the largest. Below it lie antiresonances, and signals that have died out on the way."""
+"""The fraction of the largest amplitude down to which errors count against each amplitude.
+
+A spectrum is read on a logarithmic scale. Below this fraction lie antiresonances, and signals that
+have died out on the way.
+"""
 
 
 class Functional(NamedTuple):
@@ -46,15 +49,15 @@ class Functional(NamedTuple):
     load: Array
     boundary: Array
     times: Array
-    """Those at which it counts."""
+    """The times at which the error counts."""
     dual_time: float
-    """The one at which its dual problem is posed."""
+    """The time at which the dual problem is posed."""
     misfit: Array | float = 0.0
-    """What its load on the coarsest space lacks, since that has another quadrature rule."""
+    """What the functional's load lacks on the coarsest space, which has another quadrature rule."""
 
 
 class Comparison(ABC):
-    """Of `results` whose spaces were each stated again from the last. All calls are collective.
+    """The differences of `results`, each on a space restated from the last. Calls are collective.
 
     Attributes:
         products: With dₖ for result k + 1 less result k, the inner products of dₖ and dₗ, relative
@@ -62,7 +65,7 @@ class Comparison(ABC):
     """
 
     power: int
-    """The contributions of the cells add up to this power of the error."""
+    """The power of the error to which the contributions of the cells add up."""
     products: Array
 
     def __init__(self, results: Sequence[Integrated], times: Array) -> None:
@@ -84,16 +87,16 @@ class Comparison(ABC):
 
     @property
     def difference(self) -> float:
-        """The largest one between the coarsest result and the finest. Not collective."""
+        """The largest relative difference of the coarsest and the finest result. Not collective."""
         return float(self.norms(np.ones(1)).max())
 
     @property
     def worst_time(self) -> float:
-        """The time or frequency of that. Not collective."""
+        """The time or frequency of the largest difference. Not collective."""
         return float(self.times[self.norms(np.ones(1)).max(axis=0).argmax()])
 
     def worst(self) -> str:
-        """Where that is, for a message. Not collective."""
+        """The field or sensor and the time of the largest difference, as text. Not collective."""
         norms = self.norms(np.ones(1))
         row, column = np.unravel_index(norms.argmax(), norms.shape)
         return f"{self._name(int(row))} at {'ω' if self.periodic else 't'} = {self.times[column]:g}"
@@ -113,21 +116,21 @@ class Comparison(ABC):
                 yield np.array(rows)
 
     def _marking_times(self) -> Array:
-        """The worst in each of a few equal parts of the list."""
+        """The time of the largest difference in each of a few equal parts of the list of times."""
         errors = self.norms(np.ones(1)).max(axis=0)
         parts = np.array_split(np.arange(len(errors)), min(_MARKING_TIMES, len(errors)))
         return self.times[[part[errors[part].argmax()] for part in parts]]
 
     @abstractmethod
     def functionals(self) -> Iterator[Functional]:
-        """A few that stand for all errors."""
+        """A few linear functionals that stand for all errors, as data of dual problems."""
 
     @abstractmethod
     def _name(self, row: int) -> str: ...
 
 
 class FieldComparison(Comparison):
-    """In the L2 norm of each field at each time."""
+    """A comparison in the L2 norm of each field at each time."""
 
     power = 2
 
@@ -158,7 +161,7 @@ class FieldComparison(Comparison):
         return reduce(self.finest.unknowns.comm, squares).clip(min=np.finfo(float).tiny)
 
     def functionals(self) -> Iterator[Functional]:
-        """The inner product with the difference itself."""
+        """For each marking time, the functional that is the inner product with the difference."""
         unknowns = self.finest.unknowns
         times = self._marking_times()
         for t, states in zip(times, self.states(times), strict=True):
@@ -177,9 +180,10 @@ class FieldComparison(Comparison):
 
 
 class SensorComparison(Comparison):
-    """In each reading, relative to the largest of its sensor. A vector counts as one sensor.
+    """A comparison of each reading, relative to the largest of its sensor.
 
-    A sensor that reads so little that rounding is above `rtol` counts as reading that much.
+    A vector counts as one sensor. A sensor that reads so little that rounding is above `rtol`
+    counts as reading that much.
     """
 
     power = 1
@@ -211,7 +215,7 @@ class SensorComparison(Comparison):
         least = np.maximum(self._rounding / rtol, self.periodic * LEAST_AMPLITUDE * sizes)
         counted = np.maximum(self._sizes, least)
         self._weights = 1 / np.where(counted > 0, counted, np.inf)
-        """By time and reading."""
+        """The reciprocal of the size against which an error counts, by time and reading."""
         self._changes = np.abs(readings[-1] - readings[-2])
         differences = np.diff(readings, axis=0) * self._weights
         self.products = np.einsum("ktq,ltq->qtkl", differences, differences.conj()).real
@@ -253,7 +257,7 @@ class SensorComparison(Comparison):
         return messages
 
     def functionals(self) -> Iterator[Functional]:
-        """Sums of readings. Each frequency has its own, and all times share theirs."""
+        """Functionals that sum readings. Each frequency has its own, and all times share theirs."""
         marking = self._marking_times()
         for times in marking[:, None] if self.periodic else [marking]:
             dual_time = times[0] if self.periodic else self.times[-1]
@@ -262,7 +266,10 @@ class SensorComparison(Comparison):
                 yield Functional(load, boundary, times, dual_time, misfit)
 
     def _sums(self, weights: Array) -> Iterator[tuple[Array, Array, Any]]:
-        """Their random signs and sizes keep a symmetry from hiding anything."""
+        """The load, boundary values and misfit of a few weighted sums of the readings.
+
+        Random signs and sizes keep a symmetry from hiding anything.
+        """
         unknowns = self.finest.unknowns
         count = len(weights)
         groups = min(count, _MOST_DUALS)
@@ -286,7 +293,7 @@ class SensorComparison(Comparison):
 
 
 def compare(results: Sequence[Integrated], times: Array, sensors: Any, rtol: float) -> Comparison:
-    """At the sensors, or in the fields if there are none. Collective."""
+    """Compare results at the sensors, or in the fields if there are none. Collective."""
     if sensors is None:
         return FieldComparison(results, times)
     return SensorComparison(results, times, sensors, rtol)

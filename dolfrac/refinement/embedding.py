@@ -12,7 +12,10 @@ from dolfrac.model.transfer.functions import MovedFunction, interpolate_fields
 
 
 class Embedding:
-    """`fine` is on the mesh of `coarse`, or was stated again from it. All calls are collective."""
+    """The embedding of a coarse space in a finer one. All calls are collective.
+
+    `fine` is on the mesh of `coarse`, or was stated again from it.
+    """
 
     def __init__(self, coarse: Discretisation, fine: Discretisation) -> None:
         self._coarse = coarse.unknowns
@@ -31,7 +34,7 @@ class Embedding:
         return self._moved is None
 
     def __call__(self, state: Array) -> Array:
-        """The same function as a fine state."""
+        """The fine state that represents the same function as a coarse state."""
         if self._fine is self._coarse:
             return state
         if np.iscomplexobj(state):
@@ -42,13 +45,16 @@ class Embedding:
         return self._fine_state(self._moved.fine if self._moved else self._low)
 
     def interpolant(self, state: Array) -> Array:
-        """That of a fine state, as a coarse one, on one mesh."""
+        """The interpolant of a fine state, as a coarse state. The spaces must share a mesh."""
         self._fine.fill(self._high, state)
         interpolate_fields(self._low, self._high)
         return np.array(self._low.x.array[self._coarse.order])
 
     def restricted(self, load: Array) -> Array | None:
-        """The transpose on one mesh, for free entries. It needs Lagrange fields."""
+        """A fine load restricted by the transposed embedding, for free entries on one mesh.
+
+        It is None unless all fields are Lagrange fields.
+        """
         fine, coarse = self._fine, self._coarse
         pairs = list(zip(fields_of(fine.V), fields_of(coarse.V), strict=True))
         if not all(high.lagrange and high.holds_values for high, _ in pairs):

@@ -43,7 +43,10 @@ def comparable_method(method: Method) -> Method:
 
 
 class _SameMethod(TimeSolver):
-    """Solves as `result` was solved. A tolerance in time that matters is lowered, for that too."""
+    """Solves on any space as `result` was solved.
+
+    A tolerance in time that matters is lowered, and `result` is then solved again too.
+    """
 
     def __init__(self, result: Integrated, times: Array, solve: Solve) -> None:
         super().__init__(result.system.discretisation, times, 1.0, result.method, None, {})
@@ -91,7 +94,7 @@ class _Reference(Refinement):
 
 
 def better_space(original: Discretisation, sensors: Any, end: float) -> ProblemDefinition | None:
-    """One that resolves the features up to a time, with a higher degree. Collective.
+    """The problem on a space of higher degree that resolves the features up to `end`. Collective.
 
     It has two degrees more if symmetry could make one useless. It is None if there is no memory.
     """
@@ -109,7 +112,10 @@ def _most_unknowns(original: Discretisation) -> int:
 
 
 def space_error(result: Integrated, times: Array, sensors: Any, solve: Solve) -> float:
-    """The largest relative error. `solve` does on any space what gave the result. Collective."""
+    """The largest relative error in space of a result. Collective.
+
+    `solve` does on any space what gave the result.
+    """
     with without_warnings():
         reference = _Reference(_SameMethod(result, times, solve), sensors)
         refined = reference.run(must_converge=False)

@@ -32,7 +32,7 @@ from dolfrac.refinement.embedding import shared_among_cells
 from dolfrac.scalar.floats import ROUNDOFF
 
 MOST_LUCK = 10.0
-"""A sum of errors is this many times smaller than their sizes suggest about once in ten."""
+"""The factor by which, about once in ten, a sum of errors is smaller than their sizes suggest."""
 # The dual solutions only weigh residuals, so a few digits beyond the contributions are enough.
 _DUAL_FRACTION = 0.01
 _DUAL_RTOLS = (1e-10, 1e-4)
@@ -71,7 +71,7 @@ class _Stationary:
         return np.sum([c * (A @ state) for c, A in self._derivatives(self._last)], axis=0)
 
     def residual(self, state: Array) -> Array:
-        """That of the equation."""
+        """The residual of the stationary equation at a state."""
         with self._clock.restored():
             total = self._now.operator.residual(state) + self.stored(state)
         return total if self._now.load is None else total - self._now.load
@@ -95,7 +95,7 @@ class _Stationary:
         return diagonal * np.abs(self.state[: len(diagonal)])
 
     def above_rounding(self, residual: Array) -> Array:
-        """How far its entries exceed the rounding of T u, which would look like a singularity."""
+        """How far a residual exceeds the rounding of T u, which would look like a singularity."""
         return np.sign(residual) * np.maximum(np.abs(residual) - _ROUNDING * self.term_sizes, 0)
 
     def cells_over_layers(self, t: float) -> Array:
@@ -120,13 +120,13 @@ class _Stationary:
         return np.sum([c * (A.fixed @ boundary) for c, A in self._terms(self._last)], axis=0)
 
     def flux(self, free: Array) -> Array:
-        """The transpose of `lift`."""
+        """The transposed Dirichlet columns of T times free values: the transpose of `lift`."""
         terms = self._terms(self._last)
         return np.sum([c * A.fixed.transposed_product(free) for c, A in terms], axis=0)
 
 
 class Contributions(NamedTuple):
-    """The arrays have an entry for each owned cell."""
+    """What the cells contribute to an error. The arrays have an entry for each owned cell."""
 
     errors: Array
     cells_over_layers: Array
@@ -136,12 +136,15 @@ class Contributions(NamedTuple):
 
     @classmethod
     def unknown(cls, mesh: Mesh) -> "Contributions":
-        """Zeros, for the cells of a mesh."""
+        """Contributions of zero, for the cells of a mesh."""
         return cls(np.zeros(owned_cells(mesh)), np.zeros(owned_cells(mesh)), 0.0)
 
 
 def contributions(comparison: Comparison, options: Options) -> Contributions:
-    """For the cells of the coarser of two results. They are zero if unknown. Collective."""
+    """Each cell's contribution to the error of the coarser of two results. Collective.
+
+    The contributions are zero if they are unknown.
+    """
     coarse, fine = comparison.results[0].system.discretisation.unknowns, comparison.finest.unknowns
     nothing = Contributions.unknown(coarse.V.mesh)
     if not comparison.embeddings[0].on_one_mesh:
@@ -164,7 +167,7 @@ def contributions(comparison: Comparison, options: Options) -> Contributions:
 
 
 def _uncancelled(comm: Any, terms: Array) -> Array:
-    """Their sizes, scaled to about that of their sum. A wrong flux gives two opposite terms."""
+    """The moduli of terms, scaled to about that of their sum. A wrong flux gives opposite terms."""
     signed, unsigned = reduce(comm, [terms.sum(), np.abs(terms).sum()])
     return np.abs(terms) * min(MOST_LUCK * abs(signed) / (unsigned or 1), 1)
 

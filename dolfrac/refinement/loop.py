@@ -38,13 +38,13 @@ _MOST_FAILURES = 3
 
 
 class Refined(NamedTuple):
-    """A solution that meets the tolerance."""
+    """The result of a refinement, which meets the tolerance unless there is an `obstacle`."""
 
     result: Integrated
     error: float
-    """The estimate of its true error."""
+    """The estimate of the result's true error."""
     obstacle: Obstacle | None
-    """What has kept it from the tolerance, if it did not have to converge."""
+    """What has kept the result from the tolerance, if it did not have to converge."""
 
 
 class _Solved(NamedTuple):
@@ -67,7 +67,10 @@ class _Verdict(NamedTuple):
 
 
 class Refinement:
-    """It may be run again, from its last space, after Constants have changed. Collective."""
+    """The adaptive refinement of a problem to a tolerance. Collective.
+
+    It may be run again, from its last space, after Constants have changed.
+    """
 
     def __init__(
         self, original: Discretisation, refine: Refine, solver: TimeSolver, progress: bool
@@ -90,7 +93,7 @@ class Refinement:
                 "not fit in memory; start from a coarser mesh"
             )
         self._confirming: Finer | None = None
-        """The space above those, once it has been stated."""
+        """The confirming space, next above the two of the round, once it has been stated."""
         self._cells: CellRates | None = None
         self._solved: list[_Solved] = []
         """The solutions of the present round, lower degree first."""
@@ -267,7 +270,10 @@ class Refinement:
         return not self._strategy.keeps_degree and solved.unknowns <= most
 
     def _solve_pair(self) -> None:
-        """After a rise of the degree, the last higher solution is the lower one."""
+        """Solve on both spaces of the round, and split all cells if a solve fails.
+
+        After a rise of the degree, the last higher solution is the lower one.
+        """
         for failures in range(_MOST_FAILURES + 1):
             try:
                 definitions = self._spaces.lower, self._spaces.higher.definition

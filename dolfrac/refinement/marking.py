@@ -19,10 +19,10 @@ from dolfrac.geometry.subdivision import Subdivision
 from dolfrac.parallel import largest, reduce
 
 SLOWEST_RATE = 0.16
-"""Errors are taken to fall at least like this power of the resolution. It is the rate at a point
+"""The least power of the resolution with which errors are taken to fall. It is the rate at a point
 where four materials with a contrast of 250 meet."""
 UNMEASURED_RATE = 1.0
-"""A cell that has never been refined is given the rate at the end of a held side."""
+"""The rate given to a cell that has never been refined: that at the end of a held side."""
 # Bisections need not shrink a cell in all directions, so a rate waits for this many levels of them.
 _MEASURABLE_LEVELS = 0.9
 # Two volumes or resolutions are the same if they differ by less than this fraction.
@@ -43,30 +43,33 @@ _OCTAVES = 60
 
 
 class CellRates(NamedTuple):
-    """For each owned cell, what is known of it or of its ancestors."""
+    """The rate of convergence of each owned cell, as measured on it or on its ancestors."""
 
     rates: Array
     """The powers of the resolution with which the error falls."""
     levels: Array
-    """Over how many doublings of the resolution those were measured."""
+    """Over how many doublings of the resolution the rates were measured."""
     contributions: Array
     volumes: Array
     resolutions: Array
-    """These three are from the round against which the next rate will be measured."""
+    """The resolutions in the round against which the next rate will be measured.
+
+    `contributions` and `volumes` are from the same round.
+    """
 
     @classmethod
     def unmeasured(cls, contributions: Array, volumes: Array, resolutions: Array) -> "CellRates":
-        """After the first round."""
+        """The rates after the first round, when none has been measured."""
         rates = np.full(len(volumes), UNMEASURED_RATE)
         return cls(rates, np.zeros(len(volumes)), contributions, volumes, resolutions)
 
     def inherited(self, subdivision: Subdivision) -> "CellRates":
-        """For the cells of a finer mesh. Collective."""
+        """The rates that the cells of a finer mesh inherit from their parents. Collective."""
         rows = subdivision.inherited(np.column_stack(self))
         return CellRates(*rows[: owned_cells(subdivision.fine)].T)
 
     def measured(self, now: "CellRates", power: int) -> "CellRates":
-        """After a later round, whose contributions add up to this power of the error."""
+        """The rates after a later round, whose contributions sum to this `power` of the error."""
         levels = np.log2(now.resolutions / self.resolutions)
         is_split = now.volumes < (1 - _SAME) * self.volumes
         waits = is_split & (levels < _MEASURABLE_LEVELS)

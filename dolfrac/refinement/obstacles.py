@@ -9,7 +9,7 @@ from dolfrac.checks import Array
 from dolfrac.geometry.rebuilding import vertex_coordinates
 
 RESOLVED = 0.3
-"""Above this relative difference, a solution is too rough to judge errors in time or rates by."""
+"""The relative difference above which a solution is too rough to judge time errors or rates by."""
 # A rate is measured from the last round that had at most this fraction of the unknowns.
 _EARLIER = 0.25
 # Below this fraction of the most unknowns, all rounds together cost less than one at the limit. A
@@ -27,7 +27,7 @@ class Obstacle(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What one round has reached."""
+    """The number of unknowns and the error that one round has reached."""
 
     unknowns: int
     error: float

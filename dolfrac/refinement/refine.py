@@ -1,4 +1,4 @@
-"""`Refine`: what the user asks for."""
+"""`Refine`: the user's tolerance on the true error, and limits on the refinement."""
 
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -17,8 +17,8 @@ _HIGHEST_DEGREE = 12
 class Refine:
     """A tolerance on the true error, in space and time together, for any `refine=`.
 
-    The problem is stated again on finer spaces until it is met. The error is that against the
-    solution of the equation itself, on the domain that the mesh covers.
+    The problem is stated again on finer spaces until the tolerance is met. The error is measured
+    against the solution of the equation itself, on the domain that the mesh covers.
 
     Args:
         rtol: Without sensors, the relative L2 error of each field at each requested time. With
@@ -26,7 +26,7 @@ class Refine:
         sensors: As for `Solution.sample`. `fit` and `frequency_response` take their own instead.
         degree: The degree of the result, or the highest on a mixed space. By default it rises as
             far as that pays. A lumped mass keeps the degree that the problem has.
-        max_unknowns: The most that the result may have. The default fits the memory.
+        max_unknowns: The most unknowns that the result may have. The default fits the memory.
     """
 
     rtol: float = 1e-4

@@ -29,7 +29,10 @@ _SAFETY = 2.0
 
 
 class PairEstimate(NamedTuple):
-    """Relative errors. The arrays have an entry for each owned cell of the background mesh."""
+    """The relative errors of two solutions of successive degrees, from their difference.
+
+    The arrays have an entry for each owned cell of the background mesh.
+    """
 
     difference: float
     remainder: float
@@ -38,9 +41,9 @@ class PairEstimate(NamedTuple):
     """The part of the difference that only rounding accounts for."""
     power: int
     cell_errors: Array
-    """The parts of this power of the error of the lower solution."""
+    """Each cell's part of the lower solution's error to the `power`."""
     explained: Array
-    """The same, without what the contributions fail to account for."""
+    """The `cell_errors` without the part that the contributions fail to account for."""
     cells: CellRates
 
 

@@ -33,7 +33,7 @@ def _points(discretisation: Discretisation, data: Any) -> Array:
 
 
 def sensor_points(discretisation: Discretisation, sensors: Any) -> Array:
-    """Those of point sensors and of the `PointDelta`s among the others. Collective."""
+    """The points of point sensors, and of the `PointDelta`s among other sensors. Collective."""
     if sensors is None:
         return _points(discretisation, None)
     compiled = Sensors(discretisation, sensors)
@@ -45,7 +45,7 @@ def sensor_points(discretisation: Discretisation, sensors: Any) -> Array:
 
 
 def data_points(discretisation: Discretisation) -> Array:
-    """Those of the `PointDelta`s in the data. Collective."""
+    """The points of the `PointDelta`s in the initial data and the source. Collective."""
     definition = discretisation.definition
     return _points(discretisation, [definition.initial, definition.velocity, definition.source])
 
@@ -68,7 +68,7 @@ def require_finite_readings(system: AssembledSystem, sensors: Any) -> None:
 
 
 def require_off_deltas(discretisation: Discretisation, data: list[Any], sensors: Any) -> None:
-    """The same for the measures in some data alone. Collective."""
+    """Refuse a point sensor on a point of `data` in 2D or 3D, or on a curve in 3D. Collective."""
     mesh = discretisation.definition.V.mesh
     points = sensor_points(discretisation, sensors)
     starts = ends = _points(discretisation, data)[: None if mesh.topology.dim > 1 else 0]
@@ -87,7 +87,7 @@ def require_off_deltas(discretisation: Discretisation, data: list[Any], sensors:
 
 
 def _distances(point: Array, starts: Array, ends: Array) -> Array:
-    """From a point to segments, which may have no length."""
+    """The distances from a point to segments, which may have no length."""
     along = ends - starts
     squares = np.sum(along**2, axis=1).clip(min=np.finfo(float).tiny)
     fractions = (np.sum((point - starts) * along, axis=1) / squares).clip(0, 1)

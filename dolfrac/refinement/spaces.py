@@ -38,7 +38,7 @@ class Finer(NamedTuple):
 
 
 def finer(definition: ProblemDefinition) -> Finer | None:
-    """With the next degree, or else with all cells split, or else None. Collective."""
+    """The problem with the next degree, or else with all cells split, or else None. Collective."""
     degree = degree_of(definition.V)
     if takes_degree(definition, degree + 1):
         gain = resolution(degree + 1) / resolution(degree)
@@ -49,7 +49,7 @@ def finer(definition: ProblemDefinition) -> Finer | None:
 
 
 def require_finer(definition: ProblemDefinition) -> Finer:
-    """`finer`, where there must be one. Collective."""
+    """The problem on the next finer space. Raise `ValueError` if there is none. Collective."""
     if found := finer(definition):
         return found
     raise ValueError(
@@ -65,7 +65,7 @@ def has_symmetric_cells(mesh: Mesh) -> bool:
 
 
 def resolution(degree: int) -> float:
-    """That of a cell of size 1."""
+    """The resolution (p + ½)² of a cell of size 1 and degree p."""
     return (degree + 0.5) ** 2
 
 

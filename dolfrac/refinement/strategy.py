@@ -54,7 +54,7 @@ class Spaces(NamedTuple):
 
 
 class Strategy:
-    """For a problem on the user's space. All calls are collective."""
+    """Chooses the spaces of each round, for a problem on the user's space. Calls are collective."""
 
     def __init__(self, original: ProblemDefinition, refine: Refine, features: Features) -> None:
         self._original = original
@@ -96,7 +96,7 @@ class Strategy:
             )
 
     def first(self, skips_degrees: bool) -> Spaces:
-        """On the user's mesh, once its features are resolved if that is possible."""
+        """The first round's spaces: on the user's mesh, with its features resolved if possible."""
         V = self._original.V
         dim = V.mesh.topology.dim
         degree = own = degree_of(V)
@@ -115,7 +115,7 @@ class Strategy:
         return self._spaces(degree, mesh)
 
     def _unknowns_on(self, mesh: FittedMesh) -> float:
-        """About those of the user's elements."""
+        """The approximate number of unknowns that the user's elements have on a mesh."""
         dim = self._original.V.mesh.topology.dim
         coarse, fine = (
             m.topology.index_map(dim).size_global for m in (mesh.whole.coarse, mesh.whole.fine)
@@ -138,11 +138,11 @@ class Strategy:
             step = mesh.step
 
     def on_mesh(self, mesh: FittedMesh, spaces: Spaces) -> Spaces:
-        """The degrees of some spaces, on another mesh."""
+        """Spaces with the degrees of `spaces`, on another mesh."""
         return self._spaces(degree_of(spaces.lower.V), mesh)
 
     def halved(self, spaces: Spaces) -> Spaces | None:
-        """The same degrees with all cells split, if they can be."""
+        """Spaces of the same degrees with all cells split, or None if cells cannot be split."""
         return self._split(spaces, split(spaces.mesh.background.fine)) if self.can_split else None
 
     def best_rate(self, power: int) -> float:
@@ -180,7 +180,7 @@ class Strategy:
     ) -> Iterator[Spaces]:
         """The best next spaces, and then smaller ones in case those are too large.
 
-        `of_interfaces` is the part of the `error` that is theirs.
+        `of_interfaces` is the part of the `error` that comes from the interfaces.
         """
         mesh, comm = spaces.mesh.background.fine, spaces.lower.comm
         dim, degree = mesh.topology.dim, degree_of(spaces.lower.V)

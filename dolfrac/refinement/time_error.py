@@ -83,7 +83,7 @@ class TimeSolver:
 
 
 class FrequencySolver(TimeSolver):
-    """The same for a frequency response. Its `times` are the frequencies."""
+    """Solves for a frequency response on any space. Its `times` are the frequencies."""
 
     def __init__(
         self, original: Discretisation, frequencies: Array, rtol: float, options: Options

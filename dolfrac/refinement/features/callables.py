@@ -41,7 +41,7 @@ Function = Callable[[Array], Any]
 
 
 def _sampled(function: Function, points: CellPoints) -> Array:
-    """The values by component, cell and point. They are zero where there are none."""
+    """A function's values by component, cell and point. They are zero where it has none."""
     x = padded(points.x.reshape(-1, points.x.shape[-1]))
     try:
         with np.errstate(all="ignore"):

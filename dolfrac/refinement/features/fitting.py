@@ -53,18 +53,18 @@ class FittedMesh(NamedTuple):
     """A background mesh, and its cut cells."""
 
     background: Subdivision
-    """Of the user's mesh."""
+    """The background mesh, as a subdivision of the user's mesh."""
     cuts: Subdivision
-    """Of the background."""
+    """The cut cells, as a subdivision of the background mesh."""
     step: Subdivision
-    """The background within that of the last round."""
+    """The background mesh, as a subdivision of the last round's background."""
     whole: Subdivision
     """The cut cells within the user's mesh."""
     cells: FineCells
 
 
 class Features:
-    """Those of a problem on the user's space and of its sensors, up to the time `end`."""
+    """The jumps, layers and peaks of a problem on the user's space and its sensors, up to `end`."""
 
     def __init__(self, original: Discretisation, sensors: Any, end: float) -> None:
         self._mesh = mesh = original.unknowns.V.mesh
@@ -84,7 +84,7 @@ class Features:
         )
         """Whether jumps and kinks get facets of their own."""
         self._kinks = data_points(original) if is_line else np.empty((0, mesh.geometry.dim))
-        """On a line, the solution has a kink at each δ."""
+        """The points of the δs on a line, at each of which the solution has a kink."""
 
     @functools.cached_property
     def leaves_jumps(self) -> bool:
@@ -124,7 +124,7 @@ class Features:
         return FittedMesh(whole, Subdivision.trivial(whole.fine), step.then(cuts), whole, cells)
 
     def refitted(self, mesh: FittedMesh) -> FittedMesh:
-        """The same mesh, unless Constants have moved a jump since it was cut."""
+        """The given mesh, or a newly cut one if Constants have moved a jump since it was cut."""
         again = self.fitted(mesh.background, Subdivision.trivial(mesh.background.fine))
         before, after = (
             reduce(self._mesh.comm, np.log(cell_volumes(each.whole.fine)).sum())
@@ -178,7 +178,7 @@ class Features:
 
 
 def _at_boundary(cells: FineCells) -> Array:
-    """True at the owned cells with a facet on it."""
+    """True at the owned cells with a facet on the boundary."""
     facets, neighbours = facet_neighbours(cells.mesh)
     return (neighbours[facets[: cells.count]] == 1).any(axis=1)
 

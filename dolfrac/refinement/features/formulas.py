@@ -38,7 +38,7 @@ class Switch(NamedTuple):
     level: Any
     jumps: bool
     moves: bool
-    """Whether it depends on time."""
+    """Whether the surface depends on time."""
 
 
 def is_switching(node: Any) -> bool:
@@ -49,17 +49,17 @@ def is_switching(node: Any) -> bool:
 
 
 def level_of(node: Any) -> Any:
-    """The `scalar_tree` that changes its sign where such a node switches."""
+    """The `scalar_tree` that changes its sign where a node that `is_switching` switches."""
     first, *second = map(scalar_tree, node.ufl_operands)
     return first - second[0] if second and not isinstance(node, classes.Atan2) else first
 
 
 class Formulas:
-    """All that varies in space and does not depend on u. Not collective.
+    """The formulas of a problem that vary in space and do not depend on u. Not collective.
 
     Attributes:
         trees: The largest such scalar expressions that are no polynomials.
-        switches: The jumps and kinks within those.
+        switches: The jumps and kinks within the trees.
         callables: The Python functions of x.
         in_cells: The trees that count within cells, and not on the boundary alone.
     """
@@ -90,7 +90,7 @@ class Formulas:
 
 
 def _scalars(expression: Any) -> list[tuple[Any, bool]]:
-    """Its integrands or components, each with whether it is integrated over the boundary."""
+    """An expression's integrands or components, each with whether it is a boundary integrand."""
     expression = without_margins(expression)
     if isinstance(expression, ufl.Form):
         integrals = expression.integrals()

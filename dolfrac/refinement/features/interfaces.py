@@ -31,10 +31,10 @@ _MOST_WEAKENING = 0.5
 
 
 class Interfaces:
-    """Those on one fitted mesh. All calls are collective.
+    """The interfaces on one fitted mesh, with the slivers that they leave. Calls are collective.
 
     Attributes:
-        exact: Whether all lie on facets.
+        exact: Whether all interfaces lie on facets.
         shares: For each owned cell of the background, its share of all slivers.
     """
 
@@ -92,7 +92,10 @@ class Interfaces:
         return restated(original, whole, degree, self._rewriting(None))
 
     def weakened(self, original: Discretisation, degree: int) -> Iterator[Discretisation]:
-        """The problem for each side. Each holds until the next is asked for."""
+        """The problem weakened on each side of the interfaces. Each holds until the next is made.
+
+        If quadrature misses parts of Python functions, a last problem has them added.
+        """
         weakening = self._by_cell(0 * self._volumes)
         whole = self._fitted.whole if self._fitted.whole.splits else None
         rewrite = self._rewriting(1 - weakening, original.u)

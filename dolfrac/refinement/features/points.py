@@ -20,7 +20,7 @@ from dolfrac.parallel import largest
 from dolfrac.refinement.features.formulas import Enclosure, Formulas
 
 ROUNDING = 1e-13
-"""Coordinates and values are known to this fraction of the largest. A feature that is nearer than
+"""The fraction of the largest coordinate or value to which all are known. A feature nearer than
 that to a vertex lies on it."""
 # This many points are evaluated at once, which limits the memory.
 _BATCH = 2**17
@@ -33,7 +33,7 @@ class FineCells:
         self.mesh = mesh = subdivision.fine
         self.count = owned_cells(mesh)
         self.vertices = basix.geometry(mesh.basix_cell())
-        """Those of the reference cell."""
+        """The vertices of the reference cell."""
         self.centre = self.vertices.mean(axis=0, keepdims=True)
         lower, upper = bounding_box(mesh)
         self.extent = float((upper - lower).max())
@@ -60,9 +60,10 @@ class FineCells:
 
 
 class CellPoints:
-    """`reference` has a row for each point, and may have a first axis for the `cells`.
+    """Reference points in some cells, at which formulas are evaluated. Not collective.
 
-    All results have a row for each cell and a column for each point. Not collective.
+    `reference` has a row for each point, and may have a first axis for the `cells`. All results
+    have a row for each cell and a column for each point.
     """
 
     def __init__(self, fine: FineCells, cells: Array, reference: Array) -> None:
@@ -84,7 +85,7 @@ class CellPoints:
         )
 
     def values(self, leaf: Any) -> Array:
-        """Those of a component of x or of a Function."""
+        """The values of a component of x or of a Function."""
         terminal, place = _parts(leaf)
         if isinstance(terminal, classes.SpatialCoordinate):
             return self.x[..., place[0]]
@@ -106,7 +107,7 @@ class CellPoints:
         return np.broadcast_to(self.enclosure()(tree).low, self.shape)
 
     def beyond_rounding(self, tree: Any) -> Array:
-        """The same, but zero where rounding leaves the sign open."""
+        """The values of a formula, but zero where rounding leaves the sign open."""
         low, high = self.enclosure(ROUNDING)(tree)
         return np.broadcast_to(np.where(low > 0, low, np.where(high < 0, high, 0.0)), self.shape)
 

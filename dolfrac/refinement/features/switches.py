@@ -12,9 +12,9 @@ from dolfrac.refinement.features.formulas import Switch
 from dolfrac.refinement.features.points import ROUNDING, CellPoints, FineCells, along_edges
 
 SECTIONS = 16
-"""A search along an edge divides its bracket into this many parts at a time,"""
+"""The number of parts into which a search along an edge divides its bracket at a time."""
 SEARCHES = 13
-"""and does so this often, which reaches rounding."""
+"""How often a search along an edge divides its bracket, which is enough to reach rounding."""
 # A cell that is thinner than this fraction of an edge would do more harm, by the rounding of its
 # stiffness, than the sliver that is left in its place.
 _THINNEST = 1e-8
@@ -38,7 +38,10 @@ class Crossings(NamedTuple):
         return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
 
     def away_from_vertices(self, fine: FineCells, nearest: float = ROUNDING) -> "Crossings":
-        """Those that leave no cell too thin, or below the fraction `nearest` of the coordinates."""
+        """The crossings that are not too close to a vertex.
+
+        They leave no cell too thin, or below the fraction `nearest` of the coordinates.
+        """
         shorter = np.minimum(self.fractions, 1 - self.fractions)
         kept = shorter > np.maximum(_THINNEST, nearest * self.coordinate_sizes(fine))
         return Crossings(*(column[kept] for column in self))
@@ -84,7 +87,7 @@ class Slivers(NamedTuple):
 
 
 def slivers(fine: FineCells, switch: Switch) -> Slivers:
-    """Those between a curved switch and its chords, or in cells that it crosses. Not collective."""
+    """The slivers between a curved switch and its chords, or in crossed cells. Not collective."""
     corners = at_vertices(fine, switch)
     sides = np.sign(corners.sum(axis=1))
     depths, fractions = np.zeros(fine.count), np.zeros(fine.count)
