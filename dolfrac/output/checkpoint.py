@@ -185,13 +185,13 @@ class _Moments(NamedTuple):
     """
 
     size: float
-    """That of the terms of the other three, which sets their tolerance."""
+    """The size of the terms of the three moments, which sets their tolerance."""
     rough_rough: float
-    """r · A r."""
+    """The moment r · A r."""
     rough_smooth: float
-    """r · A 1."""
+    """The moment r · A 1."""
     smooth_smooth: float
-    """1 · A 1."""
+    """The moment 1 · A 1."""
 
 
 def fingerprints(order: FileOrder, run: Run, state: SavedState) -> dict[str, Any]:
@@ -243,7 +243,7 @@ def _combined(factors: Array, terms: list[_Moments]) -> _Moments:
 
 
 def as_text(moments: dict[str, Any]) -> dict[str, Any]:
-    """The numbers at a fixed width, so that the size of a file does not depend on its ranks."""
+    """The moments as text of a fixed width, so that a file's size does not depend on its ranks."""
     return {name: [[f"{x:+.16e}" for x in row] for row in rows] for name, rows in moments.items()}
 
 

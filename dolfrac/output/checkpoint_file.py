@@ -99,7 +99,7 @@ class FileOrder:
         return self._exchange.forward(state)[self._sorted]
 
     def to_state(self, entries: Array) -> Array:
-        """The inverse of `to_slice`."""
+        """The state from this rank's entries of the global order: the inverse of `to_slice`."""
         arrived = np.empty(self.count)
         arrived[self._sorted] = entries
         return self._exchange.backward(arrived)
@@ -195,7 +195,7 @@ def _transfer(operation: Any, offset: int, data: Array) -> None:
 def write(
     path: Path, order: FileOrder, header: dict[str, Any], states: Sequence[Array], version: int
 ) -> None:
-    """Write beside `path`, flush to disk, and rename. Collective."""
+    """Write a checkpoint atomically: beside `path`, flushed to disk, then renamed. Collective."""
     comm = order.comm
     partial = path.with_name(path.name + ".partial")
     action = f"cannot write the checkpoint {path}, and any older one is unchanged"
@@ -245,7 +245,7 @@ def _flush_directory(directory: Path) -> None:
 
 
 class Reader:
-    """An existing file, with its header checked. All calls are collective."""
+    """Reads an existing checkpoint, whose header it checks at once. All calls are collective."""
 
     def __init__(self, path: Path, comm: MPI.Intracomm) -> None:
         self._path = path

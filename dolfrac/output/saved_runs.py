@@ -31,7 +31,7 @@ class SavedState(NamedTuple):
     vectors: list[Array]
     t: float
     version: int = 1
-    """The first version of the file format that can hold it."""
+    """The first version of the file format that can hold this state."""
 
 
 class PendingRestore(NamedTuple):
@@ -67,7 +67,7 @@ def stored_grid(entry: dict[str, Any]) -> Grid:
 
 
 def saved(run: Any) -> SavedState:
-    """The present state."""
+    """The present state of a run, as header entries and vectors."""
     if isinstance(run, AdaptiveRun):
         starts = [run.system.initial, *run.stored_at_start]
         return _save_adaptive(starts, run.current, run.stages.linearisation, run.solver.wasted)
@@ -141,7 +141,7 @@ def _restore_fixed(run: FixedStepRun, header: dict[str, Any]) -> PendingRestore:
 def _save_adaptive(
     starts: list[Array], current: AdaptiveState, linearisation: Linearisation | None, wasted: float
 ) -> SavedState:
-    """`starts` are u and each storage at t = 0."""
+    """The saved state of an adaptive run. `starts` are u and each storage at t = 0."""
     start, *stored_at_start = starts
     # These keys are part of the file format, whatever the classes call their fields.
     forecast = current.forecast
@@ -188,7 +188,10 @@ def _empty_history(entry: dict[str, Any], degree: int, size: int) -> Collocation
 
 
 def _restore_adaptive(run: AdaptiveRun, header: dict[str, Any]) -> PendingRestore:
-    """Version 1 has no companion and no forecast. Its companion starts from the solution."""
+    """Room for the stored state of an adaptive run.
+
+    A file of version 1 has no companion and no forecast. Its companion starts from the solution.
+    """
     if header["t"] > run.end:
         raise ValueError(f"the checkpoint is at t = {header['t']:g}, after the end {run.end:g}")
     size = len(run.state)

@@ -27,7 +27,10 @@ from dolfrac.solution import Solution, checked_times, sensors_for
 
 
 class _VtxSeries:
-    """ADIOS2 puts each step on disk as it ends. DOLFINx cannot open its files again."""
+    """A time series in VTX format, in a `.bp` file.
+
+    ADIOS2 puts each step on disk as it ends. DOLFINx cannot open its files again.
+    """
 
     def __init__(self, path: Path, functions: list[fem.Function], append: bool) -> None:
         comm = functions[0].function_space.mesh.comm
@@ -73,7 +76,7 @@ class Writer:
         path: Ends in `.bp` for VTX, or in `.xdmf`. XDMF needs a continuous element with the degree
             of the mesh geometry.
         V: The space of the functions.
-        name: The name of the field in the file. Those of a mixed space are `u_0`, `u_1`, ….
+        name: The name of the field in the file. A mixed space has `u_0`, `u_1`, ….
         append: Whether to carry on a series at `path`, in place of replacing it. In XDMF, the new
             times replace the old ones from the first of them on. `u.bp` stays as it is, and goes
             on in `u_part2.bp`, then `u_part3.bp`.
@@ -169,7 +172,7 @@ def write(
 
 
 def _written_space(solution: Solution, suffix: str) -> fem.FunctionSpace:
-    """That of the solution, unless `Refine` has chosen a degree that XDMF cannot hold."""
+    """The solution's space, or one of the mesh's degree if XDMF cannot hold what `Refine` chose."""
     V = solution.V
     if suffix != ".xdmf" or definition_of(solution.problem).transfer is None:
         return V
@@ -188,7 +191,7 @@ def write_sensors(
 ) -> None:
     """Write `solution.sample(sensors, times)` as CSV, to full precision. Collective.
 
-    The first column is `t`. Those of points are named like `u(0.3 0.4)`, or `u0(0.3 0.4)` and
+    The first column is `t`. Columns of points are named like `u(0.3 0.4)`, or `u0(0.3 0.4)` and
     `u1(0.3 0.4)` for the components of a vector or of a mixed space. The others are named by their
     place in the list, like `sensor0` and `outflow1`. `points` is another name for `sensors`.
     """

@@ -17,11 +17,11 @@ _DIMENSIONS = 3
 
 
 class WrittenFields:
-    """For a space, and a file whose name ends in `suffix`. All calls are collective.
+    """The fields of a space as they are written to a file with this `suffix`. Calls are collective.
 
     Attributes:
-        functions: One for each field. All have one Lagrange element, which holds them exactly
-            wherever they are polynomials.
+        functions: A Function for each field. All have one Lagrange element, which holds the fields
+            exactly wherever they are polynomials.
     """
 
     def __init__(self, V: fem.FunctionSpace, name: str, suffix: str) -> None:
@@ -69,13 +69,16 @@ class WrittenFields:
 
 
 def _is_drawn_as_it_is(fields: list[Field]) -> bool:
-    """DOLFINx pads a vector by itself. It neither pads rows nor unpacks a symmetric tensor."""
+    """Whether a space is one scalar or vector field with usual nodes, and needs no conversion.
+
+    DOLFINx pads a vector by itself. It neither pads rows nor unpacks a symmetric tensor.
+    """
     field = fields[0]
     return field.has_usual_nodes and not field.path and len(field.space.value_shape) < 2
 
 
 def _is_macro(field: Field) -> bool:
-    """Whether its nodes are those of a cell that is halved along each edge."""
+    """Whether a field's nodes are those of a cell that is halved along each edge."""
     return bool(field.element.polyset_type == basix.PolysetType.macroedge)
 
 

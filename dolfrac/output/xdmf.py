@@ -26,7 +26,7 @@ _LEAST_ROOM = 2**14
 
 
 class XdmfSeries:
-    """Writes `functions`, which hold values at the nodes of the mesh. All calls are collective."""
+    """An XDMF series of `functions` with values at the mesh's nodes. All calls are collective."""
 
     def __init__(self, path: Path, functions: list[fem.Function], append: bool) -> None:
         mesh = functions[0].function_space.mesh
@@ -103,7 +103,7 @@ class XdmfSeries:
 
 
 class _Index:
-    """The XML file. Adding a time costs the same however many there are. Not collective.
+    """The XML index of an XDMF file. Adding a time has a constant cost. Not collective.
 
     Each series ends in blank space, which new times overwrite. When that is used up, the file is
     replaced in one step by one with as much room as it has content.
