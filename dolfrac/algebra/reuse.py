@@ -39,11 +39,15 @@ class ReusingSolver(LinearSolver):
         """How often the last solve has applied the factors."""
         return 1 if self.ksp is None else max(self.ksp.iterations, 1)
 
-    def serves(self, ratios: Array) -> bool:
-        """Whether to keep the factors, for a matrix whose sizes have these ratios to theirs."""
-        extremes = [ratios.max(initial=0.0), -ratios.min(initial=np.inf)]
-        most, negated_least = reduce(self.layout.comm, np.nan_to_num(extremes, nan=np.inf), MPI.MAX)
-        return bool(self.wasted <= _SETUP_COST and most / _SPREAD <= -negated_least)
+    def serves(self, least: float, most: float) -> bool:
+        """Whether to keep the factors, if a new matrix is from `least` to `most` times theirs."""
+        return self.wasted <= _SETUP_COST and most / _SPREAD <= least
+
+    def serves_ratios(self, ratios: Array) -> bool:
+        """Whether to keep the factors, for some ratios on each rank of a new matrix to theirs."""
+        extremes = np.nan_to_num([-ratios.min(initial=np.inf), ratios.max(initial=0.0)], nan=np.inf)
+        negated_least, most = reduce(self.layout.comm, extremes, MPI.MAX).tolist()
+        return self.serves(-negated_least, most)
 
     def renew(self) -> None:
         """Let the next solve factorise its matrix, and scale its fields anew."""
@@ -56,7 +60,7 @@ class ReusingSolver(LinearSolver):
         if self.ksp is not None and matrix is not self._matrix:
             old, new = self._factorised_diagonal, matrix.diagonal
             with np.errstate(all="ignore"):
-                if not self.serves(np.append(np.where(new == old, 1.0, new / old), 1.0)):
+                if not self.serves_ratios(np.append(np.where(new == old, 1.0, new / old), 1.0)):
                     self.renew()
         self._matrix = matrix
         return super().solve(matrix, b, guess)

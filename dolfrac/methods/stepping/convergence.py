@@ -70,14 +70,15 @@ class Convergence:
         self._rounding: Array | float = 0.0
         self._allowed = np.empty(0)
         self.weights = np.empty(0)
-        """They give an error the length 1 if it is just allowed."""
+        """The factors that give an error the length 1 if it is just allowed."""
         self.size = np.inf
         """The length of the last correction that was measured."""
 
     def length(self, correction: Array) -> float:
         """The length of a correction with the present `weights`, or NaN."""
         weighted = correction * self.weights
-        return np.float64(reduce(self._norms.comm, np.vdot(weighted, weighted))) ** 0.5
+        square: np.float64 = reduce(self._norms.comm, np.vdot(weighted, weighted)).flat[0]
+        return square**0.5
 
     def weigh(self, increments: Array) -> None:
         """Take the `weights` from the norms of some increments."""
@@ -146,13 +147,13 @@ class Convergence:
         """Whether ‖F(Δ)‖ ≤ slack · ‖F(Δ + δ) - F(Δ)‖, for an allowed δ along the correction."""
         step = self._step
         amounts = step.amounts(increments)
-        linear = step.system.linear_terms
-        # An allowed change does this much through the matrices alone, which may save the probe.
-        certain = self.accuracy.rtol * amounts[:linear].sum(axis=0)
-        if step.stored_at_start:
-            certain += ROUNDING_SAFETY * ROUNDOFF * amounts[linear:].sum(axis=0)
-        *sizes, change = self._norms.of_loads(np.concatenate([residuals, certain[None]]))
-        if (sizes <= _SLACK * step.stages * change + self._norms.floor).all():
+        linear, storages = step.system.linear_terms, len(step.stored_at_start)
+        # An allowed change does this much through the matrices, and rounding through the storages.
+        fractions = [self.accuracy.rtol] * linear + [ROUNDING_SAFETY * ROUNDOFF] * storages
+        certain = np.dot(fractions, amounts)[None]
+        *sizes, change = self._norms.of_loads(np.concatenate([residuals, certain])).tolist()
+        limits = [_SLACK * step.stages * size + self._norms.floor for size in change]
+        if all(size <= limit for row in sizes for size, limit in zip(row, limits, strict=True)):
             return True
         length = self.residual_length(factors)
         probed = step.residuals(increments + correction / self.length(correction))

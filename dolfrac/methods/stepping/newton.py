@@ -95,7 +95,7 @@ class Newton:
         residuals = step.residuals(x)
         if anywhere(self._comm, not is_finite(residuals)):
             raise ConvergenceError("the equation is not finite")
-        least_size = least_residual = np.inf
+        last_size = least_size = least_residual = np.inf
         residual_length = None
         idle = 0
         while True:
@@ -108,7 +108,9 @@ class Newton:
             is_settled = convergence.is_settled(1.0) or convergence.has_stalled(least_size)
             if is_settled and self._accepts(x, residuals, direction, best):
                 yield _Iterate(x + direction, idle, is_root=True)
-            least_size = min(least_size, size)
+            # From an infinite slope, corrections grow for long before the residual shows it.
+            is_escaping = last_size < STALLED * size < 1
+            least_size, last_size = min(least_size, size), size
 
             earlier = x
             damping, x, residuals, left = self._line_search(x, direction, first, mass)
@@ -117,7 +119,7 @@ class Newton:
             length = residual_length(residuals)
             if length < STALLED * least_residual:
                 best, least_residual, idle = x, length, 0
-            elif not convergence.allow_rounding(factors.blocks[-1], x):
+            elif not (is_escaping or convergence.allow_rounding(factors.blocks[-1], x)):
                 idle += 1
 
             if damping == 1 and contraction < _NEARLY_LINEAR and not mu:

@@ -22,31 +22,40 @@ class FieldNorms:
         self.comm = system.layout.comm
         self._fields = system.layout.fields
         self._roots = np.sqrt(system.mass.free.diagonal)
-        self._masses = (self._fields * self._roots**2).T
-        self._fixed = np.zeros(system.mass.size - len(self._roots))
+        self._masks = self._fields.astype(float).T
+        self._size = system.mass.size
 
     def __call__(self, rows: Array) -> Array:
         """A row of norms for each state. They hold also where their squares leave the floats."""
-        rows = rows[:, : len(self._roots)]
-        with np.errstate(over="ignore", invalid="ignore"):
-            squares = reduce(self.comm, (rows * rows) @ self._masses)
-        if all(_UNDERFLOW < square < np.inf for square in squares.ravel().tolist()):
-            return np.sqrt(squares)
-        local = np.empty_like(squares)
+        return self._weighted(rows[:, : len(self._roots)] * self._roots)
+
+    def of_loads(self, loads: Array | list[Array]) -> Array:
+        """A row of norms for each assembled vector, as those of the field that it stands for."""
+        return self._weighted(np.asarray(loads)[:, : len(self._roots)] / self._roots)
+
+    def _weighted(self, rows: Array) -> Array:
+        """The Euclidean norm of each field in each row."""
+        if len(self._fields) == 1:
+            squares = [[np.vdot(row, row)] for row in rows]
+        else:
+            with np.errstate(over="ignore", invalid="ignore"):
+                squares = (rows * rows) @ self._masks
+        totals = reduce(self.comm, squares)
+        if all(_UNDERFLOW < total < np.inf for total in totals.ravel().tolist()):
+            return np.sqrt(totals)
+        local = np.empty((len(rows), len(self._fields)))
         for number, field in enumerate(self._fields):
-            entries = np.abs(rows[:, field]) * self._roots[field]
+            entries = np.abs(rows[:, field])
             scales = entries.max(axis=1, initial=np.finfo(float).tiny)
             entries = entries / scales[:, None]
             local[:, number] = scales * np.sqrt(np.einsum("ij,ij->i", entries, entries))
         return np.hypot.reduce(self.comm.allgather(local), axis=0)
 
-    def of_loads(self, loads: Array | list[Array]) -> Array:
-        """A row of norms for each assembled vector, as those of the field that it stands for."""
-        return self(np.asarray(loads)[:, : len(self._roots)] / self._roots**2)
-
     def weights(self, sizes: Array) -> Array:
         """The factors that give a state the length 1 in each field whose norm is in `sizes`."""
-        return np.concatenate([self._roots / (sizes @ self._fields), self._fixed])
+        weights = np.zeros(self._size)
+        np.divide(self._roots, np.dot(self._masks, sizes), out=weights[: len(self._roots)])
+        return weights
 
 
 def root_mean_square(norms: Array) -> Array:

@@ -75,14 +75,15 @@ class SharedFactors:
         ratios = step.shifts / self.shifts
         if step.stages == 1:
             # Nothing makes up for a common factor, and a stiff mode has the ratio 1.
-            return self._linear.serves(np.append(ratios, 1.0))
+            extremes = [1.0, *ratios.tolist()]
+            return self._linear.serves(min(extremes), max(extremes))
         of_operator, of_terms = self._row_sizes
         old, new = np.abs(self.shifts) @ of_terms, np.abs(step.shifts) @ of_terms
         stiff = _BEYOND_DIAGONAL * of_operator
         # A constraint has no derivative, and does not change.
         of_modes = np.nan_to_num([new / old, (new + stiff) / (old + stiff)], nan=1.0)
         # Unless all are multiples of M, any matrix may be the only one that some mode feels.
-        return self._linear.serves(
+        return self._linear.serves_ratios(
             np.append(of_modes, [] if self._system.mass_multiples else ratios)
         )
 

@@ -107,14 +107,15 @@ class StepSolver:
         Without those, the caller would rather shorten the step than have Newton's method.
         """
         root = None
-        with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
-            if self.linearisation is not None and self._old_factors(self.linearisation).serve(step):
-                root = self._chord(step, guess, accuracy, not self._system.constant_operator)
-        if root is None:
-            self.linear.renew()
-            with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
-                self.linearise(step, guess)
-                root = self._chord(step, guess, accuracy)
+        with np.errstate(all="ignore"):
+            with contextlib.suppress(ConvergenceError):
+                if self.linearisation and self._old_factors(self.linearisation).serve(step):
+                    root = self._chord(step, guess, accuracy, not self._system.constant_operator)
+            if root is None:
+                self.linear.renew()
+                with contextlib.suppress(ConvergenceError):
+                    self.linearise(step, guess)
+                    root = self._chord(step, guess, accuracy)
         if root is not None:
             return root
         self.linearisation = None
@@ -123,7 +124,7 @@ class StepSolver:
         return self.solve_by_newton(step, at_rest, accuracy)
 
     def solve_nearby(self, step: Step, guess: Array, accuracy: Accuracy, solved: Root) -> Root:
-        """The solution of other equations for the step that has just been `solved`, likewise."""
+        """The solution of other equations for a step that is `solved`, or `NoSolutionError`."""
         if solved.by_newton:
             return self.solve_by_newton(step, guess, accuracy)
         with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
@@ -153,7 +154,7 @@ class StepSolver:
         return Root(increments, convergence.size, self.factors, by_newton=True)
 
     def linearise(self, step: Step, increments: Array) -> SharedFactors:
-        """Make the matrix at the middle stage that of `factors`."""
+        """Replace `factors` by those of the matrix at the middle stage of a step."""
         middle = step.stages // 2
         state = step.start + increments[middle]
         self.factors = self.linearisation = None
@@ -224,10 +225,7 @@ class StepSolver:
                 and (not accuracy.to_rounding or convergence.is_rounding(factors, x))
             )
             if is_settled and convergence.accepts(factors, x, residuals, correction, following):
-                predicted, moved = (
-                    map(convergence.length, (first, following - guess)) if sweep else (1, 1)
-                )
-                if not _has_predicted(predicted, moved, is_stale):
+                if sweep and not _has_predicted(convergence, first, following - guess, is_stale):
                     break
                 self._rate = rate
                 # New factors would still need two sweeps for each stage.
@@ -243,8 +241,9 @@ class StepSolver:
         return None
 
 
-def _has_predicted(predicted: float, moved: float, is_stale: bool) -> bool:
-    """Whether the first sweep has told about how far the result is, in units of the tolerance."""
+def _has_predicted(convergence: Convergence, first: Array, whole: Array, is_stale: bool) -> bool:
+    """Whether the `first` correction has told about how long the `whole` one is. Collective."""
+    predicted, moved = convergence.length(first), convergence.length(whole)
     if is_stale:
         return max(predicted, moved) <= max(_STALE_GAIN * min(predicted, moved), 1)
     return moved <= max(_RUNAWAY_GAIN * predicted, 1)
