@@ -8,7 +8,7 @@ from dolfrac.algebra.system import DofLayout
 
 
 def doubled_layout(layout: DofLayout) -> DofLayout:
-    """That of a vector which holds, on each rank, the real and then the imaginary parts."""
+    """The layout of a vector that holds, on each rank, the real and then the imaginary parts."""
     fields = np.tile(layout.fields, 2)
     return DofLayout(
         comm=layout.comm,
@@ -22,7 +22,7 @@ def doubled_layout(layout: DofLayout) -> DofLayout:
 
 
 def real_equivalent(real: Matrix, imaginary: Matrix) -> Matrix:
-    """The matrix for that layout. Collective."""
+    """[[A, -B], [B, A]] in the `doubled_layout`. Collective."""
     blocks = [[real, imaginary.scaled(-1.0)], [imaginary, real]]
     nest = PETSc.Mat().createNest([[A.mat for A in row] for row in blocks], comm=real.comm)
     return Matrix(real.comm, nest.convert("aij"))

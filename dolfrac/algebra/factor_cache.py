@@ -26,14 +26,14 @@ class Factorisation(Protocol):
 
     @property
     def size(self) -> float:
-        """Its bytes on this rank."""
+        """The bytes that the factors take on this rank."""
 
 
 class _CacheEntry(NamedTuple):
     factors: Factorisation
     size: float
     watches: list[weakref.ref[Matrix]]
-    """They drop the set when a matrix that it was made from is gone."""
+    """References that drop the factors when a matrix that they were made from is gone."""
 
 
 _entries: dict[Hashable, _CacheEntry] = {}

@@ -111,7 +111,7 @@ class Ksp:
 
     @property
     def size(self) -> float:
-        """About the bytes that it holds on this rank. Not collective."""
+        """About the bytes that the solver holds on this rank. Not collective."""
         local = PETSc.Mat.InfoType.LOCAL
         entries = self._mat.getInfo(local)["nz_used"]
         if self.preconditioner not in ("lu", "cholesky"):
@@ -125,7 +125,7 @@ class Ksp:
 
     @property
     def iterations(self) -> int:
-        """Those of the last solve."""
+        """The number of iterations in the last solve."""
         return self.ksp.getIterationNumber()
 
     def set_rtol(self, rtol: float) -> None:
@@ -135,7 +135,7 @@ class Ksp:
 
     @property
     def condition(self) -> float:
-        """That of the preconditioned matrix, as the rate of the last solve by CG implies."""
+        """The condition of the preconditioned matrix, as the rate of the last CG solve implies."""
         if not self.iterations:
             return 1.0
         rate = self.ksp.getTolerances()[0] ** (1 / self.iterations)

@@ -67,7 +67,7 @@ class LinearSolver:
 
     @property
     def layout(self) -> DofLayout:
-        """The unknowns."""
+        """The layout of the unknowns."""
         return self._layout
 
     def solve(self, matrix: Matrix, b: Array, guess: Array | None = None) -> Array:
@@ -79,7 +79,7 @@ class LinearSolver:
 
     @contextlib.contextmanager
     def loosened(self, rtol: float) -> Iterator[None]:
-        """Ask only for this accuracy while the block runs."""
+        """Ask for the relative accuracy `rtol` while the block runs."""
         usual = self.rtol
         try:
             self._set_rtol(rtol)
@@ -122,7 +122,7 @@ class LinearSolver:
             raise ValueError(singular)
 
     def _equilibrated(self, matrix: Matrix) -> tuple[Matrix, Scaling]:
-        """The first matrix sets the scales, so that its factors suit the later ones."""
+        """The scaled matrix and its scales. The first sets those, so its factors suit later ones."""
         self._scaling = self._scaling or field_scaling(self._layout, matrix)
         if self._scaled is None or self._scaled[0] is not matrix:
             self._scaled = matrix, matrix.scaled(*self._scaling)

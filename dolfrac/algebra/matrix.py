@@ -51,9 +51,9 @@ class Matrix:
         self.mat = mat
         self.rows = mat.getLocalSize()[0]
         self.key: Hashable = next(_serial_numbers)
-        """Two matrices are equal if this is."""
+        """A value that is equal only for equal matrices."""
         self.sources = [weakref.ref(self)]
-        """The assembled matrices that it was made from."""
+        """The assembled matrices that this one was made from."""
 
     def _derived(self, mat: Any, operation: Hashable, *others: "Matrix") -> "Matrix":
         result = Matrix(self.comm, mat)
@@ -269,7 +269,7 @@ class SplitMatrix(NamedTuple):
         return self @ state
 
     def jacobian(self, state: Array) -> Matrix:
-        """The free columns, likewise."""
+        """The free columns, under the name that a nonlinear operator has for its Jacobian."""
         return self.free
 
 
@@ -289,7 +289,7 @@ class AccurateProduct:
         ]
 
     def __call__(self, x: Array) -> Array:
-        """The products of the leading bits have no rounding."""
+        """A x, in which the products of the leading bits have no rounding."""
         return accurate_product(self._slices, x, largest(self._comm, x))
 
 

@@ -21,7 +21,7 @@ Options = dict[str, Any]
 PREFIX = "dolfrac_"
 """The prefix of the solvers that the user's options are meant for."""
 OWN_PREFIX = "dolfracown_"
-"""The prefix of those that they must not reach, such as the solver of a projection."""
+"""The prefix of solvers that the user's options must not reach, such as the solver of a projection."""
 
 
 def parse_options(petsc_options: Any) -> Options:
@@ -51,12 +51,12 @@ def options_set(prefix: str, options: Options) -> Iterator[None]:
 
 
 def unused(names: Iterable[str]) -> list[str]:
-    """Those of the user's options that PETSc has not read. Call it inside `options_set`."""
+    """The user's options that PETSc has not read. Call it inside `options_set`."""
     return [name for name in names if not option_was_used(PREFIX + name)]
 
 
 def warn_of_unused(names: Iterable[str]) -> None:
-    """Warn if there are any `unused` among these."""
+    """Warn if some of the named options are `unused`."""
     if left := unused(names):
         warn(
             f"PETSc did not use the options {left}; check their spelling, and that they belong to "
@@ -255,7 +255,7 @@ def _is_scalar(layout: DofLayout, matrix: Matrix) -> bool:
 
 
 def _suits_hypre(layout: DofLayout, matrix: Matrix) -> bool:
-    """In 3D its cheaper set-up does not make up for its dearer cycles."""
+    """Whether to prefer hypre. In 3D its cheap set-up does not make up for its dear cycles."""
     return layout.dim == 2 and _is_scalar(layout, matrix) and _installed("hypre")
 
 

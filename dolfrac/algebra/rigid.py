@@ -27,9 +27,9 @@ class RigidMotions(NamedTuple):
     null: Array
     """The motions that the operator and its adjoint annihilate."""
     exact: Array
-    """Those, and the constants on which K + diag(`diagonal_correction`) is free of rounding."""
+    """`null`, and the constants on which K + diag(`diagonal_correction`) is free of rounding."""
     diagonal_correction: Array | None
-    """What the form gives for those constants, less what K gives."""
+    """What the form gives for the `exact` constants, less what K gives."""
 
     def without(self, pencil: Pencil, x: Array) -> Array:
         """The part of x on which rounding in K still acts. Collective."""

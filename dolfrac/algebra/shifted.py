@@ -43,9 +43,9 @@ class ShiftedSolution(NamedTuple):
 
     x: Array
     error: float
-    """Against the assembled matrices."""
+    """The relative error against the assembled matrices."""
     assembly_error: float
-    """How far rounding the entries of those matrices moves it."""
+    """How far rounding the entries of the matrices moves the solution."""
     inexact_rtol: float = 0.0
     """The further error of an iteration that was stopped early."""
 
@@ -55,7 +55,7 @@ class _Conditions(NamedTuple):
 
     whole: float
     without_rigid: float
-    """With the rigid motions left out of the sum, since the form gives their action exactly."""
+    """The ratio without the rigid motions, whose action the form gives exactly."""
 
 
 class ShiftedSolver:

@@ -61,7 +61,7 @@ class StorageTerm(Protocol):
         """B times the derivative `rate` of y, with all rows too."""
 
     def change_of_load(self, state: Array, rate: Array) -> SplitMatrix | None:
-        """The derivative of that load by the u in B, unless it is zero."""
+        """The derivative of `load` by the u in B, unless it is zero."""
 
     def jacobian(self, state: Array, earlier: Array | None = None) -> Matrix:
         """S'(u) or B(u) on the free unknowns. An `earlier` iterate allows secants where safer."""
@@ -71,7 +71,7 @@ class RigidAction(Protocol):
     """The operator's form applied to rigid motions, without its matrix. Calls are collective."""
 
     def motions(self) -> Array:
-        """Those of `DofLayout.rigid_modes` that vanish on all Dirichlet unknowns."""
+        """The rows of `DofLayout.rigid_modes` that vanish on all Dirichlet unknowns."""
 
     def products(self, transposed: bool) -> Array:
         """K, or Kᵀ, times each of the motions."""
@@ -121,11 +121,11 @@ class DofLayout(NamedTuple):
     nodal: bool
     """Whether there is one field, of Lagrange elements."""
     components: int
-    """The unknowns at each of its nodes."""
+    """The unknowns at each node of a `nodal` space."""
     degree: int = 1
     """The highest degree of a field."""
     prolongation: Callable[[], Matrix] | None = None
-    """If it is `nodal`, the matrix from the free unknowns of degree 1 to these."""
+    """For a `nodal` space, the matrix from the free unknowns of degree 1 to its own."""
 
     def field_norms(self, mass: Matrix, x: Array) -> Array:
         """The L2 norm of each field. Collective."""
@@ -158,7 +158,7 @@ class System:
     velocity: Array | None
     """The state ∂ₜu_h(0), unless it is zero."""
     start: Callable[[], Array]
-    """Gives `initial`."""
+    """The call that projects u(0), for `initial`."""
     initial_load: Array
     """M u_h(0) on the free unknowns, without the error of a projection where that is possible."""
     semidefinite: bool
@@ -278,7 +278,7 @@ class Pencil:
 
     @cached_property
     def highest(self) -> float:
-        """The like for the stiffest region."""
+        """A typical large eigenvalue of the stiffest region."""
         ratios = np.abs(self.stiffness.diagonal) / self.mass.diagonal
         return float(reduce(self.layout.comm, ratios.max(initial=self.top), MPI.MAX))
 

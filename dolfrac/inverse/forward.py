@@ -87,7 +87,7 @@ class ForwardModel:
         return Prediction(None, method, readings, (system, spectrum))
 
     def derivatives(self, prediction: Prediction, controls: Controls) -> list[Array]:
-        """For each experiment, its flat readings by time, sensor and entry of some Constants."""
+        """The derivatives of each experiment's readings, by time, sensor and Constant entry."""
         assert prediction.solved is not None
         whole = ConstantJacobian(*prediction.solved, controls, self.sensors, self.abscissae).array
         ends = np.cumsum([len(sensors.names) for sensors in self.sensors])

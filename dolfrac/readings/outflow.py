@@ -74,7 +74,7 @@ class Outflow:
 
 
 def moved_outflow(outflow: Outflow, transfer: Transfer) -> Outflow:
-    """The same sensor on the mesh of a problem that was stated again. Collective."""
+    """An `Outflow` moved to the mesh of a problem that was stated again. Collective."""
     tags, values = transfer.from_any_space(outflow._facets)
     return Outflow(tags, values, outflow._component)
 

@@ -38,7 +38,7 @@ class Sensors:
         self.as_written = listed = _integrals_in(discretisation, given)
         """The forms, measures and outflows."""
         self.given = [_moved(discretisation, sensor) for sensor in self.as_written]
-        """The same on the space of the discretisation."""
+        """The user's sensors, moved to the space of the discretisation."""
         self.shape: tuple[int, ...]
         if listed:
             self._compile_integrals(discretisation)
@@ -74,7 +74,7 @@ class Sensors:
                 raise ValueError(f"{name} must not depend on time; scale its readings afterwards")
 
     def like_readings(self, name: str, array: Array, count: int, exact: bool = False) -> Array:
-        """An array with an entry for each reading at `count` times, in the shape of those.
+        """An array with an entry for each reading at `count` times, shaped as `read` returns.
 
         Unless it must be `exact`, axes of length 1 may be left out. Not collective.
         """
@@ -110,7 +110,7 @@ _latest: WeakKeyDictionary[Discretisation, tuple[Any, Sensors]] = WeakKeyDiction
 
 
 def compiled_sensors(discretisation: Discretisation, given: Any) -> Sensors:
-    """Those of the last call if they are the same, as in a loop over solves. Collective."""
+    """Compiled sensors, which are kept for a loop that asks for the same again. Collective."""
     mesh = discretisation.unknowns.V.mesh
     integrals = _integrals_in(discretisation, given)
     # The compiled sensors hold the integrals, so no other object can get their ids.

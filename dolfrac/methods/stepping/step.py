@@ -167,7 +167,7 @@ class Slopes(NamedTuple):
 
     @classmethod
     def at(cls, now: TimeLevel, state: Array, earlier: Array | None = None) -> "Slopes":
-        """Assemble them. An `earlier` iterate lets a storage take secants. Collective."""
+        """The slopes at a state. An `earlier` iterate lets a storage take secants. Collective."""
         try:
             operator = now.operator.jacobian(state)
             storages = [term.jacobian(state, earlier) for term in now.storages]

@@ -35,7 +35,7 @@ class SmoothInterval(NamedTuple):
 
     @classmethod
     def after(cls, t: float, breakpoints: Array, end: float) -> "SmoothInterval":
-        """The one that follows `t`, in a run up to `end`."""
+        """The interval that follows `t`, in a run up to `end`."""
         following = int(np.searchsorted(breakpoints, t * (1 + _MARGIN), side="right"))
         start = min(t, float(breakpoints[following - 1])) if following else 0.0
         last = following == len(breakpoints) or breakpoints[following] > end * (1 - _MARGIN)
@@ -44,7 +44,7 @@ class SmoothInterval(NamedTuple):
         return cls(start, end if last else float(breakpoints[following]), age)
 
     def inside(self, times: Array) -> Array:
-        """The nearest times at which the data surely belong to it."""
+        """The nearest times at which the data surely belong to the interval."""
         return np.clip(times, self.start * (1 + _MARGIN), self.end * (1 - _MARGIN))
 
     def reached(self, t: float, length: float) -> float:
@@ -65,7 +65,7 @@ class CollocationScheme:
         self.groups = [np.flatnonzero(~on_velocity[:linear])]
         """The numbers of the kernels that act on u, on its velocity if any, and on each storage."""
         self.starts = [_start(system)]
-        """The value of each of those variables at t = 0."""
+        """The value at t = 0 of u, of its velocity if any, and of each storage."""
         self.waves = bool(on_velocity.any())
         """Whether the velocity is a variable."""
         if self.waves:
@@ -195,7 +195,7 @@ class CollocationStep(Step):
         super().__init__(system, times, levels, start, boundary, weights, knowns, stored)
 
     def with_algebraic_start(self, values: Array, jump: Array) -> "CollocationStep":
-        """The same equations, where unknowns without a derivative start from other values.
+        """A copy of the step in which unknowns without a derivative start from other values.
 
         Those under a storage start from their own plus a jump. The stages of both kinds do not
         depend on the start, but their polynomial between the stages does.

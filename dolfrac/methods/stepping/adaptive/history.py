@@ -28,9 +28,9 @@ class CollocationHistory(NamedTuple):
     value: Array
     rates: Array
     rows: Array
-    """One for each rate, then the increments of the last step, and then u(t) - u(0)."""
+    """A row for each rate, then the increments of the last step, and then u(t) - u(0)."""
     length: float
-    """That of the last step."""
+    """The length of the last step."""
     horizon: float
     """The longest age that the rates serve."""
 
@@ -41,11 +41,11 @@ class CollocationHistory(NamedTuple):
 
     @property
     def increments(self) -> Array:
-        """Those of the last step."""
+        """The increments of the last step."""
         return self.rows[len(self.rates) : -1]
 
     def with_increments(self, increments: Array) -> "CollocationHistory":
-        """The same history, with its last step written for other stages."""
+        """A copy of the history, with its last step written for other stages."""
         return self._replace(
             rows=np.vstack([self.rows[: len(self.rates)], increments, self.rows[-1]])
         )

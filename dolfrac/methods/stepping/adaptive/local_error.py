@@ -35,7 +35,7 @@ class Forecast(NamedTuple):
     end: float
     sizes: Array
     per_stored: Array = np.empty(0)
-    """By storage and field, those norms over the storage's own. A root such as u^0.3 stores much
+    """By storage and field, `sizes` over the storage's own. A root such as u^0.3 stores much
     while u is still tiny, so an early error counts by what it does to the storage as well."""
 
 

@@ -58,7 +58,7 @@ class Adaptive(SteppingMethod):
         return FrequencyRange(1 / positive[-1], 1 / (_FINEST * positive[0]))
 
     def for_comparison(self) -> "Adaptive":
-        """The same method with tighter tolerances."""
+        """`Adaptive` with tighter tolerances, whose result shows the error of this one."""
         return Adaptive(max(self.rtol / _TIGHTER, LEAST_RTOL), self.atol / _TIGHTER)
 
     def error_from(self, distance: Callable[[float], float]) -> float:

@@ -70,9 +70,9 @@ class AdaptiveState(NamedTuple):
     step: int
     t: float
     histories: list[CollocationHistory]
-    """Of u, perhaps of its velocity, and of each storage."""
+    """The histories of u, perhaps of its velocity, and of each storage."""
     companion: list[CollocationHistory]
-    """The same for the companion solution."""
+    """The histories of the companion solution."""
     proposal: float
     """The length of the next step, or 0 before the first."""
     forecast: Forecast
@@ -81,11 +81,11 @@ class AdaptiveState(NamedTuple):
 
 class _SolvedStep(NamedTuple):
     error: LocalError
-    """It holds the step and its increments."""
+    """The local error, which holds the step and its increments."""
     accuracy: Accuracy
     root: Root
     jump: Array | float = 0.0
-    """By how much its start differs from the end of the last step."""
+    """By how much the step's start differs from the end of the last step."""
 
 
 class AdaptiveRun:
@@ -179,7 +179,7 @@ class AdaptiveRun:
         added = self.system.storages[known:]
 
         def with_storages(histories: list[CollocationHistory]) -> list[CollocationHistory]:
-            """A linear storage has the history of u, times its matrix."""
+            """The histories, and for each added linear storage that of u times its matrix."""
             u = histories[0]
             return histories + [
                 u._replace(value=S.stored(u.value), rows=np.array([*map(S.stored, u.rows)]))
@@ -346,7 +346,7 @@ class AdaptiveRun:
         return SmoothInterval.after(t, self.system.breakpoints(first_reading, self.end), self.end)
 
     def _forecast(self, reading: float) -> Forecast:
-        """By one rough step towards a reading, and more while a pulse is still rising."""
+        """The forecast from one rough step towards a reading, or more while a pulse is rising."""
         state = self.current
         forecast = Forecast(self.t, self.t, 0 * state.forecast.sizes)
         [before] = self._norms(state.histories[0].value[None])

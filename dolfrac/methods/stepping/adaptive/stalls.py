@@ -32,7 +32,7 @@ class StallDetector:
         self._headway = min(_HEADWAY_IN_TOLERANCES * tolerance, _HEADWAY)
         self._failures = 0
         self._first_failure = 0.0, np.empty(0)
-        """The time and the state at the first of those."""
+        """The time and the state at the first of the counted failures."""
         self._pace_start = 0.0
 
     def count_failure(self, t: float, state: Array, cause: ConvergenceError | None) -> None:

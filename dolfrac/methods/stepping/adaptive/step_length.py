@@ -104,7 +104,7 @@ class StepLength:
         return bool(order * np.log(length / self._shortest) < np.log(_WORTHWHILE))
 
     def _order(self, length: float, excess: float) -> float | None:
-        """The one that this attempt and the last show, if both have an error."""
+        """The order in h that this attempt and the last show, if both have an error."""
         if self._rejected is None or not 0 < self._rejected[1] * excess < np.inf:
             return None
         longer, larger = self._rejected

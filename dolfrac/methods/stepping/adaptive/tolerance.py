@@ -39,7 +39,7 @@ class Tolerance(NamedTuple):
     fraction: float
     """The local error of the first steps, over rtol."""
     earlier_error: float = np.inf
-    """That of the run which this one repeats."""
+    """The relative error of the run that this one repeats."""
     stagnated: bool = False
     """Whether some repetition has not helped."""
 
@@ -59,7 +59,7 @@ class Tolerance(NamedTuple):
         return self.fraction * self.rtol / (1 + number / _HALVING_STEPS)
 
     def tightened(self, error: float) -> "Tolerance | None":
-        """For another run after one with this relative error, unless that would be no better."""
+        """The tolerance for a run after one with this error, unless that would be no better."""
         least_fraction = _LEAST_TOLERANCE / self.rtol
         stagnates = _HELPED * self.earlier_error < error < _SATURATED
         if error <= self.rtol or (stagnates and self.stagnated) or self.fraction <= least_fraction:

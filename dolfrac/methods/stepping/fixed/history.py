@@ -219,7 +219,7 @@ class CompressedHistory(History):
 
 
 def _step_numbers(after: int, last: int) -> Array:
-    """Rows for steps before the first are zero, so any step's weight will do for them."""
+    """The steps from `after` + 1 to `last`. Any before step 1 has a zero row, and counts as 1."""
     return np.maximum(np.arange(after, last) + 1, 1)
 
 

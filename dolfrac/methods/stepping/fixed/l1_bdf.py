@@ -60,7 +60,7 @@ class FixedStepMethod(SteppingMethod):
         return FrequencyRange(1 / grid.end, _LARGEST_DIFFERENCE / grid.shortest_step(0))
 
     def continued(self, end: float, later: float) -> SteppingMethod:
-        """The same method with more steps of the same length."""
+        """The method that reaches a `later` end with more steps of the same length."""
         grid = self.grid_up_to(end)
         if not grid.uniform:
             raise ValueError("only a uniform grid can be continued; use Adaptive, or no grading")
@@ -133,7 +133,7 @@ class L1(FixedStepMethod):
         return float(min(grading, 2 - derivative.highest))
 
     def for_comparison(self) -> "L1":
-        """The same method with half the steps."""
+        """The method with half the steps, whose result shows the error of this one."""
         steps = halved(self.steps or 0)
         if self.grid is None:
             return L1(steps, self.grading, self.history)
@@ -197,7 +197,7 @@ class BDF(FixedStepMethod):
         return float(self.order)
 
     def for_comparison(self) -> "BDF":
-        """The same method with half the steps."""
+        """The method with half the steps, whose result shows the error of this one."""
         return BDF(self.order, halved(self.steps))
 
     def grid_up_to(self, end: float | None) -> Grid:

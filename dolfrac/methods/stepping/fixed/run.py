@@ -181,7 +181,7 @@ class FixedStepRun:
         self.current = self.lengthened(self._with_storages(shorter.current))
 
     def _with_storages(self, current: FixedStepState) -> FixedStepState:
-        """Add those that are missing. Each is linear, with the history of u times its matrix."""
+        """Add the missing storages. Each is linear, with the history of u times its matrix."""
         storages = list(current.storages)
         terms = list(zip(self.storage_schemes, self.system.storages, strict=True))
         for scheme, term in terms[len(storages) :]:
@@ -194,7 +194,7 @@ class FixedStepRun:
         return current._replace(storages=storages)
 
     def lengthened(self, current: FixedStepState) -> FixedStepState:
-        """The state of such a run, with histories that last for this one."""
+        """The state of a shorter run, with histories that last for this one."""
 
         def longer(scheme: Scheme, shorter: History) -> History:
             history = self._empty_history(scheme)
