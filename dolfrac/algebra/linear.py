@@ -122,7 +122,7 @@ class LinearSolver:
             raise ValueError(singular)
 
     def _equilibrated(self, matrix: Matrix) -> tuple[Matrix, Scaling]:
-        """The scaled matrix and its scales. The first sets those, so its factors suit later ones."""
+        """The scaled matrix and its scales. The first matrix sets them for all later ones."""
         self._scaling = self._scaling or field_scaling(self._layout, matrix)
         if self._scaled is None or self._scaled[0] is not matrix:
             self._scaled = matrix, matrix.scaled(*self._scaling)

@@ -21,7 +21,7 @@ Options = dict[str, Any]
 PREFIX = "dolfrac_"
 """The prefix of the solvers that the user's options are meant for."""
 OWN_PREFIX = "dolfracown_"
-"""The prefix of solvers that the user's options must not reach, such as the solver of a projection."""
+"""The prefix of solvers that the user's options must not reach, such as that of a projection."""
 
 
 def parse_options(petsc_options: Any) -> Options:

@@ -42,6 +42,8 @@ def outcome(draw):
 HARD_SEEDS = [1058, 190, 3491]
 # Steps that grow for many decades, with permuted equations or with kernels on different matrices.
 HARD_SEEDS += [6557, 6941]
+# Switches of a whole field, whose errors neither fade nor show in the companion.
+HARD_SEEDS += [10071, 10248]
 
 
 @pytest.mark.parametrize("seed", [*range(4 * len(FAMILIES)), *HARD_SEEDS])

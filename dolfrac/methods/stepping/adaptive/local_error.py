@@ -88,6 +88,8 @@ class LocalError:
         self._factors = factors
         self._norms = scales.norms
         self._as_solved = step, increments
+        self.responses = np.empty((0, len(step.start)))
+        """The errors that `excess` has found for each kind of defect, as states."""
 
     def restarted(self, step: CollocationStep, increments: Array) -> "LocalError":
         """The error of the same stages from another start. Their rounding stays as it was."""
@@ -117,7 +119,7 @@ class LocalError:
     def excess(self, tolerance: float, singular: bool) -> float:
         """The largest (error - rounding) / (tolerance · size) of any field."""
         step, increments = self.step, self.increments
-        responses = self._responses(singular)
+        self.responses = responses = self._responses(singular)
         errors = np.maximum(self._norms(responses).max(axis=0), self._of_storages(responses[0]))
         sizes = self.scales.sizes(step.start, increments, singular)
         present = root_mean_square(self._norms(step.start + increments)) + self._norms.floor

@@ -2,14 +2,32 @@
 
 A front makes a kink in time at each node that it crosses. The local error of a kink is large, but
 it fades like h/Δ over a time Δ, and hardly reaches the next reading. So a run that keeps meeting
-kinks may exceed its local tolerance by up to Δ/h, for as long as the global error that lasts
+such kinks may exceed its local tolerance by up to Δ/h, for as long as the global error that lasts
 from step to step stays within that tolerance.
+
+A switch of the whole field does not count. Its error need not fade, and the companion can make
+the same one.
 """
 
 from typing import NamedTuple
 
-# The credit starts here, so that the two or three steps which meet a single switch relax little.
+import numpy as np
+
+from dolfrac.algebra.system import DofLayout
+from dolfrac.checks import Array
+from dolfrac.parallel import reduce
+
+# The credit starts here, so that the two or three steps which meet a single kink relax little.
 _FIRST_CREDIT = 1 / 32
+# An error that fills no more than this fraction of the unknowns is far from any smooth mode.
+_LOCAL = 0.2
+
+
+def is_local(layout: DofLayout, errors: Array) -> bool:
+    """Whether (Σ|e|)² / (n Σe²) is small in each field, for the sum e of some rows. Collective."""
+    sizes = np.abs(errors[:, : layout.fields.shape[1]]).sum(axis=0)
+    counts, sums, squares = reduce(layout.comm, [layout.fields @ sizes**p for p in range(3)])
+    return layout.comm.bcast(bool((sums**2 <= _LOCAL * counts * squares).all() and squares.any()))
 
 
 class ToleranceRelaxation(NamedTuple):

@@ -25,7 +25,7 @@ from dolfrac.methods.stepping.adaptive.equations import (
 from dolfrac.methods.stepping.adaptive.global_error import Companion
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory
 from dolfrac.methods.stepping.adaptive.local_error import ErrorScales, Forecast, LocalError
-from dolfrac.methods.stepping.adaptive.relaxation import ToleranceRelaxation
+from dolfrac.methods.stepping.adaptive.relaxation import ToleranceRelaxation, is_local
 from dolfrac.methods.stepping.adaptive.stalls import StallDetector, reason_for_vanishing
 from dolfrac.methods.stepping.adaptive.step_length import StepLength
 from dolfrac.methods.stepping.adaptive.tolerance import Tolerance
@@ -283,6 +283,7 @@ class AdaptiveRun:
         control = StepLength(self.formula, t, interval, reading, self.end, tolerance)
         length = control.fitted(state.proposal or control.first)
         failure: NoSolutionError | None = None
+        at_front = False
         while True:
             if control.singular and state is self.current and state.forecast.end <= t:
                 state = state._replace(forecast=self._forecast(reading))
@@ -300,6 +301,7 @@ class AdaptiveRun:
                 if control.accepts(length, excess):
                     after = self._completed(solved, interval, state.forecast)
                     break
+                at_front = at_front or is_local(self.system.layout, solved.error.responses)
             except NoSolutionError as error:
                 excess = np.inf
                 failure = error
@@ -321,7 +323,7 @@ class AdaptiveRun:
             if control.has_vanished(length) if t == 0 else solved.error.step.has_singular_source():
                 # The floats do not resolve the singularity, so the companion misses as much of it.
                 estimate = max(estimate, excess * allowed)
-        self._relax(after, met_kink=control.singular and t > interval.start)
+        self._relax(after, met_kink=at_front and control.singular and t > interval.start)
         proposal = control.proposal(length, excess, state.forecast.start, steadily=relaxed > 1)
         return after._replace(proposal=proposal, error_estimate=estimate)
 
