@@ -194,6 +194,12 @@ class System:
         """The number of the Aⱼ."""
         return len(self.kernels) - len(self.storages)
 
+    @cached_property
+    def has_storage(self) -> Array:
+        """For each free unknown, whether its equation holds a storage, be that flat or empty."""
+        structures = self.matrices[self.linear_terms :]
+        return np.any([A.free.diagonal != 0 for A in structures], axis=0)
+
     @property
     def linear(self) -> bool:
         """Whether matrices are all there is."""

@@ -11,6 +11,8 @@ So an iterate is accepted only if all three hold:
 from collections.abc import Callable
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfrac.algebra.matrix import random_rows
@@ -18,7 +20,7 @@ from dolfrac.checks import Array
 from dolfrac.methods.stepping.norms import FieldNorms
 from dolfrac.methods.stepping.preconditioners import SharedFactors
 from dolfrac.methods.stepping.step import Step
-from dolfrac.parallel import reduce
+from dolfrac.parallel import largest, reduce
 from dolfrac.scalar.floats import ROUNDOFF
 
 # One sample of the rounding can fall short of its effect by this factor.
@@ -31,6 +33,11 @@ _UNSETTLED = 0.1
 _BEST_RATE = 0.01
 # Factors that serve may be this many times too steep, so a residual may be this much larger.
 _SLACK = 2.0
+# A loss below this fraction of the first residual, half its digits, is no sign of a runaway.
+_REDUCED = ROUNDOFF**0.5
+# A law can cancel digits, as Mualem's does near saturation. So a step whose residual has stopped
+# falling may lose this fraction of what is stored.
+_LOSS_AT_STALL = 1e-10
 
 
 class Accuracy(NamedTuple):
@@ -61,18 +68,26 @@ def rounding_sample(step: Step, factors: SharedFactors, increments: Array) -> Ar
 
 
 class Convergence:
-    """Judges the iterates of one step. All calls are collective."""
+    """Judges the iterates of one step, from the `origin` on. All calls are collective."""
 
-    def __init__(self, step: Step, accuracy: Accuracy, norms: FieldNorms) -> None:
+    def __init__(self, step: Step, origin: Array, accuracy: Accuracy, norms: FieldNorms) -> None:
         self._step = step
+        self._origin = origin
         self.accuracy = accuracy
         self._norms = norms
         self._rounding: Array | float = 0.0
+        self._loss = accuracy.loss
         self._allowed = np.empty(0)
         self.weights = np.empty(0)
         """The factors that give an error the length 1 if it is just allowed."""
         self.size = np.inf
         """The length of the last correction that was measured."""
+
+    def restart(self) -> None:
+        """Forget the iterates so far, and the rounding that they have had."""
+        self._rounding = 0.0
+        self._loss = self.accuracy.loss
+        self.size = np.inf
 
     def length(self, correction: Array) -> float:
         """The length of a correction with the present `weights`, or NaN."""
@@ -101,6 +116,7 @@ class Convergence:
 
     def allow_rounding(self, factors: SharedFactors, increments: Array) -> bool:
         """Let each field have the error that rounding causes. Return whether that is more."""
+        self._loss = max(self._loss, _LOSS_AT_STALL)
         [noise] = self._norms(rounding_sample(self._step, factors, increments)[None])
         is_more = bool((ROUNDING_SAFETY * noise * STALLED > self._allowed).any())
         if is_more:
@@ -156,20 +172,35 @@ class Convergence:
         if all(size <= limit for row in sizes for size, limit in zip(row, limits, strict=True)):
             return True
         length = self.residual_length(factors)
-        probed = step.residuals(increments + correction / self.length(correction))
+        # The square of the correction itself can underflow.
+        direction = correction / largest(self._norms.comm, correction * self.weights)
+        probed = step.residuals(increments + direction / self.length(direction))
         return length(residuals) <= _SLACK * length(probed - residuals)
 
     def _conserves(self, factors: SharedFactors, increments: Array) -> bool:
-        """Whether |Σ F| ≤ loss · Σ |what is stored| + rounding, over each field with a storage."""
+        """Whether |Σ F| ≤ loss · Σ |what is stored| + rounding, over each field with a storage.
+
+        Where all storages are flat, an iterate can run away until its own rounding hides any loss.
+        So more rounding than at the origin counts only if it is far below the residual there.
+        """
         step = self._step
+        comm, fields = self._norms.comm, step.system.layout.fields
         residuals = step.residuals(increments)
-        state = (step.start + increments[-1])[: step.free]
         amounts = step.amounts(increments)
         stored = amounts.sum(axis=0)
-        terms = stored + np.abs(factors.matrix.diagonal * state)
-        if (load := step.levels[step.stages - 1].load) is not None:
-            terms += np.abs(load)
-        allowed = self.accuracy.loss * stored + ROUNDING_SAFETY * ROUNDOFF * terms
-        rows = [amounts[step.system.linear_terms :].sum(axis=0), allowed, *residuals]
-        has_storage, limits, *losses = reduce(self._norms.comm, rows @ step.system.layout.fields.T)
-        return bool(((np.abs(losses) <= limits) | (has_storage == 0)).all())
+        load = step.levels[step.stages - 1].load
+        data = stored if load is None else stored + np.abs(load)
+        states = (step.start + np.array([increments[-1], self._origin[-1]]))[:, : step.free]
+        roundings = ROUNDOFF * (data + np.abs(factors.matrix.diagonal * states))
+        allowed = self._loss * stored + ROUNDING_SAFETY * roundings
+        rows = [step.system.has_storage, stored, *allowed, *residuals]
+        storages, holdings, limits, limits_at_origin, *sums = reduce(comm, rows @ fields.T)
+        losses, is_free = np.abs(sums).max(axis=0), storages == 0
+        if not (is_free | (holdings == 0) | (losses <= limits)).all():
+            return False
+        if (is_free | (limits <= _SLACK * limits_at_origin)).all():
+            return True
+        unseen = reduce(comm, (fields * roundings[0]).max(axis=1, initial=0.0), MPI.MAX)
+        first_residuals = reduce(comm, np.abs(step.residuals(self._origin)).max(axis=0) @ fields.T)
+        limits = _SLACK * limits_at_origin + _REDUCED * first_residuals
+        return bool((is_free | (np.maximum(losses, unseen) <= limits)).all())

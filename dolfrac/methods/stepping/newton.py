@@ -91,6 +91,7 @@ class Newton:
     def _iterates(self, x: Array, mu: float) -> Iterator[_Iterate]:
         """The iterates from x on, where μ has this value at first."""
         step, convergence, factors = self._step, self._convergence, self._factors
+        convergence.restart()
         best = earlier = x
         residuals = step.residuals(x)
         if anywhere(self._comm, not is_finite(residuals)):

@@ -138,7 +138,7 @@ class StepSolver:
         middle = step.stages // 2
         others = [self._linear_solver(step.stages) for _ in range(step.stages - 1)]
         factors = StageFactors(step, [*others[:middle], self.linear, *others[middle:]])
-        convergence = Convergence(step, accuracy, self._norms)
+        convergence = Convergence(step, start, accuracy, self._norms)
         self.factors = self.linearisation = None
         try:
             with np.errstate(all="ignore"):
@@ -175,12 +175,12 @@ class StepSolver:
 
     def _require_regular(self, matrix: Matrix) -> None:
         """Refuse an equation that determines no solution. A storage may be flat at first."""
-        if structures := self._system.matrices[self._system.linear_terms :]:
-            is_stored = np.any([A.free.diagonal != 0 for A in structures], axis=0)
+        system = self._system
+        if system.storages:
             diagonal = matrix.diagonal
-            matrix = matrix.plus_diagonal(is_stored * np.where(diagonal, diagonal, 1.0))
+            matrix = matrix.plus_diagonal(system.has_storage * np.where(diagonal, diagonal, 1.0))
         self.linear.require_regular(matrix)
-        if structures:
+        if system.storages:
             self.linear.renew()
 
     def _chord(
@@ -190,7 +190,7 @@ class StepSolver:
         factors = self.factors
         assert factors is not None
         comm = self._system.layout.comm
-        convergence = Convergence(step, accuracy, self._norms)
+        convergence = Convergence(step, guess, accuracy, self._norms)
         anderson = ChordIteration(comm, step.stages + 3)
         # The stages interact for as many sweeps as there are of them. Those of a wave can be slow
         # for long. A storage that is slow has a kink, for which Newton's method is made.

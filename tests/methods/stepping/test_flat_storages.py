@@ -45,6 +45,23 @@ def test_a_saturated_closed_column_drains(head, method, conductivity):
     assert np.trapezoid(water, dx=0.1) == pytest.approx(0.3, rel=1e-6)
 
 
+@pytest.mark.parametrize("method", METHODS, ids=name)
+@pytest.mark.parametrize("head", [0.0, 1.0])
+@pytest.mark.slow_unless(method=METHODS[0])
+@pytest.mark.parallel_if(method=METHODS[0], head=1.0)
+def test_no_iterate_runs_away_where_all_storages_are_flat(head, method):
+    """A sealed box, whose storage is flat both above and below the solution, is pumped."""
+    V = space("triangle", 8)
+
+    def equation(h, v):
+        return Dt(ufl.max_value(ufl.min_value(h, 0), -1)) * v * dx + 100 * laplacian(h, v)
+
+    well, start = dolfrac.PointDelta([[0.5, 0.5]], -0.1), fem.Constant(V.mesh, head)
+    problem = Problem(V, equation=equation, bcs=[], initial=start, source=well, mass="lumped")
+    [[mean]] = solve(problem, 1, method).sample([ufl.TestFunction(V) * dx])
+    assert mean == pytest.approx(-0.1, rel=1e-6)
+
+
 @pytest.mark.parametrize("diffusivity", [0.0, 1.0])
 @pytest.mark.parametrize("method", METHODS, ids=name)
 @pytest.mark.parametrize("delay", [0.0, 0.5])
@@ -162,7 +179,7 @@ def test_a_mound_spreads_as_barenblatts():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Adaptive has missed")
+@pytest.mark.filterwarnings("ignore:Adaptive has missed", "ignore:the saved run has an error")
 def test_every_step_of_a_melting_run_resumes_exactly(tmp_path):
     V = space("interval", 6)
 

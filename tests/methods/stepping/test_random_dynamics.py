@@ -44,6 +44,8 @@ HARD_SEEDS = [1058, 190, 3491]
 HARD_SEEDS += [6557, 6941]
 # Switches of a whole field, whose errors neither fade nor show in the companion.
 HARD_SEEDS += [10071, 10248]
+# Corrections whose square underflows.
+HARD_SEEDS += [10564, 10817, 10938, 11004]
 
 
 @pytest.mark.parametrize("seed", [*range(4 * len(FAMILIES)), *HARD_SEEDS])
@@ -54,6 +56,13 @@ HARD_SEEDS += [10071, 10248]
 def test_rtol_is_met(seed):
     error, estimate, warned = outcome(Draw(seed))
     assert error < 3 and estimate <= 1 and not warned
+
+
+@pytest.mark.xfail(strict=True, reason="both degrees make the same error in the step over a kink")
+@pytest.mark.slow
+def test_rtol_is_met_where_the_companion_agrees_by_chance():
+    error, _, warned = outcome(Draw(11347))
+    assert error < 3 or warned
 
 
 @pytest.mark.parametrize("seed", range(2 * len(random_storage.FAMILIES)))
