@@ -199,7 +199,7 @@ def _preceding(edges: Array, times: Array) -> Array:
     return np.searchsorted(edges, times * (1 - _SAME_TIME)) - 1
 
 
-class PiecewiseLinear(Piecewise):
+class LinearPanels(Piecewise):
     """g from `left[i]` to `right[i]` on panel i. It keeps its digits where it starts from zero."""
 
     def __init__(self, edges: Array, left: Array, right: Array) -> None:
@@ -338,10 +338,10 @@ def _limit(g: Measured, t: Array, side: Any) -> Array:
     return np.where(a < b, between, g.values[a])
 
 
-def exact_signal(g: Measured, factor: float) -> PiecewiseLinear:
+def exact_signal(g: Measured, factor: float) -> LinearPanels:
     """The signal `factor` · g, exact for all t > 0."""
     # The last panel is constant, and reaches beyond any time that a contour can serve.
     edges = np.union1d([0.0, 1e250], g.times[g.times > 0])
     left = _limit(g, edges[:-1], "right")
     right = _limit(g, edges[1:], "left")
-    return PiecewiseLinear(edges, factor * left, factor * right)
+    return LinearPanels(edges, factor * left, factor * right)
