@@ -19,6 +19,7 @@ from dolfrac.methods.stepping.adaptive.method import Adaptive
 from dolfrac.methods.stepping.fixed.l1_bdf import BDF, L1
 from dolfrac.model.data.boundary import dirichlet, zero_dirichlet
 from dolfrac.model.data.measures import CurveDelta, FacetDelta, PointDelta, SurfaceDelta
+from dolfrac.model.data.piecewise_linear import PiecewiseLinear
 from dolfrac.model.equation.dt import Dt
 from dolfrac.model.equation.orders import RiemannLiouville
 from dolfrac.model.problem import Problem
@@ -49,6 +50,7 @@ __all__ = [
     "Krylov",
     "Measured",
     "Outflow",
+    "PiecewiseLinear",
     "PointDelta",
     "Problem",
     "Refine",

@@ -25,6 +25,7 @@ from dolfrac.checks import Array
 from dolfrac.model.data.boundary import DirichletData
 from dolfrac.model.data.breakpoints import Breakpoints
 from dolfrac.model.data.loads import DataTerm, Dependency, LoadBuilder, dependencies
+from dolfrac.model.data.piecewise_linear import KnotValues, holders_of, require_valid
 from dolfrac.model.data.projection import Projected, Projector, project, velocity_on_boundary
 from dolfrac.model.data.time_factors import TimeFactor
 from dolfrac.model.equation.capacity import Capacity
@@ -262,6 +263,8 @@ class Discretisation:
         definition = self.definition
         operator = self.equation.operator
         orders = [derivative.order for derivative in self.derivatives]
+        factors = [factor for factor, _ in self.sources] + self.boundary.factors
+        domain = definition.V.mesh.ufl_domain()
         data = [
             operator.form,
             operator.load,
@@ -272,6 +275,7 @@ class Discretisation:
             [derivative.form for derivative in self.derivatives],
             self._storage_parts,
             [order.expressions for order in orders],
+            [holders_of(line, domain) for factor in factors for line in factor.lines],
         ]
         symbols = [
             Dependency(summand.order.P, "z")
@@ -297,6 +301,14 @@ class Discretisation:
         originals = transfer.followed if transfer else []
         return [*found.values(), *self.boundary.plain_values.values(), *originals]
 
+    @functools.cached_property
+    def _check_lines(self) -> Cached[None]:
+        """A call that checks the numbers of each `PiecewiseLinear`, if they have changed."""
+        comm = self.unknowns.comm
+        holders = [terminal for terminal in self.terminals if isinstance(terminal, KnotValues)]
+        lines = [holder.line for holder in holders]
+        return Cached(comm, map(reader, holders), lambda: require_valid(comm, lines))
+
     def assemble(self, frequencies: FrequencyRange | None) -> AssembledSystem:
         """The system for the current values of all Constants and Functions.
 
@@ -304,6 +316,7 @@ class Discretisation:
         """
         comm = self.unknowns.comm
         PETSc.garbage_cleanup(comm)
+        self._check_lines()
         self.clock.new_solve()
         self.follow_originals()
         with self.clock.restored():
@@ -443,6 +456,7 @@ class Discretisation:
                     f"{name} has changed since the stepper was made, and its history belongs to "
                     "the old one; change it back, or start a new stepper"
                 )
+        self._check_lines()
         self.clock.set(t)
         self.follow_originals()
         loads = [factor(t) * term.load() for factor, term in self.sources]

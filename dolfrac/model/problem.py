@@ -43,7 +43,8 @@ class Problem:
             measure, or a list of these to add. Default: zero. A field without a derivative needs
             none.
         source: f, in the same forms, or a pair `(g, load)` for g(t) × load, where g is a Python
-            function of t, `Measured`, or a UFL expression in `time`. Default: zero.
+            function of t, `Measured`, `PiecewiseLinear`, or a UFL expression in `time`. Default:
+            zero.
         time: A scalar `fem.Constant` that the forms depend on and that the solver sets.
         mass: `"consistent"`, or `"lumped"` into its row sums (degree 1 only).
         projection: How `initial` and `velocity` enter the space: `"l2"`, `"lumped"`, `"ritz"` or

@@ -12,6 +12,7 @@ from ufl.algorithms import expand_derivatives
 
 from dolfrac.checks import Array
 from dolfrac.model.data.measures import Facets, Measure, MeasureTerm, Points, Simplices
+from dolfrac.model.data.piecewise_linear import PiecewiseLinear
 from dolfrac.model.data.quadrature import FacetIntegral, Quadrature, density_degree
 from dolfrac.model.data.time_factors import require_time_factor
 from dolfrac.model.space.fields import degree_of
@@ -225,9 +226,13 @@ class Dependency(NamedTuple):
 
 
 def dependencies(data: Any, variable: str = "x") -> Iterator[Dependency]:
-    """The UFL forms, expressions and Python functions within anything that `source` takes."""
+    """The UFL forms, expressions and Python functions within anything that `source` takes.
+
+    A `PiecewiseLinear` as a time factor hides nothing, and so is no Python function.
+    """
     if isinstance(data, tuple) and len(data) == 2 and callable(data[0]):
-        yield from dependencies(data[0], "t")
+        if not isinstance(data[0], PiecewiseLinear):
+            yield from dependencies(data[0], "t")
         yield from dependencies(data[1])
     elif isinstance(data, list):
         for part in data:

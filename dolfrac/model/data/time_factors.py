@@ -14,6 +14,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from dolfrac.checks import Array, brief
 from dolfrac.errors import ConvergenceError
+from dolfrac.model.data.piecewise_linear import PiecewiseLinear, require_valid
 from dolfrac.model.data.time_features import COMPARISONS, FeatureSearch, TimeFeatures
 from dolfrac.model.symbolic.cached import Input, inputs_of
 from dolfrac.model.symbolic.clock import Clock
@@ -54,15 +55,34 @@ class TimeFactor:
         self.expression = scalar_tree(expression)
         self.clock = clock
         self._measured: list[Measured] = [g for g in functions if isinstance(g, Measured)]
-        self._callables = [g for g in functions if not isinstance(g, Measured)]
+        self.lines = [g for g in functions if isinstance(g, PiecewiseLinear)]
+        """The factors that are a `PiecewiseLinear`. They are no part of `expression`."""
+        self._callables = [g for g in functions if not isinstance(g, Measured | PiecewiseLinear)]
         self.varies = bool(functions) or clock.appears_in(expression)
         for g in self._measured:
             require_same(comm, "the samples of Measured", g.times, g.values)
+        if any(isinstance(line.values, tuple) for line in self.lines):
+            raise ValueError(
+                f"g in a pair (g, load) of {name} must have numbers as its values, and this "
+                "PiecewiseLinear has Functions; write g(t) in UFL, and pass t as time"
+            )
+        require_valid(comm, self.lines)
 
     def with_expression(self, expression: Any) -> "TimeFactor":
         """A time factor with the same Python functions of t, and another UFL expression."""
-        functions: Any = (*self._measured, *self._callables)
+        functions: Any = (*self._measured, *self.lines, *self._callables)
         return TimeFactor(self._comm, expression, self.clock, functions, self._name)
+
+    def with_line(self, number: int, values: Array) -> "TimeFactor":
+        """A time factor in which `lines[number]` has other values, which are fixed."""
+        lines: list[Any] = list(self.lines)
+        lines[number] = Measured(lines[number].knots, values)
+        functions: Any = (*self._measured, *lines, *self._callables)
+        return TimeFactor(self._comm, self.expression, self.clock, functions, self._name)
+
+    def _broken_lines(self) -> list[Measured]:
+        """The factors that are linear between known times, with their present values."""
+        return [*self._measured, *(Measured(line.knots, line.values) for line in self.lines)]
 
     def __call__(self, t: float) -> float:
         """g(t), for the current values of the other Constants."""
@@ -70,13 +90,10 @@ class TimeFactor:
 
     def signal(self, first: float, last: float, rtol: float) -> Signal:
         """The present g(t) as a `Signal`, for responses between `first` and `last`."""
-        if (
-            len(self._measured) == 1
-            and not self._callables
-            and not self.clock.appears_in(self.expression)
-        ):
+        broken = self._broken_lines()
+        if len(broken) == 1 and not self._callables and not self.clock.appears_in(self.expression):
             scale = TimeFactor(self._comm, self.expression, self.clock)(last)
-            return exact_signal(self._measured[0], scale)
+            return exact_signal(broken[0], scale)
         survey = self._survey(first, last, self._features(first, last))
         return fit_signal(self._agreed_values, first, survey, self._known_kinks(survey), rtol)
 
@@ -123,7 +140,7 @@ class TimeFactor:
         return inputs_of(self.expression, self.clock.time)
 
     def _known_kinks(self, survey: Array) -> Array:
-        kinks = np.concatenate([self._kinks(survey), *(g.times for g in self._measured)])
+        kinks = np.concatenate([self._kinks(survey), *(g.times for g in self._broken_lines())])
         return self._comm.bcast(kinks)
 
     def _at(self, tree: Any, times: Array) -> Array:
@@ -134,6 +151,8 @@ class TimeFactor:
             values = self._at(self.expression, times)
             for g in self._measured:
                 values *= g(times)
+            for line in self.lines:
+                values *= line(times)
             for function in self._callables:
                 values *= self._sample(function, times)
             if not np.isfinite(values).all():

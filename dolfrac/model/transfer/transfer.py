@@ -18,6 +18,7 @@ from dolfrac.checks import Array
 from dolfrac.geometry.cells import cells_at_sides, owned_cells
 from dolfrac.geometry.subdivision import Subdivision
 from dolfrac.model.data.measures import Facets, Measure, MeasureTerm
+from dolfrac.model.data.piecewise_linear import KnotValues, on_domain
 from dolfrac.model.space.entities import Entities
 from dolfrac.model.space.fields import degree_of, require_basis
 from dolfrac.model.symbolic.cached import Cached, reader
@@ -159,6 +160,8 @@ class Transfer:
             return self._function(terminal)
         if self.subdivision is None:
             return terminal
+        if isinstance(terminal, KnotValues):
+            return on_domain(terminal, domain)
         if isinstance(terminal, fem.Constant):
             return twin_constant(domain, terminal._cpp_object, terminal.count())
         return ufl.Coefficient(ufl.FunctionSpace(domain, terminal.ufl_element()))
