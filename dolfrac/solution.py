@@ -165,19 +165,21 @@ class Solution:
         fewer.
 
         Args:
-            controls: A list of the problem's own Constants and Functions.
+            controls: A list of the problem's own Constants, Functions and `PiecewiseLinear`.
             sensors: As for `sample`, but no `Outflow`.
             times: As for `sample`.
             weights: An array of the shape that `sample` returns.
 
         Returns:
             For each Constant a float or an array. For each Function a new one, whose entries are
-            the partial derivatives by its entries.
+            the partial derivatives by its entries. For each `PiecewiseLinear` an array like its
+            `values`, or a list of such Functions.
         """
         comm = self._unknowns.comm
         system = self._system
         times = self.times if times is None else checked_times(self.V, "times", times)
-        chosen = Controls(comm, controls, system.discretisation.definition.transfer)
+        transfer = system.discretisation.definition.transfer
+        chosen = Controls(comm, controls, transfer, mesh=self.V.mesh)
         compiled = sensors_for(self, sensors)
         require_adjoint(system.discretisation, compiled, "gradient")
         if not isinstance(self._trajectory, Expansion) or system.other_orders:
@@ -192,11 +194,7 @@ class Solution:
         validate_controls(chosen, system.discretisation, compiled, times)
         with self._reading():
             slopes = gradient(system, self._trajectory, chosen, compiled, times, weights)
-        transfer = system.discretisation.definition.transfer
-        return [
-            transfer.transposed(given, slope) if transfer and member.is_function else slope
-            for given, member, slope in zip(controls, chosen.members, slopes, strict=True)
-        ]
+        return chosen.as_given(slopes)
 
     def with_alpha(self, alpha: Any) -> "Solution":
         """The solution of the same problem with another order, or sum of orders. Collective.

@@ -17,28 +17,29 @@ _OFF_THE_END = 1e-3
 
 def parse_bounds(controls: Controls, given: Any) -> Array:
     """The lower and the upper limits of the vector of controls, in two rows. Collective."""
-    members = controls.members
+    groups = controls.groups
     with collective(controls.comm):
-        pairs = [None] * len(members) if given is None else given
-        labels: list[Any] = list(range(len(members)))
+        pairs = [None] * len(groups) if given is None else given
+        labels: list[Any] = list(range(len(groups)))
         if isinstance(given, Mapping):
-            labels = [member.name for member in members]
+            labels = [group.name for group in groups]
             if unknown := [name for name in given if name not in labels]:
                 raise ValueError(f"bounds has {unknown[0]!r}, and the controls are named {labels}")
             pairs = [given.get(name) for name in labels]
-        if not hasattr(pairs, "__len__") or len(pairs) != len(members):
+        if not hasattr(pairs, "__len__") or len(pairs) != len(groups):
             raise ValueError(
-                f"bounds must be a list with a pair (lower, upper) for each of the {len(members)} "
+                f"bounds must be a list with a pair (lower, upper) for each of the {len(groups)} "
                 f"controls, got {brief(given)}"
             )
         limits = [
             _limits(f"bounds[{label!r}]", member, pair)
-            for label, member, pair in zip(labels, members, pairs, strict=True)
+            for label, group, pair in zip(labels, groups, pairs, strict=True)
+            for member in group.members
         ]
     require_same(controls.comm, "bounds", *limits)
     rows = [
         np.broadcast_to(pair, (2, m.array.size))[:, : m.size]
-        for m, pair in zip(members, limits, strict=True)
+        for m, pair in zip(controls.members, limits, strict=True)
     ]
     return np.hstack(rows)
 

@@ -33,6 +33,8 @@ _MOST_REWEIGHTINGS = 10
 # A bias of this fraction of a standard error begins to matter beside it.
 _MESH_FRACTION = 1 / 3
 
+_NOT_WITH_REFINE = "is a PiecewiseLinear, and refine is for Constants alone; leave it out"
+
 
 def fit(
     problem: Problem | Experiment | Sequence[Experiment],
@@ -56,7 +58,8 @@ def fit(
 
     It starts from the values that the controls have, and leaves them at the nearest optimum. After
     an error they are as they were. Constants can be fitted in any problem. Functions need one that
-    `Krylov` solves, and add `weight` · ‖m - start‖² to the sum of squares.
+    `Krylov` solves, and add `weight` · ‖m - start‖² to the sum of squares. A `PiecewiseLinear`
+    counts as one Function in all that follows.
 
     Args:
         problem: The problem. Or a list of `Experiment`, and then no `sensors`, `times`, `data` or
@@ -90,14 +93,15 @@ def fit(
     misfit = Misfit(_experiments(problem, sensors, times, data, sigma), method, petsc_options)
     comm = misfit.comm
     chosen = Parameters(comm, controls)
-    functions = [member for member in chosen.members if member.is_function]
+    functions = [member for member in chosen.groups if member.is_regularised]
     require_refine(comm, refine)
     with collective(comm):
         most = max_iterations
         if most is not None:
             most = checks.count("max_iterations", most, _MOST_ITERATIONS)
         if functions and refine is not None:
-            raise ValueError(f"{functions[0].name} {ON_ITS_OWN_MESH}")
+            fault = ON_ITS_OWN_MESH if functions[0].knots is None else _NOT_WITH_REFINE
+            raise ValueError(f"{functions[0].name} {fault}")
         if functions:
             _require_adjoints(misfit, method)
         kind, weights = _penalty(len(functions), regularisation, weight, misfit.has_sigma)
@@ -115,6 +119,7 @@ def fit(
         chosen.assign(optimum.vector)
         return optimum
 
+    start = chosen.vector()
     reweighted = functools.partial(_with_estimated_noise, optimise)
     with chosen.restored_on_error(), one_blas_thread(), misfit.showing("fit", progress):
         if refine is None:
@@ -125,7 +130,8 @@ def fit(
         _warn_of_result(misfit, misfit.of(predictions), chosen, optimum)
         if check_mesh and refine is None and len(optimum.response):
             _warn_of_mesh(chosen, optimum, limits, shift_by_mesh(misfit, predictions, optimum))
-        return _result(misfit, predictions, chosen, optimum, isinstance(problem, list | tuple))
+        as_lists = isinstance(problem, list | tuple)
+        return _result(misfit, predictions, chosen, start, optimum, as_lists)
 
 
 def _experiments(problem: Any, sensors: Any, times: Any, data: Any, sigma: Any) -> list[Experiment]:
@@ -204,12 +210,12 @@ def _penalty(
 
 
 def _names_of_constants(controls: Controls) -> list[str]:
-    constants = (member for member in controls.members if not member.is_function)
+    constants = (group.members[0] for group in controls.groups if not group.is_regularised)
     return [name for member in constants for name in entry_names(member.name, member.array.shape)]
 
 
 def _warn_of_mesh(controls: Controls, optimum: Optimum, bounds: Array, shift: Array) -> None:
-    places = np.r_[tuple(member.place for member in controls.members if not member.is_function)]
+    places = np.r_[tuple(member.place for member in controls.groups if not member.is_regularised)]
     shift = np.clip(shift, *controls.comm.bcast((bounds - optimum.vector)[:, places]))
     errors = np.sqrt(optimum.covariance.diagonal())
     moved = [
@@ -239,18 +245,19 @@ def _result(
     misfit: Misfit,
     predictions: list[Prediction],
     controls: Controls,
+    start: Array,
     optimum: Optimum,
     as_lists: bool,
 ) -> Fit:
-    constants = [member for member in controls.members if not member.is_function]
+    constants = [member for member in controls.groups if not member.is_regularised]
     spread = np.zeros(controls.size)
     if controls.comm.rank == 0 and constants:
         spread[np.r_[tuple(member.place for member in constants)]] = np.sqrt(
             optimum.covariance.diagonal()
         )
-    values: Any = [member.shaped(optimum.vector) for member in controls.members]
+    values: Any = [member.shaped(optimum.vector) for member in controls.groups]
     errors: Any = [
-        None if member.is_function else member.shaped(spread) for member in controls.members
+        None if member.is_regularised else member.shaped(spread) for member in controls.groups
     ]
     if all(isinstance(value, float) for value in values):
         values = np.array(values)
@@ -276,8 +283,10 @@ def _result(
         weight=optimum.weight,
         iterations=optimum.iterations,
         solution=solutions if as_lists else solutions[0],
-        names=[member.name for member in controls.members],
+        names=[member.name for member in controls.groups],
         model=model if as_lists else model[0],
         misfits=np.array(misfits),
         experiments=experiments,
+        starts=[group.shaped(start) for group in controls.groups],
+        knots=[group.knots for group in controls.groups],
     )

@@ -41,6 +41,8 @@ _INNER = resizable_gradients() | {
     "ksp_norm_type": "natural",
     "ksp_rtol": 1e-6,
     "ksp_atol": 0,
+    # They cannot diverge, but with a small weight the residual first grows by many decades.
+    "ksp_divtol": 1e300,
     "ksp_max_it": 2000,
 }
 # A preconditioner is applied about this many times.
@@ -224,7 +226,7 @@ class GaussNewton:
         # With a small weight, the data allow a far shorter step than the penalty does.
         slope, curvature = reduce(self._comm, [step @ gradient, step @ objective.curvature(step)])
         step *= slope / (curvature or 1.0)
-        for member in objective.controls.members:
+        for member in objective.controls.groups:
             size = largest(self._comm, self.x[member.place]) or largest(
                 self._comm, step[member.place]
             )

@@ -4,26 +4,19 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfrac.algebra.linear import LinearSolver
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.checks import Array
-from dolfrac.geometry.cells import bounding_box
 from dolfrac.inverse.experiment import abscissae_of
 from dolfrac.inverse.forward import Prediction
 from dolfrac.inverse.linearisation import PATTERNS, ExactJacobian, SecantJacobian
 from dolfrac.inverse.misfit import Misfit, attempt, is_linear
+from dolfrac.inverse.norms import Norm
 from dolfrac.inverse.parameters import OwnControls
-from dolfrac.model.space.fields import fields_of
-from dolfrac.model.space.pattern import Pattern
-from dolfrac.model.space.unknowns import Unknowns
-from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.parallel import largest, reduce
-from dolfrac.sensitivity.controls import Control, Controls
+from dolfrac.sensitivity.controls import Controls
 
 # This many random readings tell how strongly a Function acts on them.
 _PROBES = 4
@@ -51,11 +44,11 @@ class Objective:
         self._by_model = by_model
         self.controls = controls
         self.comm = controls.comm
-        self.functions = [member for member in controls.members if member.is_function]
-        self.norms = [Norm(member, kind) for member in self.functions]
+        self.functions = [member for member in controls.groups if member.is_regularised]
+        self.norms = [Norm(self.comm, member, kind) for member in self.functions]
         self.start = controls.vector()
         self.size_of_data = float(np.linalg.norm(misfit.target))
-        self.has_constants = len(self.functions) < len(controls.members)
+        self.has_constants = len(self.functions) < len(controls.groups)
         self.weights = np.ones(len(self.norms))
         """The regularisation weight βᵢ of each Function."""
         self._sensors = sum(len(each.names) for model in misfit.models for each in model.sensors)
@@ -139,7 +132,7 @@ class Objective:
         steps, sizes = np.transpose(
             [
                 [largest(self.comm, vector[member.place]) for vector in (step, self._point.x)]
-                for member in self.controls.members
+                for member in self.controls.groups
             ]
         )
         return self.comm.bcast(is_linear(steps, sizes, predicted, change))
@@ -171,8 +164,8 @@ class Objective:
         """A PETSc matrix: the penalty of the Functions, and the Hessian's diagonal elsewhere."""
         penalties = iter(zip(self.norms, self.weights, strict=True))
         blocks = []
-        for member in self.controls.members:
-            if member.is_function:
+        for member in self.controls.groups:
+            if member.is_regularised:
                 norm, weight = next(penalties)
                 blocks.append(norm.matrix.scaled(weight))
                 continue
@@ -182,7 +175,7 @@ class Objective:
                 diagonal.indices.astype(PETSc.IntType),
                 diagonal.data,
             )
-            blocks.append(Matrix.from_csr(self.comm, csr, member.size))
+            blocks.append(Matrix.from_csr(self.comm, csr, diagonal.shape[0]))
         if len(blocks) == 1:
             return blocks[0].mat
         nest = [[block.mat if block is row else None for block in blocks] for row in blocks]
@@ -210,8 +203,8 @@ class Objective:
     def constant_units(self) -> list[Array]:
         """A unit vector for each entry of the Constants."""
         units = []
-        for member in self.controls.members:
-            for entry in () if member.is_function else range(member.array.size):
+        for member in self.controls.groups:
+            for entry in () if member.is_regularised else range(member.members[0].array.size):
                 units.append(np.zeros(self.controls.size))
                 units[-1][member.place][entry : entry + 1] = 1
         return units
@@ -227,40 +220,3 @@ class Objective:
         for member, norm, weight in zip(self.functions, self.norms, self.weights, strict=True):
             result[member.place] = weight * (norm.matrix @ np.array(change[member.place]))
         return result
-
-
-# Solves with a norm's matrix only scale and test, so they may be this rough.
-_SOLVE_RTOL = 1e-6
-# A fit takes about this many of them.
-_EXPECTED_SOLVES = 30
-
-
-class Norm:
-    """The squared norm of a Function m in the penalty. Collective.
-
-    It is ∫ m², and for H1 also d² ∫ |∇m|², where d is the diagonal of the mesh's box.
-    """
-
-    def __init__(self, control: Control, kind: str | None) -> None:
-        Q = control.given.function_space
-        continuous = all(field.space.ufl_element() in ufl.H1 for field in fields_of(Q))
-        if kind == "H1" and not continuous:
-            raise ValueError(
-                f"regularisation='H1' needs a continuous Function, and {control.name} is not; "
-                "use 'L2'"
-            )
-        m, v = ufl.TrialFunction(Q), ufl.TestFunction(Q)
-        form = ufl.inner(m, v) * ufl.dx
-        if continuous and kind != "L2":
-            lower, upper = bounding_box(Q.mesh)
-            square = fem.Constant(Q.mesh, np.sum((upper - lower) ** 2))
-            form += square * ufl.inner(ufl.grad(m), ufl.grad(v)) * ufl.dx
-        unknowns = Unknowns(Q, np.zeros(len(control.array), dtype=bool))
-        compiled = compile_form(form)
-        self.matrix = Pattern(unknowns, compiled).assemble(form, compiled, control.name).free
-        self.layout = unknowns.layout
-        self._solver = LinearSolver(self.layout, {}, _SOLVE_RTOL, _EXPECTED_SOLVES, own=True)
-
-    def represent(self, gradient: Array) -> Array:
-        """The Riesz representer of a vector of partial derivatives, in this norm."""
-        return self._solver.solve(self.matrix, np.ascontiguousarray(gradient))

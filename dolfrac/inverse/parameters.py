@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfrac.checks import Array, brief
 from dolfrac.inverse.forward import ForwardModel
 from dolfrac.model.data.loads import dependencies
+from dolfrac.model.data.piecewise_linear import on_domain
 from dolfrac.parallel import collective, require_same
 from dolfrac.sensitivity.controls import NOT_IN_THE_PROBLEM, Control, Controls, acts_in
 
@@ -33,11 +34,17 @@ class Parameters(Controls):
 
     def __init__(self, comm: MPI.Intracomm, given: Any) -> None:
         with collective(comm):
-            names, self._tied = _named_groups(given)
-        require_same(comm, "controls", repr(names), [len(group) for group in self._tied])
-        flat = [(name, one) for name, group in zip(names, self._tied, strict=True) for one in group]
+            names, tied = _named_groups(given)
+        require_same(comm, "controls", repr(names), [len(group) for group in tied])
+        flat = [(name, one) for name, group in zip(names, tied, strict=True) for one in group]
         self._all = Controls(comm, [one for _, one in flat], names=[name for name, _ in flat])
-        super().__init__(comm, [group[0] for group in self._tied], names=names)
+        super().__init__(comm, [group[0] for group in tied], names=names)
+        self._tied = [
+            (member.given, *others)
+            for group, (_, *others) in zip(self.groups, tied, strict=True)
+            for member in group.members
+        ]
+        """For each member, its own Constant or Function, and then those that are tied to it."""
 
     def assign(self, vector: Array) -> None:
         """Give all controls the values in a vector."""
@@ -72,7 +79,8 @@ class Parameters(Controls):
         for member, group in zip(self.members, self._tied, strict=True):
             for given in group:
                 transfer = discretisation.definition.transfer
-                [own] = Controls(self.comm, [given], transfer, names=[member.name]).members
+                mesh = model.problem.V.mesh
+                [own] = Controls(self.comm, [given], transfer, [member.name], mesh).members
                 if member.is_function and own.given is not given:
                     raise ValueError(f"{member.name} {ON_ITS_OWN_MESH}")
                 if acts_in(own, discretisation, model.integrals, times, needs_adjoint):
@@ -85,7 +93,7 @@ class Parameters(Controls):
         if not pairs:
             return OwnControls(None, [], np.empty(0, dtype=int), is_complete)
         transfer = model.discretisation.definition.transfer
-        own = [given for _, given in pairs]
+        own = [on_domain(given, model.problem.V.mesh.ufl_domain()) for _, given in pairs]
         places = np.r_[tuple(member.place for member, _ in pairs)]
         return OwnControls(Controls(self.comm, own, transfer), own, places, is_complete)
 

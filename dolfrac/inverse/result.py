@@ -38,10 +38,11 @@ class Fit:
     entry for each.
 
     Attributes:
-        values: For each control a float, an array or a copy of the Function. If all are scalar
-            Constants this is an array, and otherwise a list.
-        errors: The standard errors, laid out like `values`. A Function has None, and a number that
-            the data leave open has infinity.
+        values: For each control a float, an array or a copy of the Function, and for a
+            `PiecewiseLinear` a copy of its `values`. If all are scalar Constants this is an array,
+            and otherwise a list.
+        errors: The standard errors, laid out like `values`. A Function or a `PiecewiseLinear` has
+            None, and a number that the data leave open has infinity.
         covariance: The covariance of all entries of the Constants, in their order.
         residuals: The data less the model, in the shape of the data. A missing reading has NaN.
         misfit: The root mean square of the residuals, in units of `sigma` if that was given. If the
@@ -55,6 +56,8 @@ class Fit:
         misfits: For each experiment the root mean square of its residuals, in units of its `sigma`
             if it has one.
         experiments: The experiments.
+        starts: For each control, the value from which the fit started.
+        knots: For each control its knots, or None if it is no `PiecewiseLinear`.
     """
 
     values: Any
@@ -69,6 +72,8 @@ class Fit:
     model: Any = None
     misfits: Any = ()
     experiments: Sequence[Experiment] = ()
+    starts: Sequence[Any] = ()
+    knots: Sequence[Array | None] = ()
 
     def __repr__(self) -> str:
         names = self.names or [f"controls[{number}]" for number in range(len(self.values))]
@@ -76,7 +81,8 @@ class Fit:
         constants = []
         for name, value, error in zip(names, self.values, self.errors, strict=True):
             if error is None:
-                controls.append((name, "a Function", ""))
+                is_line = isinstance(value, list | np.ndarray)
+                controls.append((name, "a PiecewiseLinear" if is_line else "a Function", ""))
                 continue
             labels = entry_names(name, np.shape(value))
             constants += labels

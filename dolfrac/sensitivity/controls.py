@@ -1,21 +1,24 @@
 """The Constants and Functions to differentiate by, as one distributed vector, and their validation.
 
-A Function adds its owned entries. Those of a Constant belong to rank 0.
+A Function adds its owned entries. Those of a Constant belong to rank 0. A `PiecewiseLinear` is one
+vector Constant or several Functions, which a `ControlGroup` keeps together.
 """
 
 import contextlib
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.algorithms import expand_derivatives
 
 from dolfrac.checks import Array, brief
 from dolfrac.model.data.loads import Dependency, dependencies
+from dolfrac.model.data.piecewise_linear import PiecewiseLinear, holders_of, on_domain
 from dolfrac.model.discretisation import Discretisation
 from dolfrac.model.symbolic.cached import reader, terminals
 from dolfrac.model.symbolic.finite_slopes import with_finite_slopes
@@ -81,6 +84,17 @@ class Control:
         assert combined is not None
         return combined
 
+    def along(self, entry: int, row: Array) -> Map:
+        """The map from the controls to cᵢ · row, for one entry i of this Constant c."""
+        unit = 1.0 * (np.arange(self.size) == entry)
+        combine = Map(
+            lambda x: self._comm.bcast(unit @ x) * row,
+            lambda y: reduce(self._comm, row @ y) * unit,
+        )
+        combined = chain(self.selection, combine)
+        assert combined is not None
+        return combined
+
     def global_columns(self, cells: Array) -> Array:
         """For each cell, the global numbers of a Function's entries."""
         dofmap = self.given.function_space.dofmap
@@ -113,8 +127,42 @@ class Control:
             self.array[...] = self.shaped(vector)
 
 
+class ControlGroup(NamedTuple):
+    """One entry of the user's list of controls, with the `members` that hold its values."""
+
+    name: str
+    members: list[Control]
+    knots: Array | None
+    """The knots, if the control is a `PiecewiseLinear`."""
+
+    @property
+    def place(self) -> slice:
+        """The entries of all members in the vector of controls."""
+        return slice(self.members[0].place.start, self.members[-1].place.stop)
+
+    @property
+    def is_regularised(self) -> bool:
+        """Whether a fit has a penalty for this control: for all but a Constant."""
+        return self.knots is not None or self.members[0].is_function
+
+    def joined(self, parts: list[Any]) -> Any:
+        """The members' results as one: a list for Functions at knots, or else the only one."""
+        return parts if len(self.members) > 1 else parts[0]
+
+    def shaped(self, vector: Array) -> Any:
+        """This control's part of a vector, in the form of its own values. Collective."""
+        return self.joined([member.shaped(vector) for member in self.members])
+
+
 class Controls:
-    """The user's controls, or their counterparts after a `transfer`. All calls are collective."""
+    """The user's controls, or their counterparts after a `transfer`. All calls are collective.
+
+    To differentiate by a `PiecewiseLinear`, pass the `mesh` that the problem is solved on.
+
+    Attributes:
+        members: The Constants and Functions, as they stand in the problem's UFL.
+        groups: For each of the user's controls, its members.
+    """
 
     def __init__(
         self,
@@ -122,20 +170,38 @@ class Controls:
         given: Any,
         transfer: Transfer | None = None,
         names: list[str] | None = None,
+        mesh: Mesh | None = None,
     ) -> None:
         with collective(comm):
             names = _checked_names(given, names)
-        require_same(comm, "controls", [isinstance(value, fem.Function) for value in given])
+        holders = list(map(_holders, given))
+        self._originals = [value for part in holders for value in part]
+        require_same(comm, "controls", [isinstance(one, fem.Function) for one in self._originals])
+        self._transfer = transfer
         self.comm = comm
         self.size = 0
         self.members: list[Control] = []
         self._remembered: dict[Hashable, Any] = {}
-        counterparts = map(transfer.counterpart, given) if transfer else given
-        for name, value in zip(names, counterparts, strict=True):
-            self.members.append(Control(comm, name, value, self.size))
-            self.size += self.members[-1].size
+        self.groups: list[ControlGroup] = []
+        for name, control, part in zip(names, given, holders, strict=True):
+            for value in part:
+                value = value if mesh is None else on_domain(value, mesh.ufl_domain())
+                value = transfer.counterpart(value) if transfer else value
+                self.members.append(Control(comm, name, value, self.size))
+                self.size += self.members[-1].size
+            knots = control.knots if isinstance(control, PiecewiseLinear) else None
+            self.groups.append(ControlGroup(name, self.members[-len(part) :], knots))
         for member in self.members:
             member.selection = select(member.place, self.size)
+
+    def as_given(self, slopes: list[Any]) -> list[Any]:
+        """The derivatives by each of the user's controls, from those by each of the `members`."""
+        transfer = self._transfer
+        moved = (
+            transfer.transposed(original, slope) if transfer and member.is_function else slope
+            for original, member, slope in zip(self._originals, self.members, slopes, strict=True)
+        )
+        return [group.joined([next(moved) for _ in group.members]) for group in self.groups]
 
     def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
         """The result of symbolic work that holds for all values of the controls, done once."""
@@ -195,6 +261,11 @@ class Controls:
             raise
 
 
+def _holders(control: Any) -> list[Any]:
+    """The Constants or Functions that hold the values of one of the user's controls."""
+    return holders_of(control) if isinstance(control, PiecewiseLinear) else [control]
+
+
 def _checked_names(given: Any, names: list[str] | None) -> list[str]:
     """The name of each control, if they are a list of different Constants and Functions."""
     if not isinstance(given, list | tuple) or not given:
@@ -202,15 +273,18 @@ def _checked_names(given: Any, names: list[str] | None) -> list[str]:
             f"controls must be a list of the problem's Constants and Functions, got {brief(given)}"
         )
     names = names or [f"controls[{number}]" for number in range(len(given))]
-    for number, (name, value) in enumerate(zip(names, given, strict=True)):
-        if not isinstance(value, fem.Constant | fem.Function):
+    earlier: list[Any] = []
+    for name, value in zip(names, given, strict=True):
+        if not isinstance(value, fem.Constant | fem.Function | PiecewiseLinear):
             raise TypeError(
-                f"{name} must be a fem.Constant or fem.Function of the problem, got {brief(value)}"
+                f"{name} must be a fem.Constant or fem.Function of the problem, or a "
+                f"PiecewiseLinear, got {brief(value)}"
             )
         if isinstance(value, fem.Function) and len(value.function_space.component()):
             raise ValueError(f"{name} is a part of a Function; pass the whole")
-        if any(value is other for other in given[:number]):
+        if any(holder is other for holder in _holders(value) for other in earlier):
             raise ValueError(f"{name} is in the list twice")
+        earlier += _holders(value)
     return names
 
 

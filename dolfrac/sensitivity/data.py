@@ -16,6 +16,7 @@ from dolfrac.checks import Array
 from dolfrac.model.data import projection
 from dolfrac.model.data.boundary import DirichletData, DirichletTerm
 from dolfrac.model.data.loads import DataTerm, LoadBuilder, dependencies
+from dolfrac.model.data.piecewise_linear import KnotValues
 from dolfrac.model.data.projection import Projector, project
 from dolfrac.model.data.time_factors import TimeFactor
 from dolfrac.model.equation.mass import mass_form
@@ -56,12 +57,19 @@ def product_changes(
                 "switch, or use fit with Constants alone"
             )
     for control, slope in controls.derivatives(factor.expression):
-        for unit in np.eye(control.array.size):
+        row = np.array(vector())
+        for entry, unit in enumerate(np.eye(control.array.size)):
             # The terms of the other entries vanish, and so do their kinks.
             entries = unit.reshape(control.array.shape).tolist()
             direction = ufl.as_tensor(entries) if control.array.shape else entries
             along = substituted(slope, {control.direction: direction})
-            yield factor.with_expression(along), control.spanning(np.outer(unit, vector()))
+            yield factor.with_expression(along), control.along(entry, row)
+    for number, line in enumerate(factor.lines):
+        for control in controls.members:
+            if isinstance(control.given, KnotValues) and control.given.line is line:
+                row = np.array(vector())
+                for entry, hat in enumerate(np.eye(len(line.knots))):
+                    yield factor.with_line(number, hat), control.along(entry, row)
 
 
 def dirichlet_changes(
