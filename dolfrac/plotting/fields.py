@@ -38,14 +38,36 @@ def sampled_fields(
 ) -> Callable[[Any], None]:
     """Evaluate the fields on a raster, and return the call that draws them. Collective."""
     V = what.V if isinstance(what, Solution) else what.function_space
-    comm, dim = V.mesh.comm, V.mesh.topology.dim
-    lower, upper = bounding_box(V.mesh)
-    spanned = np.flatnonzero(upper - lower > _FLAT * (upper - lower).max())
-    if dim > 2 or len(spanned) != dim:
+    if not can_draw(V.mesh):
         raise ValueError(
             "plot draws only 1D meshes along an axis and 2D meshes in a coordinate plane; use "
             "dolfrac.write and ParaView"
         )
+    name = "u" if isinstance(what, Solution) else what.name
+    return sampled_functions(name, _labelled(what, times), window, log, mesh)
+
+
+def can_draw(mesh: Mesh) -> bool:
+    """Whether a mesh is 1D along an axis, or 2D in a coordinate plane. Collective."""
+    return len(_spanned_axes(*bounding_box(mesh))) == mesh.topology.dim <= 2
+
+
+def _spanned_axes(lower: Array, upper: Array) -> Array:
+    return np.flatnonzero(upper - lower > _FLAT * (upper - lower).max())
+
+
+def sampled_functions(
+    name: str,
+    functions: dict[str, fem.Function],
+    window: npt.ArrayLike | None = None,
+    log: bool = False,
+    mesh: bool = False,
+) -> Callable[[Any], None]:
+    """Evaluate labelled Functions of one space, and return the call that draws them. Collective."""
+    V = next(iter(functions.values())).function_space
+    comm, dim = V.mesh.comm, V.mesh.topology.dim
+    lower, upper = bounding_box(V.mesh)
+    spanned = _spanned_axes(lower, upper)
     with collective(comm):
         if window is not None:
             lower[spanned], upper[spanned] = _limits(window, lower[spanned], upper[spanned])
@@ -55,10 +77,9 @@ def sampled_fields(
     axes = {"xyz"[i]: np.linspace(lower[i], upper[i], counts[i]) for i in spanned}
     points = np.tile((lower + upper) / 2, (counts[spanned].prod(), 1))
     points[:, spanned] = np.stack([along.ravel() for along in np.meshgrid(*axes.values())], axis=1)
-    functions = _labelled(what, times)
     rasters = values_at(list(functions.values()), points, strict=False)
     fields = {
-        field.label("u" if isinstance(what, Solution) else what.name): {
+        field.label(name): {
             label: _drawn(values.reshape(len(points), -1)[:, field.components], field, log)
             for label, values in zip(functions, rasters, strict=True)
         }
@@ -112,12 +133,18 @@ def _drawn(values: Array, field: Field, log: bool) -> Array:
     return np.maximum(sizes, _LEAST_DRAWN * (np.nanmax(sizes, initial=0) or 1)) if log else sizes
 
 
+def _is_whole(figure: Any) -> bool:
+    """Whether a figure has a size of its own, and is no part of another."""
+    return figure.figure is figure
+
+
 def _draw_curves(
     figure: Any, axes: dict[str, Array], fields: _Rasters, edges: Array | None, log: bool
 ) -> None:
     [(across, x)] = axes.items()
     panels = figure.subplots(len(fields), squeeze=False)[:, 0]
-    figure.set_figheight(figure.get_figheight() * (1 + len(fields)) / 2)
+    if _is_whole(figure):
+        figure.set_figheight(figure.get_figheight() * (1 + len(fields)) / 2)
     for panel, (name, curves) in zip(panels, fields.items(), strict=True):
         for label, values in curves.items():
             panel.plot(x, values, label=label)
@@ -145,7 +172,8 @@ def _draw_maps(
     rows = -(-len(maps) // columns)
     drawn = np.clip(shape, 0.2, 2)
     width = 2.8 if shape > 0.6 else 4.4
-    figure.set_size_inches((width + 1.2) * columns, (width * drawn + 0.8) * rows)
+    if _is_whole(figure):
+        figure.set_size_inches((width + 1.2) * columns, (width * drawn + 0.8) * rows)
     for number, (label, values) in enumerate(maps.items()):
         panel = figure.add_subplot(rows, columns, number + 1)
         image = panel.imshow(

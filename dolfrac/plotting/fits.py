@@ -1,13 +1,20 @@
-"""Pictures of fits: for each experiment the data and the model, with the residuals below."""
+"""Pictures of fits: for each experiment the data and the model, with the residuals below.
 
+Each fitted function follows, beside its start.
+"""
+
+import functools
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfrac.checks import Array
 from dolfrac.inverse.experiment import Experiment, abscissae_of, curve_names
 from dolfrac.inverse.result import Fit
+from dolfrac.model.space.fields import fields_of
+from dolfrac.plotting.fields import can_draw, sampled_functions
 
 _MOST_COLUMNS = 3
 # A longer legend would cover the curves.
@@ -16,15 +23,79 @@ _MOST_LABELS = 8
 _WIDE = 30.0
 # The readings are dots, which are small from this many on.
 _CROWDED = 200
+# Functions at knots are drawn at this many of them, which with their starts fill two rows of maps.
+_MOST_KNOTS = 3
+# The height of a row of panels for a fitted function, in inches. It leaves a map about square.
+_ROW_HEIGHT = 3.0
 
 
-def draw_fit(fit: Fit, log: bool, figure: Any) -> None:
-    """Draw the data, the model and the residuals of each experiment into an empty figure."""
+class _Picture(NamedTuple):
+    """The call that draws one fitted function into a part of a figure, and the size it needs."""
+
+    draw: Callable[[Any], None]
+    rows: int = 1
+    columns: int = 1
+
+
+def sampled_fit(fit: Fit, log: bool) -> Callable[[Any], None]:
+    """Evaluate the fitted functions, and return the call that draws the whole fit. Collective."""
+    pictures = []
+    for name, start, value, knots in zip(
+        fit.names, fit.starts, fit.values, fit.knots, strict=False
+    ):
+        if knots is not None and not isinstance(value, list):
+            pictures.append(_Picture(functools.partial(_draw_line, name, knots, start, value)))
+        elif knots is not None:
+            chosen = np.unique(np.linspace(0, len(knots) - 1, _MOST_KNOTS).round().astype(int))
+            labelled = {
+                f"{label} at knot {i} ({knots[i]:.3g})": functions[i]
+                for label, functions in (("start", start), ("fit", value))
+                for i in chosen
+            }
+            pictures += _of_fields(name, labelled)
+        elif hasattr(value, "function_space"):
+            pictures += _of_fields(name, {"start": start, "fit": value})
+    return functools.partial(_draw_fit, fit, log, pictures)
+
+
+def _of_fields(name: str, labelled: dict[str, Any]) -> list[_Picture]:
+    """The picture of some Functions of one space, or none if their mesh cannot be drawn."""
+    V = next(iter(labelled.values())).function_space
+    if not can_draw(V.mesh):
+        return []
+    draw, fields = sampled_functions(name, labelled), len(fields_of(V))
+    if V.mesh.topology.dim == 1:
+        return [_Picture(draw, fields)]
+
+    def with_title(figure: Any) -> None:
+        draw(figure)
+        figure.suptitle(name)
+
+    maps = fields * len(labelled)
+    return [_Picture(with_title, -(-maps // _MOST_COLUMNS), min(maps, _MOST_COLUMNS))]
+
+
+def _draw_line(name: str, knots: Array, start: Array, values: Array, figure: Any) -> None:
+    panel = figure.subplots()
+    panel.plot(knots, start, "--", color="grey", label="start")
+    panel.plot(knots, values, marker=".", label="fit")
+    panel.set(xlabel="knots", ylabel=name)
+    panel.legend(fontsize="small")
+
+
+def _draw_fit(fit: Fit, log: bool, pictures: list[_Picture], figure: Any) -> None:
+    """Draw the experiments into an empty figure, and the fitted functions below them."""
     count = len(fit.experiments)
     models = fit.model if isinstance(fit.model, list) else [fit.model]
     columns = min(count, _MOST_COLUMNS)
     rows = -(-count // columns)
-    figure.set_size_inches(6.4 if count == 1 else 4.4 * columns, 4.8 * rows)
+    widest = max([columns, *(picture.columns for picture in pictures)])
+    sizes = [4.8 * rows, *(_ROW_HEIGHT * picture.rows for picture in pictures)]
+    figure.set_size_inches(6.4 if widest == 1 else 4.4 * widest, sum(sizes))
+    if pictures:
+        figure, *parts = figure.subfigures(len(sizes), height_ratios=sizes)
+        for picture, part in zip(pictures, parts, strict=True):
+            picture.draw(part)
     grid = figure.add_gridspec(rows, columns)
     for number, (experiment, model) in enumerate(zip(fit.experiments, models, strict=True)):
         heights = [3, 1] if experiment.frequencies is None else [3, 2, 2]

@@ -1,6 +1,5 @@
 """`plot`: check the arguments, draw on rank 0, and save or show the picture."""
 
-import functools
 import os
 from typing import Any
 
@@ -12,7 +11,7 @@ from dolfrac.inverse.result import Fit
 from dolfrac.model.problem import definition_of
 from dolfrac.parallel import collective, prepare_path
 from dolfrac.plotting.fields import sampled_fields
-from dolfrac.plotting.fits import draw_fit
+from dolfrac.plotting.fits import sampled_fit
 from dolfrac.solution import Solution
 
 
@@ -29,7 +28,8 @@ def plot(
 
     The ranks evaluate a field on a raster, so any cell type and degree works. A vector field is
     drawn by its magnitude, and each field of a mixed space has panels of its own. A fit has the
-    data and the model of each experiment, with the residuals below.
+    data and the model of each experiment, with the residuals below, and then each fitted Function
+    or `PiecewiseLinear` beside its start. Functions at knots are drawn at up to three of them.
 
     Args:
         what: A solution, one function, or the result of `fit`.
@@ -60,7 +60,7 @@ def plot(
             raise ImportError("plot needs matplotlib; install the extra dolfrac[plot]") from error
     target = None if path is None else prepare_path(comm, path)
     draw = (
-        functools.partial(draw_fit, what, log)
+        sampled_fit(what, log)
         if isinstance(what, Fit)
         else sampled_fields(what, times, window, log, mesh)
     )
