@@ -10,6 +10,7 @@ import corner
 import impedance
 import infiltration
 import initial_state
+import leak
 import numpy as np
 import paper
 import paper_examples
@@ -130,6 +131,11 @@ def test_spill(folder):
 def test_initial_state(folder):
     assert initial_state.main(folder, cells=12) < 0.1
     assert has_picture(folder / "initial_state.png")
+
+
+@pytest.mark.slow
+def test_leak():
+    assert leak.main() < 0.05
 
 
 @pytest.mark.slow
