@@ -60,6 +60,7 @@ def total(function):
 
 @pytest.mark.parametrize("kind", ["pair", "ufl", "functions"])
 @pytest.mark.parallel
+@pytest.mark.slow_in_parallel
 def test_the_gradient_by_a_source(kind):
     g, problem = driven(kind, interval())
     weights = np.cos(9 * TIMES)
@@ -85,6 +86,7 @@ def test_the_gradient_on_a_refined_mesh(kind):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow_in_parallel
 def test_one_line_in_every_place_against_central_differences():
     V, g = interval(8), PiecewiseLinear(KNOTS, VALUES)
     x = ufl.SpatialCoordinate(V.mesh)[0]
@@ -139,6 +141,7 @@ def least_squares(data, kind, weight, bounds=(-np.inf, np.inf)):
     [("pair", None, None), ("pair", "L2", (0, [2, 1.5, 2, 2])), ("ufl", "H1", None)],
 )
 @pytest.mark.parallel
+@pytest.mark.slow_in_parallel
 def test_a_fit_of_a_source_finds_the_minimum(source, kind, bounds):
     g, problem = driven(source, interval())
     data = responses() @ VALUES
@@ -152,6 +155,7 @@ def test_a_fit_of_a_source_finds_the_minimum(source, kind, bounds):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow_in_parallel
 def test_a_bounded_source_in_space_and_time():
     """The sensor reads the mean, so the source of least norm is uniform."""
     V = interval()
@@ -164,6 +168,24 @@ def test_a_bounded_source_in_space_and_time():
     for function, copy, value in zip(g.values, result.values[0], expected, strict=True):
         np.testing.assert_allclose(function.x.array, value, atol=5e-3)
         np.testing.assert_array_equal(copy.x.array, function.x.array)
+
+
+@pytest.mark.parametrize("element", [("DG", 0), ("Lagrange", 1, (2,))], ids=["DG", "vector"])
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_functions_of_other_spaces_have_their_default_norm(element):
+    """A component of the source that no sensor reads stays at zero."""
+    V = interval()
+    Q, t = fem.functionspace(V.mesh, element), fem.Constant(V.mesh, 0.0)
+    g = PiecewiseLinear(KNOTS, [fem.Function(Q) for _ in KNOTS])
+    is_vector = bool(Q.value_shape)
+    problem = dolfrac.Problem(V, 0.5, bcs=[], source=g(t)[0] if is_vector else g(t), time=t)
+    data, mean = responses() @ VALUES, [ufl.TestFunction(V) * ufl.dx]
+    dolfrac.fit(problem, [g], mean, TIMES, data, sigma=0.1, weight=0.5)
+    expected = least_squares(data, "H1" if is_vector else "L2", 0.5)
+    for function, value in zip(g.values, expected, strict=True):
+        nodes = function.x.array.reshape(-1, 1 + is_vector)
+        np.testing.assert_allclose(nodes - [value, 0][: 1 + is_vector], 0, atol=5e-3)
 
 
 @pytest.mark.slow

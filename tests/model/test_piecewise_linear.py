@@ -158,6 +158,17 @@ def test_a_refined_problem_follows_the_values(kind):
     np.testing.assert_allclose(solution.sample(mean)[:, 0], expected, atol=1e-5)
 
 
+@pytest.mark.slow
+def test_functions_at_many_knots_need_no_steps():
+    V, knots = interval(), np.linspace(0, 1, 41)
+    t = fem.Constant(V.mesh, 0.0)
+    source = PiecewiseLinear(knots, uniform(V, knots))(t)
+    solution = dolfrac.solve(dolfrac.Problem(V, 0.5, bcs=[], source=source, time=t), TIMES)
+    assert solution.method == dolfrac.Krylov()
+    expected = TIMES**1.5 / math.gamma(2.5)
+    np.testing.assert_allclose(solution.sample(POINT)[:, 0], expected, atol=1e-7)
+
+
 def test_many_knots_make_no_deep_expression():
     V, knots = interval(), np.linspace(0, 1, 400)
     value = PiecewiseLinear(knots, knots**2)(fem.Constant(V.mesh, 0.3))

@@ -29,7 +29,8 @@ _MULTILINEAR = (
     classes.Restricted,
 )
 _SPACE_FREE = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.Label)
-# Every term costs a compiled form and a basis of its own.
+# Every term costs a compiled form and a basis of its own. Beyond this many, each Function may bring
+# one more, as those at the knots of a PiecewiseLinear do: such terms share their compiled form.
 _MOST_TERMS = 32
 
 
@@ -55,7 +56,8 @@ def separate_from(expression: Any, constants: list[Any]) -> Terms | None:
     if not _holds(expression, constants):
         return [(ONE, expression)]
     try:
-        return _Separator(constants)(expand_derivatives(expression))
+        most = _MOST_TERMS + len(terminals(expression, fem.Function))
+        return _Separator(constants, most)(expand_derivatives(expression))
     except _InseparableError:
         return None
 
@@ -89,7 +91,8 @@ def _zero_like(e: Any) -> Any:
 
 
 class _Separator:
-    def __init__(self, constants: list[Any]) -> None:
+    def __init__(self, constants: list[Any], most_terms: int) -> None:
+        self._most_terms = most_terms
         self._constants = constants
         self._known: dict[Any, Terms] = {}
         # This takes the place of each g. Were g only left out, a quotient could be left with two
@@ -100,7 +103,7 @@ class _Separator:
         if node not in self._known:
             timeless = not _holds(node, self._constants)
             self._known[node] = [(ONE, node)] if timeless else _grouped(self._split(node))
-            if len(self._known[node]) > _MOST_TERMS:
+            if len(self._known[node]) > self._most_terms:
                 raise _InseparableError
         return self._known[node]
 
