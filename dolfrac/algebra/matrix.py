@@ -210,6 +210,15 @@ class Matrix:
         """Aᵀ as a matrix of its own."""
         return self._derived(self.mat.transpose(PETSc.Mat()), "transposed")
 
+    @property
+    def T(self) -> "Matrix":
+        """Aᵀ, which is A itself if that is symmetric, and otherwise made only once."""
+        return self if self.symmetric else self._transpose
+
+    @cached_property
+    def _transpose(self) -> "Matrix":
+        return self.transposed()
+
     def symmetric_part(self, lift: Array) -> "Matrix":
         """(A + Aᵀ)/2 + diag(lift), for a matrix whose pattern is symmetric."""
         mat = self.mat.copy()

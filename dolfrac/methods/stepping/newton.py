@@ -100,7 +100,7 @@ class Newton:
         residual_length = None
         idle = 0
         while True:
-            jacobian = StepJacobian(step, x, earlier)
+            jacobian = StepJacobian.of(step, x, earlier)
             mass = factors.follow(jacobian, self._mass(jacobian, mu) if mu else None)
             first = -factors.solve(residuals)
             convergence.weigh(x + first)

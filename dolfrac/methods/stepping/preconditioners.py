@@ -70,7 +70,7 @@ class SharedFactors:
             and step.shifts.tolist() == self.shifts.tolist()
         )
 
-    def serve(self, step: Step) -> bool:
+    def serve(self, step: Step | StepJacobian) -> bool:
         """Whether these factors are to be kept for a step with other shifts."""
         ratios = step.shifts / self.shifts
         if step.stages == 1:
@@ -171,7 +171,7 @@ class StageFactors:
     Computing 18 (1997). `solvers` has one for each stage.
     """
 
-    def __init__(self, step: Step, solvers: list[ReusingSolver]) -> None:
+    def __init__(self, step: Step | StepJacobian, solvers: list[ReusingSolver]) -> None:
         self._step = step
         self._solvers = solvers
         self._lower = np.array([_lower_factor(W[: step.stages]) for W in step.weights])

@@ -24,6 +24,15 @@ from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import anywhere
 
 
+def _mean_eigenvalues(weights: Array) -> Array:
+    """For each matrix, the geometric mean of its eigenvalues, with the sign of its trace."""
+    stages = weights.shape[1]
+    if stages == 1:
+        return weights[:, 0, 0]
+    signs = np.where(np.trace(weights, axis1=1, axis2=2) < 0, -1, 1)
+    return signs * np.exp(np.linalg.slogdet(weights)[1] / stages)
+
+
 class Step:
     """The residual F. All calls are collective.
 
@@ -67,11 +76,7 @@ class Step:
     @cached_property
     def shifts(self) -> Array:
         """σₖ: for each kernel, the geometric mean of the eigenvalues of Wₖ."""
-        if self.stages == 1:
-            return self.weights[:, 0, 0]
-        weights = self.weights[:, : self.stages]
-        signs = np.where(np.trace(weights, axis1=1, axis2=2) < 0, -1, 1)
-        return signs * np.exp(np.linalg.slogdet(weights)[1] / self.stages)
+        return _mean_eigenvalues(self.weights[:, : self.stages])
 
     def with_free(self, values: Array) -> Array:
         """The increments that have these free entries, and the step's Dirichlet ones."""
@@ -176,6 +181,10 @@ class Slopes(NamedTuple):
         factors = [1.0] * len(now.matrices) + [term.factor for term in now.storages]
         return cls(operator, [matrix.free for matrix in now.matrices] + storages, np.array(factors))
 
+    def diagonal(self, shifts: Array) -> Array:
+        """The diagonal of `matrix`, which is far cheaper."""
+        return self.operator.diagonal + shifts * self.factors @ [A.diagonal for A in self.terms]
+
     def matrix(self, shifts: Array) -> Matrix:
         """N' + Σₖ σₖ Bₖ yₖ' for some shifts σₖ. Collective."""
         multiples = (shifts * self.factors).tolist()
@@ -185,24 +194,52 @@ class Slopes(NamedTuple):
 class StepJacobian:
     """F', whose block (i, m) is δᵢₘ N'(tᵢ) + Σₖ Bₖ(tᵢ) Wₖ[i, m] yₖ'(tₘ). Calls are collective.
 
-    It acts on the free entries of increments.
+    It acts on the free entries of increments. `on_u` tells for each kernel whether its matrix in
+    `slopes` is Bₖ, and not yₖ'.
     """
 
-    def __init__(self, step: Step, increments: Array, earlier: Array | None = None) -> None:
+    def __init__(
+        self, system: System, slopes: list[Slopes], weights: Array, on_u: Sequence[bool]
+    ) -> None:
+        self.system = system
+        self.slopes = slopes
+        self.weights = weights
+        self.stages = len(slopes)
+        self.free = system.mass.free.rows
+        self._on_u = [k for k, acts in enumerate(on_u) if acts]
+        self.storages = [k for k, acts in enumerate(on_u) if not acts]
+        """The numbers of the kernels whose matrix acts before their weights do."""
+
+    @classmethod
+    def of(cls, step: Step, increments: Array, earlier: Array | None = None) -> "StepJacobian":
+        """The Jacobian of a step at some increments. `earlier` ones let a storage take secants."""
         states = step.start + increments
         before = states if earlier is None else step.start + earlier
-        self.slopes = list(map(Slopes.at, step.levels, states, before))
-        self.weights = step.weights[:, : step.stages]
+        slopes = list(map(Slopes.at, step.levels, states, before))
         linear = step.system.linear_terms
         on_u = [True] * linear + [term.acts_on_u for term in step.levels[0].storages]
-        self._on_u = np.flatnonzero(on_u).tolist()
-        self.storages = np.flatnonzero(np.logical_not(on_u)).tolist()
-        """The numbers of the kernels that act on a storage, and not on u."""
-        for k in self._on_u[linear:]:
+        for k in np.flatnonzero(on_u)[linear:].tolist():
             for i, rate in enumerate(step.rates(increments, slice(step.stages))[k]):
                 if change := step.levels[i].storages[k - linear].change_of_load(states[i], rate):
-                    operator = self.slopes[i].operator.plus([(1.0, change.free)])
-                    self.slopes[i] = self.slopes[i]._replace(operator=operator)
+                    operator = slopes[i].operator.plus([(1.0, change.free)])
+                    slopes[i] = slopes[i]._replace(operator=operator)
+        return cls(step.system, slopes, step.weights[:, : step.stages], on_u)
+
+    @cached_property
+    def shifts(self) -> Array:
+        """σₖ: for each kernel, the geometric mean of the eigenvalues of Wₖ."""
+        return _mean_eigenvalues(self.weights)
+
+    def transposed(self) -> "StepJacobian":
+        """F'ᵀ. It has the same form, with the matrices of Bₖ and of yₖ' in each other's place."""
+        factors = np.array([slopes.factors for slopes in self.slopes]).T
+        weights = (factors[..., None] * self.weights).transpose(0, 2, 1)
+        slopes = [
+            Slopes(operator.T, [term.T for term in terms], np.ones(len(terms)))
+            for operator, terms, _ in self.slopes
+        ]
+        on_u = [k in self.storages for k in range(len(weights))]
+        return StepJacobian(self.system, slopes, weights, on_u)
 
     def __matmul__(self, x: Array) -> Array:
         stored = np.array([self.storage_changes(stage, row) for stage, row in enumerate(x)])

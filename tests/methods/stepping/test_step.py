@@ -53,5 +53,5 @@ def test_the_jacobian_is_the_derivative_of_the_residual(terms, stages):
     step, rng = random_step(terms, stages)
     x, direction = rng.random((2, stages, step.free))
     above, below = (step.residuals(step.with_free(x + h * direction)) for h in (1e-5, -1e-5))
-    product = StepJacobian(step, step.with_free(x)) @ direction
+    product = StepJacobian.of(step, step.with_free(x)) @ direction
     assert largest(COMM, product - (above - below) / 2e-5) < 1e-8 * largest(COMM, product)
