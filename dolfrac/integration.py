@@ -58,8 +58,12 @@ def integrate(
     steps: int | None = None,
     estimate_error: bool = False,
     progress: bool = False,
+    keeps_steps: bool = False,
 ) -> Integrated:
-    """Solve at sorted times. The arguments are those of `solve`, once checked. Collective."""
+    """Solve at sorted times. The arguments are those of `solve`, once checked. Collective.
+
+    With `keeps_steps`, a stepping method keeps all its states for derivatives.
+    """
     with discretisation.clock.restored():
         started = time.perf_counter()
         # The default method depends on the system, and a varying order depends on the method.
@@ -79,7 +83,9 @@ def integrate(
                 trajectory = method.expand(system, times, options)
         else:
             assert isinstance(method, SteppingMethod)
-            trajectory = _stepped(system, method, times, options, progress, estimate_error)
+            trajectory = _stepped(
+                system, method, times, options, progress, estimate_error, keeps_steps
+            )
     return Integrated(system, trajectory, method, trajectory.error_estimate, seconds)
 
 
@@ -90,10 +96,11 @@ def _stepped(
     options: Options,
     progress: bool,
     estimate_error: bool,
+    keeps_steps: bool,
 ) -> Snapshots:
     """The run of a method, with its distance from another run as the error, if that is asked."""
     other = method.for_comparison() if estimate_error else None
-    result = Snapshots(system, method, times, options, progress)
+    result = Snapshots(system, method, times, options, progress, keeps_steps)
     if other is not None:
         compared = Snapshots(system, other, times, options, progress)
         result.error_estimate = method.error_from(

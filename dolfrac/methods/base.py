@@ -10,6 +10,7 @@ from dolfrac.algebra.linear import LinearSolver
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
+from dolfrac.methods.stepping.timeline import Timeline
 from dolfrac.scalar.kernels import FrequencyRange, PowerSum
 
 FASTEST = 50.0
@@ -119,6 +120,10 @@ class Run(Protocol):
         """U at the present time."""
 
     @property
+    def states_per_step(self) -> int:
+        """How many states a `timeline` and its checks keep for each step."""
+
+    @property
     def history_vectors(self) -> int:
         """How many vectors the history holds."""
 
@@ -138,8 +143,14 @@ class Run(Protocol):
         The run must have taken that step itself, with `keeps_rates`.
         """
 
-    def restarter(self) -> Callable[[], Self]:
-        """What starts a run with the same steps. It keeps none of this run's vectors alive."""
+    def timeline(self) -> Timeline:
+        """An empty record for the steps of this run, which has taken none yet."""
+
+    def restarter(self) -> Callable[..., Self]:
+        """What starts a run with the same steps. It keeps none of this run's vectors alive.
+
+        Given `retraces=True`, that run saves all work that a `timeline` does not need.
+        """
 
     def repetition(self) -> Self | None:
         """After the last step, a new run that is to replace this one because of its error."""

@@ -8,7 +8,9 @@ import numpy as np
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
+from dolfrac.errors import without_warnings
 from dolfrac.methods.base import SAME_TIME, RowsAt, Run, SteppingMethod
+from dolfrac.methods.stepping.timeline import Timeline
 from dolfrac.parallel import reduce, require_memory
 from dolfrac.progress import progress_bar
 from dolfrac.scalar.schemes.scheme import SAME_STEP
@@ -20,31 +22,43 @@ class Snapshots:
     """The `Trajectory` of a stepping method, at 0 and at some sorted times. Calls are collective.
 
     It steps up to the last time, as often as the method needs to. The derivatives are kept at once
-    if there are storages, whose outflow needs them. Otherwise the steps are taken again for them.
+    if there are storages, whose outflow needs them, and all steps are kept with `keeps_steps`.
+    Otherwise the steps are taken again for either.
     """
 
     def __init__(
-        self, system: System, method: SteppingMethod, times: Array, options: Options, progress: bool
+        self,
+        system: System,
+        method: SteppingMethod,
+        times: Array,
+        options: Options,
+        progress: bool,
+        keeps_steps: bool = False,
     ) -> None:
         self.times = np.union1d(0.0, times)
         self.states = [system.initial]
         """The state at each of `times`."""
         self.solves = self.factorisations = 0
         self.error_estimate = method.error_at_start
+        self.options = options
         self._system = system
+        self._steps = 0
+        self._timeline: Timeline | None = None
         self._name = type(method).__name__
         self._rates: list[Array] = []
         """What `Run.rates_at` gives at each of `times`. At t = 0 it is extrapolated."""
-        self._restarted: Callable[[], Run] | None = None
+        self._restarted: Callable[..., Run] | None = None
         if times[-1] == 0:
             return
         self._require_memory(with_rates=bool(system.storages))
         run: Run | None = method.start(system, float(times[-1]), options, self.times[1:])
         while run is not None:
             run.keeps_rates = bool(system.storages)
-            self._record(run, progress)
+            self._timeline = self._new_timeline(run, run.steps or 0) if keeps_steps else None
+            self._record(run, progress, self._timeline)
             self.error_estimate = run.error_estimate
             self._restarted = run.restarter()
+            self._steps = run.step
             if run := run.repetition():
                 del self.states[1:], self._rates[:]
 
@@ -54,7 +68,7 @@ class Snapshots:
         advice = "ask for fewer, or use a Stepper"
         require_memory(system.layout.comm, size, f"storing {count} times", advice)
 
-    def _record(self, run: Run, progress: bool) -> None:
+    def _record(self, run: Run, progress: bool, timeline: Timeline | None = None) -> None:
         """Take all steps of a run, and keep its results in place of any earlier ones."""
         style: Any = {"unit": "step"} if run.steps else {"bar_format": _BAR_OF_TIME}
         comm = self._system.layout.comm
@@ -65,6 +79,11 @@ class Snapshots:
             for t in self.times[1:]:
                 while run.step != run.steps and run.t * (1 + SAME_TIME) < t:
                     run.advance()
+                    if timeline is not None:
+                        timeline.record(run)
+                    if timeline is not None and not run.steps and run.step.bit_count() == 1:
+                        # The number of steps is not known, so each doubling is checked before.
+                        self._require_room_for_steps(run, run.step)
                     bar.update(1 if "unit" in style else run.t - bar.n)
                     if run.keeps_rates and run.step == 1:
                         rates.append(run.rates_at(0.0))
@@ -98,6 +117,34 @@ class Snapshots:
         pairs = zip(times.tolist(), self.places(times), strict=True)
         sums = [np.vdot(np.array([*rows(t), test]), self._rates[i]) for t, i in pairs]
         return reduce(self._system.layout.comm, sums)
+
+    def timeline(self, last: float, variables: int) -> Timeline:
+        """All steps up to a positive time, if that many variables at them fit in memory.
+
+        The Constants and Functions must have the values that they had in the solve.
+        """
+        assert self._restarted is not None
+        if self._timeline is not None:
+            return self._timeline
+        run = self._restarted(retraces=True)
+        timeline = self._new_timeline(run, self._steps * variables)
+        try:
+            with without_warnings():
+                while run.step != run.steps and run.t * (1 + SAME_TIME) < last:
+                    run.advance()
+                    timeline.record(run)
+        finally:
+            run.solver.release()
+        return timeline
+
+    def _new_timeline(self, run: Run, steps: int) -> Timeline:
+        self._require_room_for_steps(run, steps)
+        return run.timeline()
+
+    def _require_room_for_steps(self, run: Run, steps: int) -> None:
+        size = 8.0 * steps * run.states_per_step * len(self._system.initial)
+        what, advice = "keeping all steps for a derivative", "take fewer steps, or use more nodes"
+        require_memory(self._system.layout.comm, size, what, advice)
 
     def observe(self, times: Array, probe: Any = None) -> Array:
         """A row for each time: the state, or `probe @ state`."""

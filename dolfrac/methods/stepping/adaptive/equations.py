@@ -58,13 +58,12 @@ class CollocationScheme:
     def __init__(self, system: System, degree: int, probed: bool = True) -> None:
         self.system = system
         self.radau = Radau(degree, probed)
-        on_velocity = np.array(
-            [P.highest > ABOVE_ONE or P.start == InitialData.VELOCITY for P in system.kernels]
-        )
+        on_velocity = np.array([*map(acts_on_velocity, system.kernels)])
         linear = system.linear_terms
         self.groups = [np.flatnonzero(~on_velocity[:linear])]
         """The numbers of the kernels that act on u, on its velocity if any, and on each storage."""
-        self.starts = [_start(system)]
+        self.start_mask = _start_mask(system)
+        self.starts = [self.start_mask * system.initial]
         """The value at t = 0 of u, of its velocity if any, and of each storage."""
         self.waves = bool(on_velocity.any())
         """Whether the velocity is a variable."""
@@ -74,8 +73,8 @@ class CollocationScheme:
         self.storages = slice(len(self.groups), None)
         """Where the storages stand among the variables."""
         self.groups += [np.array([k]) for k in range(linear, len(system.kernels))]
-        has_caputo = any(P.start != InitialData.NOTHING for P in system.kernels)
-        self.starts += [has_caputo * S for S in system.stored_at_start(self.starts[0])]
+        self.stores_at_start = any(P.start != InitialData.NOTHING for P in system.kernels)
+        self.starts += [self.stores_at_start * S for S in system.stored_at_start(self.starts[0])]
         self.derivatives = [
             CollocationDerivatives(
                 self.radau, [system.kernels[j] for j in group], bool(on_velocity[group].any())
@@ -111,8 +110,13 @@ class CollocationScheme:
         return length / span * np.fmax.reduce(ratios, axis=0, initial=1)
 
 
-def _start(system: System) -> Array:
-    """u(0), but zero where only Riemann-Liouville derivatives act. Collective.
+def acts_on_velocity(kernel: Kernel) -> bool:
+    """Whether a kernel is taken as one of a lower order, which acts on ∂ₜu."""
+    return kernel.highest > ABOVE_ONE or kernel.start == InitialData.VELOCITY
+
+
+def _start_mask(system: System) -> Array:
+    """1 where u starts from u(0), and 0 where only Riemann-Liouville derivatives act. Collective.
 
     They take no initial value, and the polynomial would have to jump away from it. Where no
     derivative acts, it is only a guess, which a linear system does not need.
@@ -128,7 +132,7 @@ def _start(system: System) -> Array:
     unused = under_riemann_liouville & ~under_caputo
     if system.linear:
         unused |= system.algebraic
-    start = system.initial.copy()
+    start = np.ones(len(system.initial))
     if system.storages and not anywhere(system.layout.comm, under_caputo.any()):
         # The polynomials are those of the storages, which may have no value at u = 0.
         return start

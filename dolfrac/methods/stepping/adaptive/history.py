@@ -44,6 +44,10 @@ class CollocationHistory(NamedTuple):
         """The increments of the last step."""
         return self.rows[len(self.rates) : -1]
 
+    def last_step(self) -> "CollocationHistory":
+        """A copy that holds the polynomial of the last step, and nothing of the earlier ones."""
+        return self._replace(rates=np.empty(0), rows=self.rows[len(self.rates) :].copy())
+
     def with_increments(self, increments: Array) -> "CollocationHistory":
         """A copy of the history, with its last step written for other stages."""
         return self._replace(

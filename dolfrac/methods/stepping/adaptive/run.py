@@ -7,7 +7,7 @@ data. A companion solution measures the global error, and a solve that misses rt
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ from dolfrac.methods.stepping.adaptive.local_error import ErrorScales, Forecast,
 from dolfrac.methods.stepping.adaptive.relaxation import ToleranceRelaxation, is_local
 from dolfrac.methods.stepping.adaptive.stalls import StallDetector, reason_for_vanishing
 from dolfrac.methods.stepping.adaptive.step_length import StepLength
+from dolfrac.methods.stepping.adaptive.timeline import CollocationTimeline
 from dolfrac.methods.stepping.adaptive.tolerance import Tolerance
 from dolfrac.methods.stepping.convergence import Accuracy
 from dolfrac.methods.stepping.norms import FieldNorms, root_mean_square
@@ -88,8 +89,22 @@ class _SolvedStep(NamedTuple):
     """By how much the step's start differs from the end of the last step."""
 
 
+class _TakenStep(NamedTuple):
+    """What the controller has decided for one step."""
+
+    length: float
+    forecast: Forecast
+    tolerance: float
+    """That of the iteration."""
+    jumps: bool
+    """Whether the unknowns without a derivative were allowed to jump."""
+
+
 class AdaptiveRun:
-    """The `Run` of `Adaptive`. `times` are those that will be read, or None if any may be."""
+    """The `Run` of `Adaptive`. `times` are those that will be read, or None if any may be.
+
+    With `retraces`, it takes the `taken` steps of another run, and measures no error.
+    """
 
     def __init__(
         self,
@@ -98,8 +113,12 @@ class AdaptiveRun:
         times: Array | None,
         tolerance: Tolerance,
         options: Options,
+        taken: Sequence[_TakenStep] = (),
+        retraces: bool = False,
     ) -> None:
         self.system = system
+        self._retraces = retraces
+        self._taken = list(taken) if retraces else []
         self.end = end
         self._times = times
         self._tolerance = tolerance
@@ -162,6 +181,11 @@ class AdaptiveRun:
     def history_vectors(self) -> int:
         """How many vectors the history of the solution holds now. The companion has as many."""
         return sum(len(history.rows) for history in self.current.histories)
+
+    @property
+    def states_per_step(self) -> int:
+        """The states of the polynomial, and of a timeline of its own degree and of the next."""
+        return 3 * (self.degree + 1)
 
     @property
     def rtol(self) -> float:
@@ -233,11 +257,14 @@ class AdaptiveRun:
         place = max(1 - (self.t - t) / self.current.histories[0].length, 0)
         return np.tensordot(lagrange_weights(self.formula.radau.stages, place), self._rates, axes=1)
 
-    def restarter(self) -> Callable[[], "AdaptiveRun"]:
+    def restarter(self) -> Callable[..., "AdaptiveRun"]:
         """What starts a run with the same steps."""
-        return functools.partial(
-            AdaptiveRun, self.system, self.end, self._times, self._tolerance, self._options
-        )
+        arguments = self.system, self.end, self._times, self._tolerance, self._options
+        return functools.partial(AdaptiveRun, *arguments, self._taken)
+
+    def timeline(self) -> CollocationTimeline:
+        """An empty record for the steps of this run."""
+        return CollocationTimeline(self)
 
     def repetition(self) -> "AdaptiveRun | None":
         """A tighter run, if this one has missed rtol and that may help."""
@@ -258,7 +285,7 @@ class AdaptiveRun:
             self._stalls.check_pace(self.step, self.t)
         try:
             with np.errstate(all="ignore"):
-                after = self._accepted_step()
+                after = self._retraced_step() if self._retraces else self._accepted_step()
         except ConvergenceError as error:
             if not self.system.storages:
                 raise
@@ -273,11 +300,21 @@ class AdaptiveRun:
             )
         self.current = after
 
+    def _retraced_step(self) -> AdaptiveState:
+        """The state after the next of the steps that another run has taken."""
+        length, forecast, tolerance, jumps = self._taken[self.step]
+        state, interval = self.current._replace(forecast=forecast), self.interval_after(self.t)
+        solved = self._solved(state, length, interval, tolerance, after_failure=True)
+        error = (self._with_smooth_constraints(solved) if jumps else solved).error
+        histories = error.step.completed(error.increments)
+        t = interval.reached(state.t, length)
+        return state._replace(step=state.step + 1, t=t, histories=histories)
+
     def _accepted_step(self) -> AdaptiveState:
         """The state after the first attempt at the next step that the controller accepts."""
         state = self.current
         t = state.t
-        interval = self._interval(t)
+        interval = self.interval_after(t)
         reading = self._next_reading()
         tolerance = self._tolerance.of_step(state.step)
         control = StepLength(self.formula, t, interval, reading, self.end, tolerance)
@@ -295,7 +332,8 @@ class AdaptiveRun:
                     state, length, interval, _ITERATION_FRACTION * allowed, failure is not None
                 )
                 may_jump = control.singular or self._follows_singularity
-                if self.formula.constrained and (may_jump or solved.error.step.storage_jumps()):
+                jumps = self.formula.constrained and (may_jump or solved.error.step.storage_jumps())
+                if jumps:
                     solved = self._with_smooth_constraints(solved)
                 excess = solved.error.excess(allowed, control.singular) / relaxed
                 if control.accepts(length, excess):
@@ -315,6 +353,8 @@ class AdaptiveRun:
                 ) from failure
             length = control.after_rejection(length, excess)
 
+        if self._times is not None:
+            self._taken.append(_TakenStep(length, state.forecast, solved.accuracy.rtol, jumps))
         if self.keeps_rates:
             self._rates = solved.error.step.derivative_terms(solved.error.increments)
         estimate = after.error_estimate
@@ -343,7 +383,8 @@ class AdaptiveRun:
         following = np.searchsorted(self._times, self.t * (1 + SAME_TIME), side="right")
         return float(self._times[min(int(following), len(self._times) - 1)])
 
-    def _interval(self, t: float) -> SmoothInterval:
+    def interval_after(self, t: float) -> SmoothInterval:
+        """The times between the breakpoints on both sides of the step from t."""
         first_reading = _SOON * self.end if self._times is None else float(self._times[0])
         return SmoothInterval.after(t, self.system.breakpoints(first_reading, self.end), self.end)
 
@@ -353,19 +394,22 @@ class AdaptiveRun:
         forecast = Forecast(self.t, self.t, 0 * state.forecast.sizes)
         [before] = self._norms(state.histories[0].value[None])
         # One step from the end of a pulse holds for no longer than the pulse has lasted.
-        horizon = min(reading, self.end, self.t + self._interval(self.t).age)
+        horizon = min(reading, self.end, self.t + self.interval_after(self.t).age)
         was_rising = False
         while (rough := self._rough_step(state, horizon)) is not None:
             [sizes] = self._norms(rough.histories[0].value[None])
             rising = self._norms.comm.bcast((sizes > _RISING * before).any())
             if rising or state is self.current:
-                end = min(horizon, self._interval(state.t).end)
+                end = min(horizon, self.interval_after(state.t).end)
                 # A step that had to be shorter shows only a part of the growth, at order 1 a tenth.
                 shortfall = min((end - state.t) / (rough.t - state.t), 1 / _FORECAST_FRACTIONS[1])
                 expected = sizes + np.maximum(sizes - before, 0) * (shortfall - 1)
                 forecast = Forecast(self.t, end, expected, self._per_stored(rough, sizes))
             # The step onto the foot of a pulse overshoots, so the next one can seem not to rise.
-            if not (rising or was_rising) or not self._interval(state.t).end <= rough.t < horizon:
+            if (
+                not (rising or was_rising)
+                or not self.interval_after(state.t).end <= rough.t < horizon
+            ):
                 break
             state = rough
             before = sizes
@@ -379,7 +423,7 @@ class AdaptiveRun:
         return np.nan_to_num(sizes / self._norms.of_loads(amounts), posinf=0.0)
 
     def _rough_step(self, state: AdaptiveState, horizon: float) -> AdaptiveState | None:
-        interval = self._interval(state.t)
+        interval = self.interval_after(state.t)
         longest = min(horizon, interval.end) - state.t
         state = state._replace(forecast=state.forecast._replace(end=0.0))
         for fraction in _FORECAST_FRACTIONS:

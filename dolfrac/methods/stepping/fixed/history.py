@@ -19,6 +19,7 @@ from scipy.linalg.blas import dgemm
 
 from dolfrac.checks import Array
 from dolfrac.parallel import collective, require_memory
+from dolfrac.scalar.kernels import InitialData
 from dolfrac.scalar.schemes.exponentials import CUTOFF, rebasing
 from dolfrac.scalar.schemes.scheme import Scheme
 
@@ -132,6 +133,9 @@ class History(ABC):
         """Weights and rows whose product is the effect of the steps up to `start` on `steps`."""
 
 
+NewHistory = Callable[[Scheme, MPI.Intracomm, int], History]
+
+
 class FullHistory(History):
     """Every increment: row j - 1 is δⱼ."""
 
@@ -202,8 +206,8 @@ class CompressedHistory(History):
         m = max(m, 1)
         if modes.size:
             ages = np.outer(rates, grid.elapsed(m, leaving))
-            uptake = scheme.uptake(rates, leaving) * _decay(ages)
-            modes *= _decay(rates * grid.elapsed(m, max(m - BLOCK, 0)))[:, None]
+            uptake = scheme.uptake(rates, leaving) * decay(ages)
+            modes *= decay(rates * grid.elapsed(m, max(m - BLOCK, 0)))[:, None]
             dgemm(1.0, self.rows[count : count + BLOCK].T, uptake.T, 1.0, modes.T, overwrite_c=True)
         for row in range(count, count + scheme.lag):
             self.rows[row] = self.rows[row + BLOCK]
@@ -212,7 +216,7 @@ class CompressedHistory(History):
         scheme = self._scheme
         first = self._first_alive(start)
         m = start - self._scheme.lag
-        decayed = _decay(scheme.grid.elapsed(steps, max(m, 1)) * self.rates[first:])
+        decayed = decay(scheme.grid.elapsed(steps, max(m, 1)) * self.rates[first:])
         old = self.amplitudes[:, None, first:] * decayed
         recent = scheme.weights(steps, _step_numbers(m, start))
         return np.concatenate([old, recent], axis=2), self.rows[first:-BLOCK]
@@ -228,7 +232,7 @@ def _shortest_age(scheme: Scheme, step: int) -> float:
     return (scheme.lag + 1) * scheme.grid.shortest_step(step)
 
 
-def _decay(exponent: Array) -> Array:
+def decay(exponent: Array) -> Array:
     """exp(-exponent), cut to zero before it can bring slow subnormal numbers into a product."""
     return np.exp(-np.where(exponent < 100, exponent, np.inf))
 
@@ -263,3 +267,36 @@ class MonomialDerivatives:
         if 0 < n <= len(corrections):
             values += sum(c * np.array([1.0, time(i)]) for i, c in enumerate(corrections[n - 1]))
         return values
+
+
+class DiscreteDerivatives:
+    """The discrete derivatives of one variable, which is u or a storage. Not collective."""
+
+    def __init__(
+        self, scheme: Scheme, new_history: NewHistory, velocity: Array | None = None
+    ) -> None:
+        self.scheme = scheme
+        self._velocity = velocity
+        self._monomials = None
+        if velocity is not None or any(P.start == InitialData.NOTHING for P in scheme.kernels):
+            self._monomials = MonomialDerivatives(
+                scheme, lambda: new_history(scheme, MPI.COMM_SELF, 2)
+            )
+
+    def next_step(
+        self, history: History, start: Array, value: Array
+    ) -> tuple[list[float], list[Array]]:
+        """For each kernel, the two parts of Dₙy = shift · yₙ + known, after yₙ₋₁ = `value`."""
+        shifts, knowns = history.next_step()
+        for shift, known in zip(shifts, knowns, strict=True):
+            known -= shift * value
+        if self._monomials is not None:
+            monomials = self._monomials.derivatives(history.step + 1)
+            for P, known, (of_one, of_t) in zip(
+                self.scheme.kernels, knowns, monomials, strict=True
+            ):
+                if P.start == InitialData.NOTHING:
+                    known += of_one * start
+                elif P.start == InitialData.VELOCITY and self._velocity is not None:
+                    known -= of_t * self._velocity
+        return shifts, knowns

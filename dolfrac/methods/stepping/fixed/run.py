@@ -12,30 +12,27 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System, TimeLevel
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.methods.stepping.fixed.history import History, MonomialDerivatives
+from dolfrac.methods.stepping.fixed.history import DiscreteDerivatives, History, NewHistory
 from dolfrac.methods.stepping.fixed.step_solver import FixedStepSolver
+from dolfrac.methods.stepping.fixed.timeline import FixedTimeline
 from dolfrac.methods.stepping.step import Step
 from dolfrac.parallel import anywhere, largest, require_finite
 from dolfrac.scalar.floats import is_finite
-from dolfrac.scalar.kernels import InitialData, Kernel, PowerSum
+from dolfrac.scalar.kernels import Kernel, PowerSum
 from dolfrac.scalar.schemes.scheme import Scheme, lagrange_weights
 
 # The data are read at these fractions of the first step, to find their limit at 0.
-_NEAR_ZERO = (1e-100, 1e-50)
+NEAR_ZERO = (1e-100, 1e-50)
 # They have one if they change by less than this fraction between those.
 _SETTLED = 0.01
 # If all derivatives act on storages, the history of u has this kernel, which has no memory.
 _MEMORYLESS = PowerSum(((1.0, 1.0),))
-
-NewHistory = Callable[[Scheme, MPI.Intracomm, int], History]
 
 
 class StorageState(NamedTuple):
@@ -61,46 +58,19 @@ class FixedStepState(NamedTuple):
     storages: list[StorageState]
 
 
-class _Derivatives:
-    """The discrete derivatives of one variable, which is u or a storage. Not collective."""
-
-    def __init__(
-        self, scheme: Scheme, new_history: NewHistory, velocity: Array | None = None
-    ) -> None:
-        self.scheme = scheme
-        self._velocity = velocity
-        self._monomials = None
-        if velocity is not None or any(P.start == InitialData.NOTHING for P in scheme.kernels):
-            self._monomials = MonomialDerivatives(
-                scheme, lambda: new_history(scheme, MPI.COMM_SELF, 2)
-            )
-
-    def next_step(
-        self, history: History, start: Array, value: Array
-    ) -> tuple[list[float], list[Array]]:
-        """For each kernel, the two parts of Dₙy = shift · yₙ + known, after yₙ₋₁ = `value`."""
-        shifts, knowns = history.next_step()
-        for shift, known in zip(shifts, knowns, strict=True):
-            known -= shift * value
-        if self._monomials is not None:
-            monomials = self._monomials.derivatives(history.step + 1)
-            for P, known, (of_one, of_t) in zip(
-                self.scheme.kernels, knowns, monomials, strict=True
-            ):
-                if P.start == InitialData.NOTHING:
-                    known += of_one * start
-                elif P.start == InitialData.VELOCITY and self._velocity is not None:
-                    known -= of_t * self._velocity
-        return shifts, knowns
-
-
 class FixedStepRun:
     """The `Run` of a scheme."""
 
     error_estimate = None
+    states_per_step = 1
 
     def __init__(
-        self, system: System, scheme: Scheme, new_history: NewHistory, options: Options
+        self,
+        system: System,
+        scheme: Scheme,
+        new_history: NewHistory,
+        options: Options,
+        retraces: bool = False,
     ) -> None:
         def with_kernels(*kernels: Kernel) -> Scheme:
             return dataclasses.replace(scheme, kernels=kernels or (_MEMORYLESS,))
@@ -113,12 +83,14 @@ class FixedStepRun:
         self.end = scheme.grid.end
         self._new_history = new_history
         self._free = system.mass.free.rows
-        self._of_u = _Derivatives(self.scheme, new_history, system.velocity)
-        self._of_storages = [_Derivatives(own, new_history) for own in self.storage_schemes]
-        self._step_solver = FixedStepSolver(system, scheme.grid, options)
+        self._of_u = DiscreteDerivatives(self.scheme, new_history, system.velocity)
+        self._of_storages = [DiscreteDerivatives(own, new_history) for own in self.storage_schemes]
+        self._step_solver = FixedStepSolver(system, scheme.grid, options, retraces)
         self.solver = self._step_solver.linear
         self._algebraic = anywhere(system.layout.comm, system.algebraic.any())
         self._options = options
+        self.trial: Array | None = None
+        """The state after the trial step that gave the algebraic unknowns their start, if any."""
         self.keeps_rates = False
         self._rates: list[Array] = []
         """The `derivative_terms` of the last few steps."""
@@ -169,12 +141,16 @@ class FixedStepRun:
     def repetition(self) -> None:
         """No run replaces this one, since fixed steps have no tolerance."""
 
-    def restarter(self) -> Callable[[], "FixedStepRun"]:
+    def restarter(self) -> Callable[..., "FixedStepRun"]:
         """What starts a run with the same steps."""
         scheme = dataclasses.replace(self.scheme, kernels=self.system.kernels)
         return functools.partial(
             FixedStepRun, self.system, scheme, self._new_history, self._options
         )
+
+    def timeline(self) -> FixedTimeline:
+        """An empty record for the steps of this run."""
+        return FixedTimeline(self)
 
     def take_over(self, shorter: "FixedStepRun") -> None:
         """Go on from where a run with no more of the same steps stands."""
@@ -258,6 +234,7 @@ class FixedStepRun:
         now = system.at(t)
         start = current.start.copy()
         [trial] = self._solved(self._equations(current, now), current)
+        self.trial = trial
         np.copyto(start[: self._free], trial[: self._free], where=system.algebraic)
         early = [data_at_start(dataclasses.replace(system, start=lambda: start), t)]
         return current._replace(start=start, recent=[start], carried=start, early=early)
@@ -322,7 +299,7 @@ def data_at_start(system: System, tau: float) -> Array:
         "use Adaptive, or L1 with a graded grid"
     )
     try:
-        limit, near = (_data(system.at(tau * fraction), system.initial) for fraction in _NEAR_ZERO)
+        limit, near = (_data(system.at(tau * fraction), system.initial) for fraction in NEAR_ZERO)
     except ValueError as error:
         raise singular from error
     if not largest(comm, limit - near) <= _SETTLED * max(largest(comm, near), largest(comm, first)):

@@ -23,6 +23,8 @@ from dolfrac.scalar.schemes.scheme import Grid
 
 # The errors of the steps add up, and restarts are promised to 1e-12.
 _AIM = 1e-14
+# Steps that are taken again only to be differentiated need fewer digits.
+_AIM_OF_DERIVATIVES = 1e-11
 # Where a law has a cusp, corrections stall above that. Up to this relative error they will do.
 _RTOL = 1e-9
 # How many solves one factorisation serves while the matrix keeps changing.
@@ -43,7 +45,7 @@ _NEAR_OVERFLOW = 1e200
 class FixedStepSolver(StepSolver):
     """Solves the steps on a grid in turn. All calls are collective."""
 
-    def __init__(self, system: System, grid: Grid, options: Options) -> None:
+    def __init__(self, system: System, grid: Grid, options: Options, retraces: bool) -> None:
         one_matrix = grid.uniform and system.constant_operator
         expected = grid.steps if one_matrix else min(5 * grid.steps, _SOLVES_WHILE_CHANGING)
         super().__init__(system, options, _MOST_PSEUDO_STEPS, expected, lasting=one_matrix)
@@ -52,7 +54,7 @@ class FixedStepSolver(StepSolver):
             lambda values: norms(values)[0] + norms.floor,
             _RTOL,
             _AIM,
-            _AIM / _RTOL,
+            (_AIM_OF_DERIVATIVES if retraces else _AIM) / _RTOL,
             to_rounding=True,
         )
         self._snes_options = {k: v for k, v in options.items() if k.startswith("snes_")}
