@@ -22,6 +22,7 @@ from dolfrac.model.data.time_factors import TimeFactor
 from dolfrac.model.equation.mass import mass_form
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached
+from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.expressions import is_python_callable
 from dolfrac.model.symbolic.forms import is_rough
 from dolfrac.model.symbolic.rewriting import substituted
@@ -44,18 +45,23 @@ def term_change(unknowns: Unknowns, controls: Controls, term: DataTerm) -> Map |
     return measure_change(unknowns, controls, term.rest, term.measure)
 
 
+def require_fixed_switches(controls: Controls, clock: Clock, expression: Any) -> None:
+    """Refuse a control that stands with time in a condition of a form or expression."""
+    for switch in extract_type(expression, ufl.classes.Condition):
+        if clock.appears_in(switch) and (moving := controls.within(switch)):
+            raise ValueError(
+                f"{moving[0].name} sets the time of a switch, which has no adjoint yet; smooth the "
+                "switch, or use fit with Constants alone"
+            )
+
+
 def product_changes(
     controls: Controls, factor: TimeFactor, vector: Callable[[], Array], change: Map | None
 ) -> Iterator[tuple[TimeFactor, Map]]:
     """The change of factor(t) · vector, as a sum of such products."""
     if change is not None:
         yield factor, change
-    for switch in extract_type(factor.expression, ufl.classes.Condition):
-        if factor.clock.appears_in(switch) and (moving := controls.within(switch)):
-            raise ValueError(
-                f"{moving[0].name} sets the time of a switch, which has no adjoint yet; smooth the "
-                "switch, or use fit with Constants alone"
-            )
+    require_fixed_switches(controls, factor.clock, factor.expression)
     for control, slope in controls.derivatives(factor.expression):
         row = np.array(vector())
         for entry, unit in enumerate(np.eye(control.array.size)):

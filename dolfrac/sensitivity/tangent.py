@@ -114,14 +114,12 @@ class TangentProblem:
         rows = self._rows
         discretisation = self._system.discretisation
         later = self._times > 0
-        at_start = []
         assert rows.stiffness is not None
         derivatives = list(zip(rows.kernels, map(self._product, rows.matrices), strict=True))
         in_state = maps.embed(slice(len(discretisation.unknowns.free), None), rows.mass.size)
         for g, values in dirichlet_changes(self._controls, discretisation.boundary):
             signal, scale = self._signal(g)
             factors = np.zeros(len(later))
-            at_start.append(chain(values, maps.times(g(_START))))
             factors[later] = signal.values(self._times[later]) if later.any() else 0
             state = chain(values, scale, in_state)
             self.direct.append(DirectChange(factors, state))
@@ -129,36 +127,13 @@ class TangentProblem:
                 yield _single(TemporalFactor(signal, kernel), chain(state, product, MINUS))
         if not self._has_start:
             return
-        initial, velocity = self._start_changes(total(at_start))
+        initial, velocity = start_changes(self._system, self._controls)
         self.direct.append(DirectChange(1.0 * ~later, initial))
         for kernel, product in derivatives:
             if initial and kernel.start >= InitialData.VALUE:
                 yield _single(TemporalFactor(STEADY, kernel), chain(initial, product))
             if velocity and kernel.start == InitialData.VELOCITY:
                 yield _single(TemporalFactor(STEADY, kernel, over_z=True), chain(velocity, product))
-
-    def _start_changes(self, fixed: Map | None) -> tuple[Map | None, Map | None]:
-        system = self._system
-        discretisation = system.discretisation
-        unknowns = discretisation.unknowns
-        controls = self._controls
-        projector = discretisation.projector()
-        definition = discretisation.definition
-        initial = start_change(
-            projector, controls, "initial", definition.initial, system.initial, fixed
-        )
-        if definition.velocity is None:
-            return initial, None
-        moving = discretisation.boundary.depends_on_time and has_point_values(definition.velocity)
-        fixed = (
-            nodal_change(unknowns, controls, definition.velocity, unknowns.fixed)
-            if moving
-            else None
-        )
-        state = 0 * system.initial if system.velocity is None else system.velocity
-        return initial, start_change(
-            projector, controls, "velocity", definition.velocity, state, fixed
-        )
 
     def _of_equation(self) -> Iterator[TangentSource]:
         discretisation = self._discretisation
@@ -253,3 +228,24 @@ class TangentProblem:
 
 def _single(temporal: TemporalFactor, load: Map | None) -> TangentSource:
     return TangentSource(temporal, lambda _: load)
+
+
+def start_changes(system: AssembledSystem, controls: Controls) -> tuple[Map | None, Map | None]:
+    """The maps from the controls to the initial value and the velocity. The clock must be at 0."""
+    discretisation = system.discretisation
+    unknowns = discretisation.unknowns
+    on_walls = dirichlet_changes(controls, discretisation.boundary)
+    fixed = total(chain(values, maps.times(g(_START))) for g, values in on_walls)
+    projector = discretisation.projector()
+    definition = discretisation.definition
+    initial = start_change(
+        projector, controls, "initial", definition.initial, system.initial, fixed
+    )
+    if definition.velocity is None:
+        return initial, None
+    moving = discretisation.boundary.depends_on_time and has_point_values(definition.velocity)
+    fixed = (
+        nodal_change(unknowns, controls, definition.velocity, unknowns.fixed) if moving else None
+    )
+    state = 0 * system.initial if system.velocity is None else system.velocity
+    return initial, start_change(projector, controls, "velocity", definition.velocity, state, fixed)

@@ -28,10 +28,10 @@ class Capacity(Storage):
     def _compile(self, form: ufl.Form, u: fem.Function, matrices: MatrixAssembler) -> None:
         rate = fem.Function(u.function_space)
         self._rates = rate.x.array
-        self._load = substituted(form, {form.arguments()[1]: rate})
-        self._compiled = compile_form(self._load, _NAME)
+        self.assembled = substituted(form, {form.arguments()[1]: rate})
+        self._compiled = compile_form(self.assembled, _NAME)
         self._matrix = matrices.assembler(_NAME, form, "consistent")
-        change = expand_derivatives(ufl.derivative(with_finite_slopes(self._load, u), u))
+        change = expand_derivatives(ufl.derivative(with_finite_slopes(self.assembled, u), u))
         self._change = None if change.empty() else matrices.assembler(_NAME, change, "consistent")
 
     def terms(self, frequencies: FrequencyRange | None) -> list[DerivativeTerm]:
@@ -53,19 +53,22 @@ class Capacity(Storage):
 
     def linearised(self, term: StorageAtTime, state: Array, earlier: Array) -> SplitMatrix:
         """The matrix B(u, t) at a state."""
-        self._move_to(term, state)
+        self.move_to(term, state)
         return self._matrix()
+
+    def move_with_rate(self, term: StorageAtTime, state: Array, rate: Array) -> None:
+        """Give the coefficients in the forms their values for a state and its derivative."""
+        self.move_to(term, state)
+        self._rates[self._unknowns.order] = rate
 
     def load(self, term: StorageAtTime, state: Array, rate: Array) -> Array:
         """The product B(u, t) · `rate`, in the order of a state."""
-        self._move_to(term, state)
-        self._rates[self._unknowns.order] = rate
-        return self._unknowns.assemble_all(self._load, self._compiled)[self._unknowns.order]
+        self.move_with_rate(term, state, rate)
+        return self._unknowns.assemble_all(self.assembled, self._compiled)[self._unknowns.order]
 
     def change_of_load(self, term: StorageAtTime, state: Array, rate: Array) -> SplitMatrix | None:
         """The derivative of B(u, t) · `rate` by u, or None if it is zero."""
-        self._move_to(term, state)
-        self._rates[self._unknowns.order] = rate
+        self.move_with_rate(term, state, rate)
         return self._change() if self._change else None
 
 

@@ -40,22 +40,24 @@ class Storage(Derivative):
         )
         self._unknowns = matrices.unknowns
         self._clock = clock
-        self._factor = scalar_tree(given.factor)
-        form = given.form
+        self.factor = scalar_tree(given.factor)
+        self.unweighted = form = given.form
+        """The form of S, with a placeholder for the weight of an order that varies."""
         if self.varying is not None:
             form = substituted(form, {self.weight: self.varying.weight})
-        self._lumped = None
+        self.lumping = None
         if kind == "lumped" and has_mass(structure):
-            self._lumped = LumpedForm(form, given.u)
-            form = self._lumped.form
+            self.lumping = LumpedForm(form, given.u)
+            form = self.lumping.form
         self._values = given.u.x.array
         self._compile(form, given.u, matrices)
 
     def _compile(self, form: ufl.Form, u: fem.Function, matrices: MatrixAssembler) -> None:
         earlier = fem.Function(u.function_space)
         self._earlier_values = earlier.x.array
-        self._stored = with_products(with_odd_powers(form, u))
-        self._compiled = compile_form(self._stored, _NAME)
+        self.assembled = with_products(with_odd_powers(form, u))
+        """The linear form that is assembled, in which u and all coefficients stand."""
+        self._compiled = compile_form(self.assembled, _NAME)
         jacobian = with_products(iteration_jacobian(form, u, earlier))
         if jacobian.empty():
             raise ValueError(
@@ -77,25 +79,26 @@ class Storage(Derivative):
     def at(self, t: float, node: OrderNode | None) -> "StorageAtTime":
         """The term of one node of the order, at a time."""
         self._clock.set(t)
-        return StorageAtTime(self, t, node, float(evaluate_tree(self._factor)))
+        return StorageAtTime(self, t, node, float(evaluate_tree(self.factor)))
 
     def stored(self, term: "StorageAtTime", state: Array) -> Array:
         """S(u, t), in the order of a state."""
-        self._move_to(term, state)
-        return self._unknowns.assemble_all(self._stored, self._compiled)[self._unknowns.order]
+        self.move_to(term, state)
+        return self._unknowns.assemble_all(self.assembled, self._compiled)[self._unknowns.order]
 
     def linearised(self, term: "StorageAtTime", state: Array, earlier: Array) -> SplitMatrix:
         """The Jacobian S'(u, t), for an iteration that has come from `earlier` to `state`."""
-        self._move_to(term, state)
+        self.move_to(term, state)
         self._earlier_values[self._unknowns.order] = earlier
         return self._jacobian()
 
-    def _move_to(self, term: "StorageAtTime", state: Array) -> None:
+    def move_to(self, term: "StorageAtTime", state: Array) -> None:
+        """Give the coefficients in the forms their values for a term at a state."""
         self._clock.set(term.t)
         if self.varying is not None and term.node is not None:
             self.varying.select(term.node)
-        if self._lumped is not None:
-            self._lumped.update()
+        if self.lumping is not None:
+            self.lumping.update()
         # Assembly brings the ghosts up to date.
         self._values[self._unknowns.order] = state
 

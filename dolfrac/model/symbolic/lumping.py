@@ -1,6 +1,6 @@
 """Lumping a form that is nonlinear in u, by quadrature at the vertices."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -20,6 +20,15 @@ from dolfrac.model.symbolic.traversal import folded
 _AT_VERTICES = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 
 
+class CellMean(NamedTuple):
+    """A Function that stands for a coefficient. Its `values` are those of `form` over `weights`."""
+
+    function: fem.Function
+    form: ufl.Form
+    weights: Array
+    values: Cached[Array]
+
+
 class LumpedForm:
     """The lumped version of a form in u of degree 1, with fixed quadrature degrees. Collective.
 
@@ -31,7 +40,7 @@ class LumpedForm:
     def __init__(self, form: ufl.Form, u: fem.Function) -> None:
         self._u = u
         self._space = fem.functionspace(u.function_space.mesh, ("DG", 1))
-        self._means: list[tuple[fem.Function, Cached[Array]]] = []
+        self.means: list[CellMean] = []
         integrals = []
         for integral in expand_derivatives(form).integrals():
             integrand = integral.integrand()
@@ -42,8 +51,8 @@ class LumpedForm:
 
     def update(self) -> None:
         """Bring the cell means of the coefficients up to date with the Constants and Functions."""
-        for function, values in self._means:
-            function.x.array[:] = values()
+        for mean in self.means:
+            mean.function.x.array[:] = mean.values()
 
     def _with_means(self, integrand: Any, metadata: dict[str, Any]) -> Any:
         def replaced(node: Any, operands: list[Any]) -> Any:
@@ -68,7 +77,8 @@ class LumpedForm:
         test = ufl.TestFunction(self._space)
         dx = ufl.dx(self._space.mesh, metadata=metadata)
         weights = fem.assemble_vector(compile_form(test * dx)).array
-        compiled = compile_form(coefficient * test * dx)
+        form = coefficient * test * dx
+        compiled = compile_form(form)
 
         def values() -> Array:
             refresh_ghosts(coefficient)
@@ -77,5 +87,7 @@ class LumpedForm:
 
         function = fem.Function(self._space)
         comm = self._space.mesh.comm
-        self._means.append((function, Cached(comm, inputs_of(coefficient), values)))
+        self.means.append(
+            CellMean(function, form, weights, Cached(comm, inputs_of(coefficient), values))
+        )
         return function

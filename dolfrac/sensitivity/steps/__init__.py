@@ -1,0 +1,1 @@
+"""Tangents and adjoints through the steps of `L1`, `BDF` and `Adaptive`."""
