@@ -160,9 +160,9 @@ class Solution:
     ) -> list[Any]:
         """The derivatives of Σ `weights` · `sample(sensors, times)`, by adjoints. Collective.
 
-        It needs a solution by `Krylov` or `Eigen`, and holds at the values that the controls had
-        in that solve. It costs one transposed problem for each sensor or each time, whichever are
-        fewer.
+        It holds at the values that the controls had in the solve. After `Krylov` or `Eigen` it
+        costs one transposed problem for each sensor or each time, whichever are fewer. After a
+        stepping method it takes the steps again, keeps their states, and goes back through them.
 
         Args:
             controls: A list of the problem's own Constants, Functions and `PiecewiseLinear`.
@@ -181,11 +181,11 @@ class Solution:
         transfer = system.discretisation.definition.transfer
         chosen = Controls(comm, controls, transfer, mesh=self.V.mesh)
         compiled = sensors_for(self, sensors)
-        require_adjoint(system.discretisation, compiled, "gradient")
-        if not isinstance(self._trajectory, Expansion) or system.other_orders:
+        require_adjoint(compiled, "gradient")
+        if system.other_orders:
             raise ValueError(
-                "gradient needs an adjoint, and there is none yet after a stepping method or "
-                "with_alpha; solve the problem with Krylov"
+                "gradient needs an adjoint, and there is none yet after with_alpha; make the order "
+                "a Constant, and solve again"
             )
         with collective(comm):
             weights = checks.real_array("weights", checks.unmasked("weights", weights)[0])

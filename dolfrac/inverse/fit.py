@@ -158,7 +158,7 @@ def _require_adjoints(misfit: Misfit, method: Method | None) -> None:
                 "or curves in time alone"
             )
         for sensors in model.sensors:
-            require_adjoint(model.discretisation, sensors, "fitting a Function")
+            require_adjoint(sensors, "fitting a Function")
     if method is not None and not isinstance(method, SpectralMethod):
         raise ValueError(
             f"fitting a Function needs an adjoint, and {method} has none yet; use Krylov"

@@ -220,7 +220,12 @@ def _require_locatable(model: ForwardModel, readings: int, g: Any, component: in
     """Refuse what cannot be searched, and return g as a UFL expression and Python functions."""
     discretisation = model.discretisation
     mesh = model.problem.V.mesh
-    require_adjoint(discretisation, model.sensors[0], "locate")
+    if discretisation.reason_for_stepping:
+        raise ValueError(
+            "locate needs a problem that takes no time steps, but "
+            f"{discretisation.reason_for_stepping}; fit the weights of a PointDelta instead"
+        )
+    require_adjoint(model.sensors[0], "locate")
     field_of_component(model.problem.V, "locate", component)
     if mesh.topology.dim < mesh.geometry.dim:
         raise ValueError("locate needs cells that fill their space, and no curve or surface")

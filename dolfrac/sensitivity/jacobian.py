@@ -7,22 +7,19 @@ import numpy as np
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.adjoint.responses import sensor_responses
 from dolfrac.methods.stepfree.expansion import Expansion
-from dolfrac.model.discretisation import AssembledSystem, Discretisation
+from dolfrac.methods.stepping.snapshots import Snapshots
+from dolfrac.model.discretisation import AssembledSystem
 from dolfrac.parallel import reduce
 from dolfrac.readings.sensors import Sensors
 from dolfrac.sensitivity.controls import Controls
 from dolfrac.sensitivity.data import term_change
 from dolfrac.sensitivity.maps import Map, total
+from dolfrac.sensitivity.steps.states import StateJacobian
 from dolfrac.sensitivity.tangent import TangentProblem
 
 
-def require_adjoint(discretisation: Discretisation, sensors: Sensors, what: str) -> None:
-    """Refuse a problem or sensors that have no adjoint."""
-    if discretisation.reason_for_stepping:
-        raise ValueError(
-            f"{what} needs an adjoint, and there is none yet for this problem, because "
-            f"{discretisation.reason_for_stepping}; fit takes Constants for any problem"
-        )
+def require_adjoint(sensors: Sensors, what: str) -> None:
+    """Refuse sensors that have no adjoint."""
     if sensors.outflows:
         raise ValueError(
             f"{what} needs an adjoint, and an Outflow has none yet; write the flux as a form, or "
@@ -103,6 +100,47 @@ class Jacobian:
         return gradient
 
 
+class SteppedJacobian:
+    """The Jacobian of the readings after a stepping method. All calls are collective.
+
+    Each product takes one pass over the steps, whatever the number of sensors.
+    """
+
+    transposed_problems = 1
+
+    def __init__(
+        self,
+        system: AssembledSystem,
+        trajectory: Snapshots,
+        controls: Controls,
+        sensors: Sensors,
+        times: Array,
+    ) -> None:
+        self._comm = controls.comm
+        self._states = StateJacobian(system, trajectory, controls, times)
+        with system.parameters.applied():
+            system.discretisation.clock.set(0.0)
+            self._probe = sensors.matrix()
+            self._of_sensors = sensor_changes(system, controls, sensors)
+        if self._of_sensors:
+            order = system.discretisation.unknowns.order
+            self._values = trajectory.observe(times)[:, np.argsort(order)]
+
+    def forward(self, change: Array) -> Array:
+        """The change of the readings for a change of the controls, to first order."""
+        readings = (self._probe @ self._states.forward(change[None])[0].T).T
+        for row, load in self._of_sensors:
+            readings[:, row] += self._values @ load.forward(change)
+        return reduce(self._comm, readings)
+
+    def backward(self, weights: Array) -> Array:
+        """The gradient of the sum of the readings with these weights."""
+        gradient = self._states.backward((self._probe.T @ weights.T).T[None])[0]
+        for row, load in self._of_sensors:
+            gradient = gradient + load.backward(weights[:, row] @ self._values)
+        return gradient
+
+
 def sensor_changes(
     system: AssembledSystem, controls: Controls, sensors: Sensors
 ) -> list[tuple[int, Map]]:
@@ -117,7 +155,7 @@ def sensor_changes(
 
 def gradient(
     system: AssembledSystem,
-    trajectory: Expansion,
+    trajectory: Any,
     controls: Controls,
     sensors: Sensors,
     times: Array,
@@ -125,6 +163,9 @@ def gradient(
 ) -> list[Any]:
     """For each control, the derivative of Σ weights · readings. Collective."""
     weights = weights.reshape(len(times), -1)
+    if isinstance(trajectory, Snapshots):
+        vector = SteppedJacobian(system, trajectory, controls, sensors, times).backward(weights)
+        return [control.shaped(vector) for control in controls.members]
     used = np.flatnonzero(weights.any(axis=0))
     # One transposed problem for each sensor, or for each time, whichever are fewer.
     if len(times) < len(used):

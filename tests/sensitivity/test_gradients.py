@@ -9,7 +9,6 @@ from ufl import dx, grad, inner
 
 import dolfrac
 from dolfrac import (
-    BDF,
     Dt,
     Eigen,
     FacetDelta,
@@ -20,35 +19,12 @@ from dolfrac import (
     solve,
 )
 
-from support import COMM
-from support.controls import CASES, Parts
+from support.controls import CASES, Parts, along, direction, entries
 from support.measurements import LEFT
 from support.problems import Mode, box, clamped, element, laplacian, mixed, space
 from support.references import invert
 
 POINTS, TIMES = [[0.6, 0.55], [0.05, 0.3]], [0.3, 0, 0.01, 0.08]
-
-
-def entries(control):
-    return control.x.array if isinstance(control, fem.Function) else control.value
-
-
-def direction(control, rng):
-    if isinstance(control, fem.Constant):
-        return rng.uniform(0.5, 1, control.value.shape)
-    change = fem.Function(control.function_space)
-    change.x.array[:] = np.random.default_rng([rng.integers(99), COMM.rank]).uniform(
-        -0.5, 1, len(change.x.array)
-    )
-    change.x.scatter_forward()
-    return change.x.array.copy()
-
-
-def along(slope, change):
-    if not isinstance(slope, fem.Function):
-        return float(np.sum(slope * change))
-    owned = slope.x.index_map.size_local * slope.function_space.dofmap.index_map_bs
-    return COMM.allreduce(slope.x.array[:owned] @ change[:owned])
 
 
 def taylor(problem, controls, sensors=POINTS, times=TIMES, method=None, step=1e-3):
@@ -147,14 +123,8 @@ def test_what_has_no_gradient():
         with pytest.raises(error, match=text):
             solution.gradient(*arguments)
     assert [float(control) for control in p.controls] == [0.5] * 4
-    cubic = clamped(p.V, c, operator=lambda u, v: laplacian(u, v) + u**3 * v * dx)
-    for other, text in [
-        (solve(problem, 1, BDF(2, 4)), "after a stepping method"),
-        (solution.with_alpha(0.3), "with_alpha"),
-        (solve(cubic, 1), "nonlinear"),
-    ]:
-        with pytest.raises(ValueError, match=f"adjoint.*{text}"):
-            other.gradient([c], POINTS, 1, ones)
+    with pytest.raises(ValueError, match=r"adjoint.*with_alpha"):
+        solution.with_alpha(0.3).gradient([c], POINTS, 1, ones)
 
 
 def test_a_part_of_a_control_is_noticed():

@@ -11,14 +11,16 @@ from dolfrac import (
     Dt,
     FacetDelta,
     Measured,
+    PiecewiseLinear,
     PointDelta,
     Problem,
     RiemannLiouville,
     Symbol,
 )
 
+from support import COMM
 from support.measurements import LEFT, RIGHT, sides
-from support.problems import clamped, laplacian, space
+from support.problems import clamped, element, laplacian, mixed, space
 
 
 class Parts:
@@ -177,3 +179,179 @@ CASES = [
     uniform_order_field,
     varying_order,
 ]
+
+
+def semilinear(p):
+    alpha, q, gain = p.constant(0.6), p.field(), p.constant(2)
+
+    def equation(u, v):
+        return (Dt(u, alpha) + q * u + gain * u**3) * v * dx + laplacian(u, v)
+
+    return Problem(p.V, equation=equation, bcs=[p.wall(p.constant(1))], initial=p.field())
+
+
+def quasilinear(p):
+    kappa, power, cooling = p.field(kind=("DG", 0)), p.constant(1.5), p.constant(0.7)
+
+    def form(u, v):
+        flux = kappa * (1 + u**2) ** power * grad(u) - ufl.as_vector([u**2, 0])
+        return inner(flux, grad(v)) * dx + cooling * u**4 * v * ufl.ds
+
+    wall = p.wall(ufl.sin(p.constant(3) * p.t + p.x[1]))
+    return Problem(p.V, {0.4: 1, 1: p.constant(0.5)}, bcs=[wall], operator=form, time=p.t)
+
+
+def changing_coefficients(p):
+    speed, growth, rho = p.constant(2), p.constant(3), p.field()
+
+    def equation(u, v):
+        drift = ufl.cos(speed * p.t + p.x[0]) * u.dx(0)
+        return ((1 + growth * p.t) * rho * Dt(u, 0.7) + drift) * v * dx + laplacian(u, v)
+
+    beam = p.constant(2) * ufl.exp(-4 * (p.x[0] - speed * p.t) ** 2)
+    return Problem(p.V, equation=equation, bcs=[p.wall(1)], initial=1, source=beam, time=p.t)
+
+
+def sorption(p, **options):
+    alpha, porosity, affinity, gain = p.constant(0.8), p.field(), p.constant(2), p.constant(1.2)
+
+    def equation(u, v):
+        stored = porosity * (1 + p.t) * u + affinity * u / (1 + u**2) ** 0.25
+        return (gain + p.t) * Dt(stored, alpha) * v * dx + laplacian(u, v)
+
+    wall = p.wall(p.constant(1) + p.t)
+    return Problem(p.V, equation=equation, bcs=[wall], initial=p.field(), time=p.t, **options)
+
+
+def lumped_sorption(p):
+    return sorption(p, mass="lumped")
+
+
+def storage_beside_a_derivative(p):
+    order, weight, rho = p.constant(0.4), p.constant(0.8), p.field()
+
+    def equation(u, v):
+        immobile = Dt(ufl.exp(u), {RiemannLiouville(order): weight, 0.7: 1})
+        return (Dt(u) + rho * immobile) * v * dx + laplacian(u, v)
+
+    return Problem(p.V, equation=equation, bcs=[], initial=p.field(0.5), source=p.delta)
+
+
+def storage_of_varying_order(p, **options):
+    order, affinity = p.field(0.5), p.constant(0.5)
+
+    def equation(u, v):
+        return Dt(u + affinity * u**3, order) * v * dx + laplacian(u, v)
+
+    data = {"initial": p.x[0], "source": p.constant(1)}
+    return Problem(p.V, equation=equation, bcs=[p.wall(0)], **data, **options)
+
+
+def lumped_storage_of_varying_order(p):
+    return storage_of_varying_order(p, mass="lumped")
+
+
+def capacity(p, **options):
+    heat, rho = p.constant(0.8), p.field()
+
+    def equation(u, v):
+        return rho * (1 + heat * u**2) * Dt(u) * v * dx + laplacian(u, v)
+
+    wall = p.wall(p.constant(1) + p.t)
+    return Problem(p.V, equation=equation, bcs=[wall], initial=p.field(), time=p.t, **options)
+
+
+def lumped_capacity(p):
+    return capacity(p, mass="lumped")
+
+
+def sine_gordon(p):
+    alpha, damping, gravity = p.constant(1.7), p.constant(0.3), p.field(3)
+
+    def equation(u, v):
+        terms = Dt(u, alpha) + damping * Dt(u, 0.5) + gravity * ufl.sin(u)
+        return terms * v * dx + laplacian(u, v)
+
+    wall = p.wall(p.constant(1) * p.t**2)
+    data = {"initial": p.x[0] * p.field(), "velocity": p.constant(2) * p.x[0], "time": p.t}
+    return Problem(p.V, equation=equation, bcs=[wall], **data)
+
+
+def cahn_hilliard(p):
+    W = mixed(p.mesh, element(p.mesh), element(p.mesh))
+    alpha, width, mobility = p.constant(0.7), p.constant(0.2), p.field(0.1)
+
+    def equation(w, r):
+        (c, mu), (v, q) = ufl.split(w), ufl.split(r)
+        potential = (mu - c**3 + c) * q - width * inner(grad(c), grad(q))
+        return (Dt(c, alpha) * v + mobility * inner(grad(mu), grad(v)) + potential) * dx
+
+    initial = ufl.as_vector([p.field(0.5) * ufl.cos(3 * p.x[0]), 0])
+    return Problem(W, equation=equation, bcs=[], initial=initial)
+
+
+def navier_stokes(p):
+    W = mixed(p.mesh, element(p.mesh, degree=2, shape=(2,)), element(p.mesh))
+    alpha, viscosity, inflow = p.constant(0.8), p.field(0.3), p.constant(2)
+
+    def equation(w, r):
+        (u, pressure), (v, q) = ufl.split(w), ufl.split(r)
+        inertia = inner(Dt(u, alpha) + grad(u) * u, v) + viscosity * inner(grad(u), grad(v))
+        return (inertia - pressure * ufl.div(v) - q * ufl.div(u)) * dx
+
+    value = ufl.as_vector([inflow * p.t * p.x[1], 0])
+    bcs = [dolfrac.dirichlet(W.sub(0), value, p.tags.find(LEFT))]
+    return Problem(W, equation=equation, bcs=bcs, time=p.t)
+
+
+def tabulated(p):
+    law = PiecewiseLinear([-1, 0.4, 0.8, 3], [0.0, 1.0, 3.0, 4.0])
+    rate = PiecewiseLinear([0, 0.05, 0.2], [1.0, 3.0, 2.0])
+    p.controls += [law, rate]
+
+    def equation(u, v):
+        return (Dt(u, 0.6) + law(u)) * v * dx + laplacian(u, v)
+
+    return Problem(p.V, equation=equation, bcs=[], initial=p.x[0], source=(rate, p.delta))
+
+
+STEPPED_CASES = [
+    semilinear,
+    quasilinear,
+    changing_coefficients,
+    sorption,
+    lumped_sorption,
+    storage_beside_a_derivative,
+    storage_of_varying_order,
+    lumped_storage_of_varying_order,
+    capacity,
+    lumped_capacity,
+    sine_gordon,
+    cahn_hilliard,
+    navier_stokes,
+    tabulated,
+]
+
+
+def entries(control):
+    if isinstance(control, PiecewiseLinear):
+        return control.values
+    return control.x.array if isinstance(control, fem.Function) else control.value
+
+
+def direction(control, rng):
+    if not isinstance(control, fem.Function):
+        return rng.uniform(0.5, 1, entries(control).shape)
+    change = fem.Function(control.function_space)
+    change.x.array[:] = np.random.default_rng([rng.integers(99), COMM.rank]).uniform(
+        -0.5, 1, len(change.x.array)
+    )
+    change.x.scatter_forward()
+    return change.x.array.copy()
+
+
+def along(slope, change):
+    if not isinstance(slope, fem.Function):
+        return float(np.sum(slope * change))
+    owned = slope.x.index_map.size_local * slope.function_space.dofmap.index_map_bs
+    return COMM.allreduce(slope.x.array[:owned] @ change[:owned])
