@@ -68,6 +68,7 @@ def frequency_response(
     with one_blas_thread(), refusing_deep_expressions():
         discretisation = discretisation_of(problem)
         compiled = Sensors(discretisation, sensors)
+        compiled.require_linear("frequency_response")
         if refine is None:
             result = respond(discretisation, np.unique(asked), method, options, progress=progress)
         else:

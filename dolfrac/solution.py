@@ -27,7 +27,7 @@ from dolfrac.parallel import collective, one_blas_thread, require_same
 from dolfrac.readings.sensors import Sensors, compiled_sensors
 from dolfrac.refinement.estimate import space_error
 from dolfrac.sensitivity.controls import Controls, validate_controls
-from dolfrac.sensitivity.jacobian import gradient, require_adjoint
+from dolfrac.sensitivity.jacobian import Jacobian, require_adjoint
 
 
 def checked_times(V: fem.FunctionSpace, name: str, value: npt.ArrayLike) -> Array:
@@ -101,7 +101,9 @@ class Solution:
 
         Args:
             sensors: Points of shape (n, gdim) or (n, 3), the same on every rank. Or a list of n
-                linear forms, measures and `Outflow` objects; a form reads its value at v = u.
+                linear forms, measures, `Outflow` objects and functions of u. A linear form reads
+                its value at v = u. A function returns a form without arguments, or a measure times
+                an expression.
             times: In any order. Default: `self.times`.
             points: Another name for `sensors`.
 
@@ -193,8 +195,9 @@ class Solution:
         require_same(comm, "weights", weights)
         validate_controls(chosen, system.discretisation, compiled, times)
         with self._reading():
-            slopes = gradient(system, self._trajectory, chosen, compiled, times, weights)
-        return chosen.as_given(slopes)
+            jacobian = Jacobian(system, self._trajectory, chosen, compiled, times)
+            [vector] = jacobian.backward(weights.reshape(1, len(times), -1))
+        return chosen.as_given([member.shaped(vector) for member in chosen.members])
 
     def with_alpha(self, alpha: Any) -> "Solution":
         """The solution of the same problem with another order, or sum of orders. Collective.

@@ -153,7 +153,7 @@ def locate(
 
     Args:
         problem: The problem without the releases.
-        sensors: As for `Solution.sample`, but no `Outflow`.
+        sensors: As for `Solution.sample`, but no `Outflow` and no function of u.
         times: The times of the readings. Those at t = 0 are ignored.
         data: As for `Experiment`.
         sigma: The standard deviation of the noise: a number, or an array like `data`.
@@ -169,6 +169,8 @@ def locate(
     """
     if sigma is None:
         raise TypeError("locate needs sigma, to tell a release from noise")
+    if sensors is None:
+        raise TypeError("locate needs sensors; to recover a release from whole fields, use fit")
     experiment = Experiment(problem, sensors, data, times=times, sigma=sigma)
     misfit = Misfit([experiment], Krylov(), petsc_options)
     [model] = misfit.models
@@ -226,6 +228,7 @@ def _require_locatable(model: ForwardModel, readings: int, g: Any, component: in
             f"{discretisation.reason_for_stepping}; fit the weights of a PointDelta instead"
         )
     require_adjoint(model.sensors[0], "locate")
+    model.sensors[0].require_linear("locate")
     field_of_component(model.problem.V, "locate", component)
     if mesh.topology.dim < mesh.geometry.dim:
         raise ValueError("locate needs cells that fill their space, and no curve or surface")

@@ -1,4 +1,4 @@
-"""Sensors as users give them: points, or a list of linear forms, measures and outflows."""
+"""Sensors as users give them: points, or a list of forms, measures, outflows and functions."""
 
 import zlib
 from typing import Any
@@ -15,10 +15,14 @@ from dolfrac.model.data.loads import DataTerm, LoadBuilder, dependencies
 from dolfrac.model.data.measures import Measure
 from dolfrac.model.discretisation import AssembledSystem, Discretisation
 from dolfrac.model.space.evaluation import sensor_matrix
+from dolfrac.model.symbolic.expressions import is_python_callable
 from dolfrac.parallel import anywhere, collective, reduce, require_same
+from dolfrac.readings.nonlinear import NonlinearSensor
 from dolfrac.readings.outflow import Outflow, OutflowMeter, moved_outflow
 
 _INTEGRALS = (ufl.Form, Measure, Outflow)
+# Nonlinear sensors hold this many whole states at once.
+_BATCH = 16
 
 
 class Sensors:
@@ -27,18 +31,20 @@ class Sensors:
     Attributes:
         shape: That of the readings at one time.
         names: One for each flat reading.
-        terms: For each form or measure by its position, its terms on all unknowns.
+        terms: For each linear form or measure by its position, its terms on all unknowns.
+        nonlinear: Each function of u by its position.
     """
 
     def __init__(self, discretisation: Discretisation, given: Any) -> None:
         self._unknowns = unknowns = discretisation.unknowns
         self.terms: dict[int, list[DataTerm]] = {}
         self.outflows: dict[int, OutflowMeter] = {}
+        self.nonlinear: dict[int, NonlinearSensor] = {}
         self._point_matrix: Any = None
         self.as_written = listed = _integrals_in(discretisation, given)
-        """The forms, measures and outflows."""
+        """The forms, measures, outflows and functions of u."""
         self.given = [_moved(discretisation, sensor) for sensor in self.as_written]
-        """The user's sensors, moved to the space of the discretisation."""
+        """The same on the space of the discretisation, with each function of u written out."""
         self.shape: tuple[int, ...]
         if listed:
             self._compile_integrals(discretisation)
@@ -61,17 +67,27 @@ class Sensors:
         for row, sensor in enumerate(self.given):
             name = f"sensors[{row}]"
             with collective(self._unknowns.comm):
-                if not isinstance(sensor, _INTEGRALS):
+                if not (isinstance(sensor, _INTEGRALS) or _is_function_of_u(sensor)):
                     raise TypeError(
-                        f"{name} must be a linear form, a measure or an Outflow, got "
-                        f"{brief(sensor)}; {_advice(sensor)}"
+                        f"{name} must be a linear form, a measure, an Outflow or a function of u, "
+                        f"got {brief(sensor)}; {_advice(sensor)}"
                     )
             if isinstance(sensor, Outflow):
                 self.outflows[row] = OutflowMeter(discretisation, name, sensor)
                 continue
-            self.terms[row] = LoadBuilder(discretisation.all_unknowns, clock, name).terms(sensor)
-            if any(term.moving or clock.appears_in(term.g) for term in self.terms[row]):
+            if isinstance(sensor, _INTEGRALS):
+                terms = LoadBuilder(discretisation.all_unknowns, clock, name).terms(sensor)
+                self.terms[row] = terms
+            else:
+                self.nonlinear[row] = NonlinearSensor(discretisation, name, sensor)
+                self.given[row], terms = self.nonlinear[row].stated, self.nonlinear[row].terms
+            if any(term.moving or clock.appears_in(term.g) for term in terms):
                 raise ValueError(f"{name} must not depend on time; scale its readings afterwards")
+
+    def require_linear(self, what: str) -> None:
+        """Refuse functions of u. Not collective."""
+        for sensor in self.nonlinear.values():
+            raise ValueError(f"{what} needs linear sensors, and {sensor.name} is a function of u")
 
     def like_readings(self, name: str, array: Array, count: int, exact: bool = False) -> Array:
         """An array with an entry for each reading at `count` times, shaped as `read` returns.
@@ -88,7 +104,7 @@ class Sensors:
         )
 
     def matrix(self) -> Any:
-        """This rank's fraction of the matrix from states to flat readings, with no outflows."""
+        """This rank's fraction of the matrix from states to the readings of linear sensors."""
         if self._point_matrix is not None:
             return self._point_matrix
         order = self._unknowns.order
@@ -100,7 +116,13 @@ class Sensors:
 
     def read(self, system: AssembledSystem, trajectory: Trajectory, times: Array) -> Array:
         """The readings at some times, on every rank."""
-        values = reduce(self._unknowns.comm, trajectory.observe(times, self.matrix()))
+        values = trajectory.observe(times, self.matrix())
+        for first in range(0, len(times) if self.nonlinear else 0, _BATCH):
+            states = trajectory.observe(times[first : first + _BATCH])
+            for index, state in enumerate(states, first):
+                for row, sensor in self.nonlinear.items():
+                    values[index, row] = sensor.read(times[index], state)
+        values = reduce(self._unknowns.comm, values)
         for row, meter in self.outflows.items():
             values[:, row] = meter.read(system, trajectory, times)
         return values.reshape(len(times), *self.shape)
@@ -137,6 +159,10 @@ def _integrals_in(discretisation: Discretisation, given: Any) -> list[Any]:
 def _is_no_point(sensor: Any) -> bool:
     """UFL expressions are callable too."""
     return isinstance(sensor, _INTEGRALS) or callable(sensor)
+
+
+def _is_function_of_u(sensor: Any) -> bool:
+    return is_python_callable(sensor) and not isinstance(sensor, ufl.Measure)
 
 
 def _advice(sensor: Any) -> str:

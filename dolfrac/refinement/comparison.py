@@ -21,6 +21,7 @@ from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.parallel import largest, reduce
 from dolfrac.readings.sensors import Sensors
 from dolfrac.refinement.embedding import Embedding
+from dolfrac.sensitivity.readings import linearised_matrix
 
 # This many times are held at once as whole states.
 _BATCH = 8
@@ -200,10 +201,13 @@ class SensorComparison(Comparison):
                 for each, result in zip(compiled, results, strict=True)
             ]
         )
-        self._matrix = self._sensors.matrix()
-        self._coarse_matrix = compiled[0].matrix()
         # The slowest state is the one that reaches furthest.
         first, last = results[-1].trajectory.observe(times[[0, -1]])
+        self._matrix = linearised_matrix(self.finest, self._sensors, last)
+        [coarse] = results[0].trajectory.observe(times[-1:])
+        self._coarse_matrix = linearised_matrix(
+            results[0].system.discretisation, compiled[0], coarse
+        )
         self._last_state = np.abs(first) if self.periodic else last
         sizes = np.abs(readings[-1]).max(axis=0)
         if not self._sensors.given:

@@ -33,8 +33,8 @@ from dolfrac.scalar.kernels import Kernel
 from dolfrac.sensitivity.controls import Controls
 from dolfrac.sensitivity.data import product_changes
 from dolfrac.sensitivity.forms import load_change
-from dolfrac.sensitivity.jacobian import sensor_changes
 from dolfrac.sensitivity.maps import Map, total
+from dolfrac.sensitivity.readings import sensor_changes
 from dolfrac.sensitivity.tangent import TangentProblem, TangentSource
 
 
@@ -61,6 +61,8 @@ def has_derivatives(discretisation: Discretisation, sensors: Sensors, abscissae:
     has_start = definition.initial is not None or definition.velocity is not None
     # After `Refine`, an outflow has a term for what the projection of the start has lost.
     has_lost = has_start and definition.transfer is not None
+    if sensors.nonlinear:
+        return False
     return not sensors.outflows or (not has_lost and bool(abscissae.min() > 0))
 
 

@@ -1,21 +1,27 @@
-"""The derivative of the readings by the controls, as products that take no further solve."""
+"""The derivative of readings by the controls, after any method. All calls are collective.
+
+A table of readings or of their weights has a row for each time, and a column for each sensor. A
+table of loads has a state for each time. Products take several vectors or tables at once.
+"""
 
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.methods.stepfree.adjoint.responses import sensor_responses
-from dolfrac.methods.stepfree.expansion import Expansion
 from dolfrac.methods.stepping.snapshots import Snapshots
 from dolfrac.model.discretisation import AssembledSystem
-from dolfrac.parallel import reduce
+from dolfrac.parallel import anywhere, reduce
 from dolfrac.readings.sensors import Sensors
 from dolfrac.sensitivity.controls import Controls
-from dolfrac.sensitivity.data import term_change
-from dolfrac.sensitivity.maps import Map, total
+from dolfrac.sensitivity.readings import LinearisedReadings
+from dolfrac.sensitivity.responses import ResponseJacobian
 from dolfrac.sensitivity.steps.states import StateJacobian
-from dolfrac.sensitivity.tangent import TangentProblem
+
+# Rows span another if they leave less than this fraction of it, which no method resolves.
+_SPANNED = 1e-12
 
 
 def require_adjoint(sensors: Sensors, what: str) -> None:
@@ -27,152 +33,137 @@ def require_adjoint(sensors: Sensors, what: str) -> None:
         )
 
 
-class Jacobian:
-    """The Jacobian of the readings by the controls, as products. All calls are collective.
+class FieldJacobian:
+    """The Jacobian of the states at some times.
 
-    Readings have a row for each time. With a `mixture`, they are its rows times the readings of
-    the sensors.
+    Attributes:
+        steps: After a stepping method, its derivative. Only then is there a tangent.
+        transposed_problems: How many have been solved so far.
     """
 
     def __init__(
-        self,
-        system: AssembledSystem,
-        trajectory: Expansion,
-        controls: Controls,
-        sensors: Sensors,
-        times: Array,
-        mixture: Array | None = None,
+        self, system: AssembledSystem, trajectory: Any, controls: Controls, times: Array
     ) -> None:
-        unknowns = system.discretisation.unknowns
-        self._comm = system.discretisation.unknowns.comm
-        self._size = controls.size
-        with system.parameters.applied():
-            system.discretisation.clock.set(0.0)
-            self._probe = sensors.matrix()
-            self._mixture = np.eye(len(sensors.names)) if mixture is None else mixture
-            sources = TangentProblem(system, trajectory.ivp, controls, times)
-            loads = [(self._probe.T @ row)[: len(unknowns.free)] for row in self._mixture]
-            temporals = [source.temporal for source in sources.all]
-            self._responses = sensor_responses(trajectory, loads, times, temporals)
-            changes = [source.loads(self._responses.state_basis) for source in sources.all]
-            self._of_sensors = sensor_changes(system, controls, sensors)
-        pairs = zip(self._responses.tables, changes, strict=True)
-        self._sources = [(table, change) for table, change in pairs if change is not None]
-        self._direct = [(factors, state) for factors, state in sources.direct if state]
-        self.transposed_problems = len(loads)
-        self._shape = (len(times), len(loads))
-        self._free = len(unknowns.free)
-        self._states = np.empty((len(times), 0))
-        if self._of_sensors:
-            self._states = trajectory.observe(times)[:, np.argsort(unknowns.order)]
+        self._solved = system, trajectory, controls
+        self._comm = controls.comm
+        self._times = times
+        has_steps = isinstance(trajectory, Snapshots)
+        self.steps = StateJacobian(*self._solved, times) if has_steps else None
+        self.transposed_problems = 0
 
-    def forward(self, change: Array) -> Array:
-        """The change of the readings for a change of the controls, to first order."""
-        responses = self._responses
-        readings = np.zeros(self._shape)
-        for table, loads in self._sources:
-            vectors = loads.forward(change).reshape(table.shape[1], self._free)
-            for sensor, (basis, own) in enumerate(
-                zip(responses.bases, responses.columns, strict=True)
-            ):
-                readings[:, sensor] += np.tensordot(table[..., own], vectors @ basis.T)
-        for factors, state in self._direct:
-            readings += np.outer(factors, self._mixture @ (self._probe @ state.forward(change)))
-        for row, load in self._of_sensors:
-            readings += np.outer(self._states @ load.forward(change), self._mixture[:, row])
-        return reduce(self._comm, readings)
+    def responses(self, loads: Any) -> ResponseJacobian:
+        """Without steps: the Jacobian of load · state, for each of some loads."""
+        self.transposed_problems += len(loads)
+        return ResponseJacobian(*self._solved, loads, self._times)
 
-    def backward(self, weights: Array) -> Array:
-        """The gradient of the sum of the readings with these weights."""
-        responses = self._responses
-        gradient = np.zeros(self._size)
-        for table, loads in self._sources:
-            adjoints = np.zeros((table.shape[1], self._free))
-            for basis, own, weight in zip(
-                responses.bases, responses.columns, weights.T, strict=True
-            ):
-                adjoints += np.tensordot(weight, table[..., own], axes=1) @ basis
-            gradient += loads.backward(adjoints.ravel())
-        for factors, state in self._direct:
-            gradient += state.backward(self._probe.T @ (factors @ weights @ self._mixture))
-        for row, load in self._of_sensors:
-            gradient += load.backward(weights @ self._mixture[:, row] @ self._states)
-        return gradient
+    def backward(self, loads: Array) -> Array:
+        """For each table of loads, the gradient of Σ load · state."""
+        if self.steps is not None:
+            self.transposed_problems += len(loads)
+            return self.steps.backward(loads)
+        coordinates, basis = _spanning_rows(self._comm, np.concatenate(loads))
+        responses = self.responses(basis)
+        return np.array([*map(responses.backward, np.split(coordinates, len(loads)))])
 
 
-class SteppedJacobian:
-    """The Jacobian of the readings after a stepping method. All calls are collective.
+class Jacobian:
+    """The Jacobian of the readings of some sensors.
 
-    Each product takes one pass over the steps, whatever the number of sensors.
+    After a stepping method, each product takes one pass over the steps. After another, `forward`
+    solves the transposed problems of all sensors once, and all products are cheap from then on.
     """
-
-    transposed_problems = 1
 
     def __init__(
         self,
         system: AssembledSystem,
-        trajectory: Snapshots,
+        trajectory: Any,
         controls: Controls,
         sensors: Sensors,
         times: Array,
     ) -> None:
         self._comm = controls.comm
-        self._states = StateJacobian(system, trajectory, controls, times)
-        with system.parameters.applied():
-            system.discretisation.clock.set(0.0)
-            self._probe = sensors.matrix()
-            self._of_sensors = sensor_changes(system, controls, sensors)
-        if self._of_sensors:
-            order = system.discretisation.unknowns.order
-            self._values = trajectory.observe(times)[:, np.argsort(order)]
+        self._readings = LinearisedReadings(system, trajectory, controls, sensors, times)
+        self.of_field = FieldJacobian(system, trajectory, controls, times)
+        self._whole: tuple[ResponseJacobian, list[Array]] | None = None
+        """The responses to loads that span all sensors, and each sensor's coordinates by time."""
 
-    def forward(self, change: Array) -> Array:
-        """The change of the readings for a change of the controls, to first order."""
-        readings = (self._probe @ self._states.forward(change[None])[0].T).T
-        for row, load in self._of_sensors:
-            readings[:, row] += self._values @ load.forward(change)
-        return reduce(self._comm, readings)
+    def complete(self) -> None:
+        """Solve the transposed problems of all sensors, unless there are steps."""
+        if self._whole is not None or self.of_field.steps is not None:
+            return
+        readings = self._readings
+        loads, coordinates = [], []
+        for row in range(readings.probe.shape[0]):
+            if row in readings.slopes:
+                own, basis = _spanning_rows(self._comm, readings.slopes[row])
+            else:
+                own, basis = np.ones((1, 1)), readings.probe[[row]].toarray()
+            loads += list(basis)
+            coordinates.append(own)
+        self._whole = self.of_field.responses(loads), coordinates
+
+    def forward(self, changes: Array) -> Array:
+        """For each change of the controls, the table of the changes of the readings."""
+        readings = self._readings
+        if self.of_field.steps is not None:
+            tables = [*map(readings.of_states, self.of_field.steps.forward(changes))]
+        else:
+            tables = [*map(self._through_responses, changes)]
+        return self._finite(tables + np.array([*map(readings.of_controls, changes)]))
+
+    def _through_responses(self, change: Array) -> Array:
+        self.complete()
+        assert self._whole is not None
+        responses, coordinates = self._whole
+        ends = np.cumsum([own.shape[1] for own in coordinates])
+        parts = np.split(responses.forward(change), ends[:-1], axis=1)
+        pairs = zip(parts, coordinates, strict=True)
+        return np.column_stack([(part * own).sum(axis=1) for part, own in pairs])
 
     def backward(self, weights: Array) -> Array:
-        """The gradient of the sum of the readings with these weights."""
-        gradient = self._states.backward((self._probe.T @ weights.T).T[None])[0]
-        for row, load in self._of_sensors:
-            gradient = gradient + load.backward(weights[:, row] @ self._values)
-        return gradient
+        """For each table of weights, the gradient of the weighted sum of the readings."""
+        readings = self._readings
+        if self._whole is not None:
+            responses, coordinates = self._whole
+            tables = (
+                np.hstack([w[:, None] * own for w, own in zip(table.T, coordinates, strict=True)])
+                for table in weights
+            )
+            gradients = np.array([*map(responses.backward, tables)])
+        elif self.of_field.steps is not None or readings.slopes:
+            gradients = self.of_field.backward(np.array([*map(readings.loads, weights)]))
+        else:
+            gradients = self._through_mixtures(weights)
+        return self._finite(gradients + np.array([*map(readings.gradient, weights)]))
+
+    def _through_mixtures(self, weights: Array) -> Array:
+        """The gradients by one transposed problem for each independent row of the weights."""
+        rows = np.concatenate(weights)
+        sizes = np.abs(rows).max(axis=0)
+        used = np.flatnonzero(sizes)
+        coordinates, mixtures = self._comm.bcast(
+            _spanning_rows(MPI.COMM_SELF, rows[:, used] / sizes[used])
+        )
+        if len(mixtures) < len(used):
+            mixtures = mixtures * sizes[used]
+        else:
+            coordinates, mixtures = rows[:, used], np.eye(len(used))
+        responses = self.of_field.responses((self._readings.probe[used].T @ mixtures.T).T)
+        return np.array([*map(responses.backward, np.split(coordinates, len(weights)))])
+
+    def _finite(self, products: Array) -> Array:
+        if anywhere(self._comm, not np.isfinite(products).all()):
+            raise ValueError("the readings have no finite derivative by the controls here")
+        return products
 
 
-def sensor_changes(
-    system: AssembledSystem, controls: Controls, sensors: Sensors
-) -> list[tuple[int, Map]]:
-    """For each sensor that holds a control, its row and the change of its load on all unknowns."""
-    whole = system.discretisation.all_unknowns
-    changes = {
-        row: total(term_change(whole, controls, term) for term in terms)
-        for row, terms in sensors.terms.items()
-    }
-    return [(row, change) for row, change in changes.items() if change is not None]
-
-
-def gradient(
-    system: AssembledSystem,
-    trajectory: Any,
-    controls: Controls,
-    sensors: Sensors,
-    times: Array,
-    weights: Array,
-) -> list[Any]:
-    """For each control, the derivative of Σ weights · readings. Collective."""
-    weights = weights.reshape(len(times), -1)
-    if isinstance(trajectory, Snapshots):
-        vector = SteppedJacobian(system, trajectory, controls, sensors, times).backward(weights)
-        return [control.shaped(vector) for control in controls.members]
-    used = np.flatnonzero(weights.any(axis=0))
-    # One transposed problem for each sensor, or for each time, whichever are fewer.
-    if len(times) < len(used):
-        mixture = weights
-        weights = np.eye(len(times))
-    else:
-        mixture = np.eye(weights.shape[1])[used]
-        weights = weights[:, used]
-    vector = Jacobian(system, trajectory, controls, sensors, times, mixture).backward(weights)
-    return [control.shaped(vector) for control in controls.members]
+def _spanning_rows(comm: MPI.Intracomm, rows: Array) -> tuple[Array, Array]:
+    """Coordinates and a few rows whose product is the given distributed rows, by their SVD."""
+    sizes = reduce(comm, np.abs(rows).max(axis=1, initial=0.0), MPI.MAX)[:, None]
+    scaled = rows / np.where(sizes > 0, sizes, 1)
+    # The triangular factors of all ranks have the same inner products as the rows.
+    factors = comm.gather(np.linalg.qr(scaled.T, mode="r"))
+    svd = np.linalg.svd(np.vstack(factors).T, full_matrices=False)[:2] if factors else None
+    left, values = comm.bcast(svd)
+    left = left[:, values > _SPANNED]
+    return sizes * left, left.T @ scaled

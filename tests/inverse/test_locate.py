@@ -162,7 +162,7 @@ def test_bad_input():
         (
             {"problem": clamped(V, operator=lambda u, v: u**3 * v * dx)},
             ValueError,
-            "adjoint.*nonlinear",
+            "no time steps.*nonlinear",
         ),
         (on_curve, ValueError, "fill their space"),
     ]:

@@ -7,7 +7,7 @@ import numpy as np
 from dolfrac import BDF, L1, Adaptive, PiecewiseLinear, solve
 from dolfrac.readings.sensors import Sensors
 from dolfrac.sensitivity.controls import Controls
-from dolfrac.sensitivity.jacobian import SteppedJacobian
+from dolfrac.sensitivity.jacobian import Jacobian
 from dolfrac.solution import inside_of
 
 from support import COMM
@@ -87,11 +87,14 @@ class Draw:
         system, trajectory = inside_of(self.solution)
         controls = Controls(COMM, self.controls, mesh=self.problem.V.mesh)
         sensors = Sensors(system.discretisation, self.sensors)
-        jacobian = SteppedJacobian(system, trajectory, controls, sensors, self.times)
+        jacobian = Jacobian(system, trajectory, controls, sensors, self.times)
         x = np.random.default_rng([self.rng.integers(99), COMM.rank]).normal(size=controls.size)
         y = self.rng.normal(size=self.weights.shape).reshape(len(self.times), -1)
-        terms = jacobian.forward(x) * y
-        return abs(terms.sum() - COMM.allreduce(x @ jacobian.backward(y))) / np.abs(terms).sum()
+        terms = jacobian.forward(x[None]) * y
+        return (
+            abs(terms.sum() - COMM.allreduce(x @ jacobian.backward(y[None])[0]))
+            / np.abs(terms).sum()
+        )
 
     def distance_from_the_limit(self):
         """After `Adaptive`: the relative distance from differences of far tighter solves."""

@@ -4,6 +4,7 @@ Each Constant gets a twin on the new mesh that shares its value. Each Function g
 follows it. So the user's own objects stay the ones that count.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,11 +18,13 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import cells_at_sides, owned_cells
 from dolfrac.geometry.subdivision import Subdivision
+from dolfrac.model.data.loads import dependencies
 from dolfrac.model.data.measures import Facets, Measure, MeasureTerm
 from dolfrac.model.data.piecewise_linear import KnotValues, on_domain
 from dolfrac.model.space.entities import Entities
 from dolfrac.model.space.fields import degree_of, require_basis
 from dolfrac.model.symbolic.cached import Cached, reader
+from dolfrac.model.symbolic.forms import require_mesh
 from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.transfer.functions import MovedFunction, require_movable
 from dolfrac.model.transfer.meaning import require_same_meaning
@@ -106,6 +109,37 @@ class Transfer:
     def from_any_space(self, data: Any) -> Any:
         """Move data to the new space, whether written for `old`, `new` or an earlier space."""
         return self.data(self._earlier.from_any_space(data) if self._earlier else data)
+
+    @functools.cached_property
+    def _old_unknown(self) -> fem.Function:
+        return self._earlier.unknown if self._earlier else fem.Function(self.old)
+
+    @functools.cached_property
+    def unknown(self) -> fem.Function:
+        """The Function on the new space in which `functional` writes its result."""
+        new = fem.Function(self.new)
+        self.identify(self._old_unknown, new)
+        return new
+
+    def functional(self, write: Callable[[fem.Function], Any]) -> Any:
+        """The form or measure that `write` makes of `unknown`, whichever mesh it was meant for."""
+        new, transfers = self.unknown, [self]
+        while transfers[0]._earlier:
+            transfers.insert(0, transfers[0]._earlier)
+        for place, first in enumerate(transfers):
+            try:
+                written = write(first._old_unknown)
+                for part in dependencies(written):
+                    if part.variable is None:
+                        require_mesh(first.old.mesh, "a function of u", part.value)
+            except ValueError:
+                # It holds something of a later mesh.
+                continue
+            for transfer in transfers[place:]:
+                is_form = isinstance(written, ufl.Form)
+                written = transfer._checked_form(written) if is_form else transfer.data(written)
+            return written
+        return write(new)
 
     def data(self, data: Any) -> Any:
         """Move tagged facets, or what `source` takes. Python functions and numbers stay."""

@@ -24,11 +24,11 @@ from dolfrac.model.symbolic.numeric import constant_value
 from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.scalar.kernels import ABOVE_ONE, Kernel, PowerSum
 from dolfrac.sensitivity import maps
+from dolfrac.sensitivity.actions import LoadAction
 from dolfrac.sensitivity.controls import Control, Controls
 from dolfrac.sensitivity.data import dirichlet_changes, product_changes, term_change
 from dolfrac.sensitivity.forms import LoadChange, Slopes
 from dolfrac.sensitivity.maps import Map, chain, total
-from dolfrac.sensitivity.steps.actions import LoadAction
 
 # A scheme is differentiated by its order with five points this far apart. Truncation and rounding
 # then both stay below 1e-10.

@@ -18,8 +18,8 @@ from dolfrac.sensitivity.data import require_fixed_switches
 from dolfrac.sensitivity.steps.changes import EquationChanges
 from dolfrac.sensitivity.steps.linearisation import LinearisedRun
 from dolfrac.sensitivity.steps.recurrence import run_backward, run_forward
-from dolfrac.sensitivity.steps.switches import require_no_jump
 from dolfrac.sensitivity.steps.tangent import Starts, TangentSteps, state_at
+from dolfrac.sensitivity.switches import require_no_jump, state_switches
 from dolfrac.sensitivity.tangent import start_changes
 
 # Fixed steps are differentiated to this relative error in each linear solve.
@@ -61,7 +61,10 @@ class StateJacobian:
             if self._times.any():
                 changes = EquationChanges(system, controls)
                 timeline = snapshots.timeline(self._times.max(), 1 + len(changes.needed_rates))
-                require_no_jump(discretisation, timeline)
+                unknowns, forms = discretisation.unknowns, discretisation.equation.forms
+                find = functools.partial(state_switches, unknowns, discretisation.u, forms)
+                switches = controls.remembered((state_switches, unknowns), find)
+                require_no_jump(switches, discretisation.clock, timeline)
                 self._run = LinearisedRun(timeline, changes)
         self._is_checked = self._run is None or self._run.timeline.rtol is None
 
