@@ -93,7 +93,10 @@ class _Settings(NamedTuple):
     noise: float
     size: float
     """The norm of the weighted readings."""
-    has_sigma: bool
+    readings: int
+    """How many there are."""
+    variance: float | None
+    """That of the weighted readings, if sigma is known."""
     most_iterations: int
     has_python_functions: bool
 
@@ -112,9 +115,9 @@ def fit_constants(
     """Fit Constants by nonlinear least squares. Collective; rank 0 owns them all, and decides."""
     comm = controls.comm
     count = comm.bcast(controls.size)
-    if len(misfit.data) < count + (not misfit.has_sigma):
+    if misfit.count < count + (not misfit.has_sigma):
         raise ValueError(
-            f"data has {len(misfit.data)} readings for {count} numbers; there must be as many, and "
+            f"data has {misfit.count} readings for {count} numbers; there must be as many, and "
             "one more if sigma is to be estimated"
         )
     start = controls.vector()
@@ -125,12 +128,14 @@ def fit_constants(
         start=start,
         bounds=bounds,
         noise=noise_of(predictions),
-        size=float(np.linalg.norm([misfit.target, first + misfit.target], axis=1).max()) or 1.0,
-        has_sigma=misfit.has_sigma,
+        size=max(misfit.norm(misfit.target), misfit.norm(first + misfit.target)) or 1.0,
+        readings=misfit.count,
+        variance=misfit.variance if misfit.has_sigma else None,
         most_iterations=most_iterations,
         has_python_functions=trials.has_python_functions,
     )
     del predictions
+    first = trials.coordinates(first)
 
     def lead(ask: Callable[[tuple[Array, ...]], Any]) -> Optimum:
         return _optimise(lambda x: ask((x,)), lambda x, value: ask((x, value)), setting, first)
@@ -160,9 +165,9 @@ def _optimise(
         iterations += taken
         jacobian = differences(x, residual, 2, exact_columns(x, residual) if is_sure else {})
         directions = ScaledSvd.of(jacobian, _JACOBIAN_SAFETY * differences.accuracy(2))
-        freedom = len(residual) - len(directions.values)
+        freedom = setting.readings - len(directions.values)
         scatter = residual @ residual / max(freedom, 1)
-        variance = 1.0 if setting.has_sigma else scatter
+        variance = setting.variance or scatter
         noise = _NOISY * setting.noise * setting.size
         allowed = max(_SETTLED * max(variance, scatter) ** 0.5, noise)
         if _still_to_gain(directions, residual, setting.bounds - x) <= allowed:

@@ -8,6 +8,7 @@ import numpy.typing as npt
 from dolfrac import checks
 from dolfrac.checks import Array, brief
 from dolfrac.integration import require_periodic
+from dolfrac.inverse.fields import FieldData
 from dolfrac.model.problem import Problem, definition_of, discretisation_of
 from dolfrac.parallel import collective, require_same
 from dolfrac.readings.sensors import Sensors
@@ -19,29 +20,33 @@ class Experiment:
 
     Args:
         problem: The problem. Several experiments may have the same one.
-        sensors: As for `Solution.sample`.
+        sensors: As for `Solution.sample`, or None if the data are whole fields.
         data: The readings, in the shape that `sample` or `frequency_response` returns, or flat for
             one sensor. They may be a list, an array, or a Series or DataFrame of pandas. A missing
-            one is NaN, None, NA or masked.
+            one is NaN, None, NA or masked. Whole fields are a list with a Function, a UFL
+            expression or a callable of `x` for each time, or one of these for all times.
         times: The times of the readings, in any order.
         frequencies: In place of `times`, the angular frequencies of complex readings.
         sigma: The standard deviation of the noise: a number, or an array like `data`. In a spectrum
-            it is that of the real part, and of the imaginary part.
+            it is that of the real part, and of the imaginary part. For whole fields it is the root
+            mean square of the noise: a number, or one for each time.
 
     Attributes:
         problem: The problem.
         sensors: The sensors.
-        data: A read-only copy of the readings, with NaN for a missing reading.
+        data: A read-only copy of the readings, with NaN for a missing reading. For whole fields, a
+            list of their L2 projections on the space.
         times: A read-only copy of the times, or None for a spectrum.
         frequencies: A read-only copy of the frequencies, or None for readings in time.
         sigma: The standard deviation of the noise, as a read-only array like `data`, or None.
+            For whole fields it has an entry for each time.
     """
 
     def __init__(
         self,
         problem: Problem,
         sensors: Any,
-        data: npt.ArrayLike,
+        data: Any,
         *,
         times: npt.ArrayLike | None = None,
         frequencies: npt.ArrayLike | None = None,
@@ -60,29 +65,60 @@ class Experiment:
         discretisation = discretisation_of(problem)
         if periodic:
             require_periodic(discretisation)
-        compiled = Sensors(discretisation, sensors)
-        with collective(comm):
-            values = _checked_data(data, periodic)
-            shaped = compiled.like_readings("data", values, len(abscissae))
-            noise = None if sigma is None else _checked_sigma(sigma, shaped).reshape(values.shape)
-        require_same(comm, "data", values.real, values.imag)
-        require_same(comm, "sigma", 0.0 if noise is None else noise)
+        require_same(comm, "sensors", sensors is None)
         self.problem = problem
         self.sensors = sensors
-        self.data = _read_only(values)
         self.times = None if periodic else abscissae
         self.frequencies = abscissae if periodic else None
+        self._fields: FieldData | None = None
+        self._names: list[str] = []
+        self.data: Any
+        if sensors is None:
+            if periodic:
+                raise ValueError("a spectrum needs sensors; whole fields go with times")
+            self._fields = FieldData(discretisation, data, abscissae)
+            self.data = self._fields.functions(self._fields.table)
+            values = shaped = np.zeros(len(abscissae))
+        else:
+            compiled = Sensors(discretisation, sensors)
+            if periodic:
+                compiled.require_linear("a spectrum")
+            with collective(comm):
+                values = _checked_data(data, periodic)
+                shaped = compiled.like_readings("data", values, len(abscissae))
+            require_same(comm, "data", values.real, values.imag)
+            self.data = _read_only(values)
+            self._names = compiled.names
+        with collective(comm):
+            noise = None if sigma is None else _checked_sigma(sigma, shaped).reshape(values.shape)
+        require_same(comm, "sigma", 0.0 if noise is None else noise)
         self.sigma = None if noise is None else _read_only(noise)
-        self._names = compiled.names
 
     def __repr__(self) -> str:
         abscissae = abscissae_of(self)
         kind = "frequencies" if self.times is None else "times"
-        readings = np.count_nonzero(~np.isnan(self.data))
+        readings = "whole fields" if self._fields else f"{readings_in(self)} readings"
         return (
-            f"<Experiment: {readings} readings at {len(abscissae)} {kind} from "
+            f"<Experiment: {readings} at {len(abscissae)} {kind} from "
             f"{abscissae.min():g} to {abscissae.max():g}>"
         )
+
+
+def fields_in(experiment: Experiment) -> FieldData | None:
+    """The data of an experiment, if they are whole fields."""
+    return experiment._fields
+
+
+def table_of(experiment: Experiment) -> Array:
+    """The data of an experiment as an array."""
+    return experiment._fields.table if experiment._fields else experiment.data
+
+
+def readings_in(experiment: Experiment) -> int:
+    """The number of readings that are present. A whole field has one for each unknown."""
+    if experiment._fields:
+        return len(experiment.data) * experiment._fields.count
+    return int(np.count_nonzero(~np.isnan(experiment.data)))
 
 
 def abscissae_of(experiment: Experiment) -> Array:

@@ -10,10 +10,11 @@ from scipy.special import chdtri
 
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, warn, without_warnings
-from dolfrac.inverse.experiment import Experiment
+from dolfrac.inverse.experiment import Experiment, fields_in, readings_in, table_of
 from dolfrac.inverse.forward import ForwardModel, Prediction
-from dolfrac.methods.base import Method
+from dolfrac.methods.base import Method, SteppingMethod
 from dolfrac.model.problem import definition_of
+from dolfrac.parallel import reduce
 from dolfrac.progress import progress_bar
 
 # A misfit of this many times sigma makes the standard errors noticeably too small.
@@ -38,7 +39,8 @@ class Misfit:
     """The weighted residuals of all experiments as one real vector, and the models behind them.
 
     The vector has the readings that are present, by experiment. A complex one has two entries.
-    All calls are collective, but for those that only rearrange readings.
+    Those of sensors are on every rank, and whole fields are distributed, so vectors are multiplied
+    by `inner`. All calls are collective, but for those that only rearrange readings.
 
     Attributes:
         models: A forward model for each problem that is solved in time, and for each with spectra.
@@ -46,6 +48,8 @@ class Misfit:
         data: The data, as such a vector.
         weights: 1/sigma for each entry. Without sigma they give the data the size 1, until
             `estimate_noise` is called.
+        count: The number of real readings on all ranks.
+        expected: For each experiment, the χ² of noise that has the size sigma.
         has_sigma: Whether the weights are those of the noise.
     """
 
@@ -64,23 +68,33 @@ class Misfit:
         shared = [[experiments[number] for number in numbers] for numbers in self.numbers]
         self.models = [ForwardModel(own[0].problem, own, method, petsc_options) for own in shared]
 
-        parts = [self.entries(number, each.data) for number, each in enumerate(experiments)]
+        parts = [self.entries(number, table_of(each)) for number, each in enumerate(experiments)]
         ends = np.cumsum([len(part) for part in parts]).tolist()
         self.places = [slice(end - len(part), end) for part, end in zip(parts, ends, strict=True)]
         self.data = np.concatenate(parts)
         self.weights = np.empty(len(self.data))
-        unknown: dict[bool, list[slice]] = {}
+        self.fields = {n: data for n, each in enumerate(experiments) if (data := fields_in(each))}
+        """The data that are whole fields, by the number of their experiment."""
+        self._counts = np.array([readings_in(e) * (1 + (e.times is None)) for e in experiments])
+        self.count = int(self._counts.sum())
+        self.expected = self._counts.astype(float)
+        for number, data in self.fields.items():
+            self.expected[number] = len(data.table) * data.volume
+        self._unknown_noise: dict[str, list[int]] = {}
+        """The numbers of the experiments without sigma, by their kind. Each kind shares one."""
         for number, (each, place) in enumerate(zip(experiments, self.places, strict=True)):
+            kind = "spectra" if each.times is None else "fields" if fields_in(each) else "curves"
             if each.sigma is None:
-                unknown.setdefault(each.times is None, []).append(place)
+                self._unknown_noise.setdefault(kind, []).append(number)
+            elif kind == "fields":
+                self.weights[place] = np.repeat(1 / each.sigma, table_of(each).shape[1])
             else:
-                both_parts = 1 + 1j if each.times is None else 1
+                both_parts = 1 + 1j if kind == "spectra" else 1
                 self.weights[place] = 1 / self.entries(number, both_parts * each.sigma)
-        self._unknown_noise = {kind: np.r_[tuple(places)] for kind, places in unknown.items()}
-        """The entries without sigma, keyed by whether they are spectra. Each kind shares one."""
-        for entries in self._unknown_noise.values():
-            self.weights[entries] = 1 / (root_mean_square(self.data[entries]) or 1.0)
-        self.has_sigma = not unknown
+        for numbers in self._unknown_noise.values():
+            size = self.root_mean_square(self.data, numbers)
+            self.weights[self._entries_of(numbers)] = 1 / (size or 1.0)
+        self.has_sigma = not self._unknown_noise
         self._bar = progress_bar(self.comm, "", wanted=False)
 
     @property
@@ -88,26 +102,67 @@ class Misfit:
         """The weighted data."""
         return self.weights * self.data
 
+    @property
+    def variance(self) -> float:
+        """That of the weighted noise along a unit vector, if each unknown of a field has its own.
+
+        Where experiments differ in that, it is the largest.
+        """
+        return float((self.expected / self._counts).max())
+
     def entries(self, number: int, readings: Array) -> Array:
         """The part of the vector for one experiment, from an array with the size of its data."""
-        present = readings.ravel()[~np.isnan(self.experiments[number].data).ravel()]
+        present = readings.ravel()[~np.isnan(table_of(self.experiments[number])).ravel()]
         return present.view(float) if np.iscomplexobj(present) else present
 
+    def _entries_of(self, numbers: list[int]) -> Array:
+        return np.r_[tuple(self.places[number] for number in numbers)]
+
     def spread(self, number: int, vector: Array) -> Array:
-        """The transpose of `entries` for a curve in time, with a row for each time."""
+        """The transpose of `entries` for readings in time, with a row for each time."""
         experiment = self.experiments[number]
         assert experiment.times is not None
-        result = np.zeros(experiment.data.shape)
-        result[~np.isnan(experiment.data)] = vector[self.places[number]]
+        is_present = ~np.isnan(table_of(experiment))
+        result = np.zeros(is_present.shape)
+        result[is_present] = vector[self.places[number]]
         return result.reshape(len(experiment.times), -1)
 
-    def separable_signs(self, random: np.random.Generator) -> Array:
-        """A vector of random signs, which in each experiment are those of times times sensors."""
+    def _dual(self, vector: Array) -> Array:
+        """The vector whose plain product with another, over all ranks, is their inner product."""
+        dual = vector if self.comm.rank == 0 else np.zeros(len(vector))
+        if self.fields:
+            dual = dual.copy()
+        for number, data in self.fields.items():
+            dual[self.places[number]] = data.dual(self.spread(number, vector)).ravel()
+        return dual
+
+    def inner(self, vectors: Array, vector: Array) -> Any:
+        """The inner product of a vector with another, or with each of some rows."""
+        return reduce(self.comm, vectors @ self._dual(vector))[()]
+
+    def norm(self, vector: Array) -> float:
+        """The norm of a vector. Its square is χ² for the weighted residuals."""
+        return float(np.abs(self.inner(vector, vector))) ** 0.5
+
+    def root_mean_square(self, vector: Array, numbers: Any = slice(None)) -> float:
+        """The root mean square of the readings in a vector, over all experiments or some."""
+        products = vector * self._dual(vector)
+        squares = reduce(self.comm, [products[place].sum() for place in self.places])
+        return float(abs(squares[numbers].sum()) / self.expected[numbers].sum()) ** 0.5
+
+    def noise(self, random: np.random.Generator, separable: bool) -> Array:
+        """A vector of white noise. If `separable`, its signs are those of times times sensors."""
+        if not separable:
+            return random.choice([-1.0, 1.0], len(self.data))
         parts = []
         for number in range(len(self.experiments)):
-            shape = self.spread(number, self.data).shape
-            of_times, of_sensors = (random.choice([-1.0, 1.0], length) for length in shape)
-            parts.append(self.entries(number, np.outer(of_times, of_sensors)))
+            if number in self.fields:
+                table = self.fields[number].noise(random)
+            else:
+                shape = self.spread(number, self.data).shape
+                of_times, of_sensors = (random.choice([-1.0, 1.0], length) for length in shape)
+                table = np.outer(of_times, of_sensors)
+            parts.append(self.entries(number, table))
         return np.concatenate(parts)
 
     def by_experiment(self, by_model: Sequence[Sequence[Any]]) -> list[Any]:
@@ -116,9 +171,9 @@ class Misfit:
         items = [item for own in by_model for item in own]
         return [items[place] for place in np.argsort(numbers)]
 
-    def predict(self) -> list[Prediction]:
+    def predict(self, keeps_steps: bool = False) -> list[Prediction]:
         """The prediction of each model, for the present controls."""
-        return [model.predict() for model in self.models]
+        return [model.predict(keeps_steps) for model in self.models]
 
     def of(self, predictions: Sequence[Prediction]) -> Array:
         """The weighted model less the weighted data."""
@@ -126,7 +181,7 @@ class Misfit:
         model = np.concatenate([self.entries(*pair) for pair in enumerate(readings)])
         misfit = self.weights * (model - self.data)
         with np.errstate(over="ignore"):
-            self.report(f"misfit {root_mean_square(misfit):.4g}")
+            self.report(f"misfit {self.root_mean_square(misfit):.4g}")
         return misfit
 
     def of_trial(
@@ -140,7 +195,7 @@ class Misfit:
             predictions.append(prediction)
         misfit = self.of(predictions)
         with np.errstate(over="ignore"):
-            return (predictions, misfit) if np.isfinite(misfit @ misfit) else None
+            return (predictions, misfit) if np.isfinite(self.norm(misfit)) else None
 
     def restated(self, models: list[ForwardModel]) -> "Misfit":
         """A copy of the misfit with other models. It shares the weights, and so their estimates."""
@@ -156,33 +211,33 @@ class Misfit:
 
     def estimate_noise(self, misfit: Array, parameters: int) -> bool:
         """Take any missing sigma from the misfit at an optimum. Tell whether it has settled."""
-        freedom = max(1 - parameters / len(misfit), 1 / len(misfit))
+        freedom = max(1 - parameters / self.count, 1 / self.count)
         changes = []
-        for entries in self._unknown_noise.values():
-            least = _LEAST_NOISE * (root_mean_square(self.target[entries]) or 1.0)
-            changes.append(max(root_mean_square(misfit[entries]) / freedom**0.5, least))
-        changes = self.comm.bcast(changes)
+        for numbers in self._unknown_noise.values():
+            least = _LEAST_NOISE * (self.root_mean_square(self.target, numbers) or 1.0)
+            changes.append(max(self.root_mean_square(misfit, numbers) / freedom**0.5, least))
         if self.has_sigma and np.abs(np.log(changes)).max() < np.log(_SETTLED_NOISE):
             return True
-        for entries, change in zip(self._unknown_noise.values(), changes, strict=True):
-            self.weights[entries] /= change
+        for numbers, change in zip(self._unknown_noise.values(), changes, strict=True):
+            self.weights[self._entries_of(numbers)] /= change
         self.has_sigma = True
         return False
 
     def warn_if_poor(self, chi_square: float, advice: str) -> None:
         """Warn of a best fit that sigma cannot account for."""
-        count = len(self.data)
-        if self.has_sigma and chi_square > max(_POOR**2 * count, chdtri(count, _CHANCE)):
+        excess = chi_square / self.expected.sum()
+        if self.has_sigma and excess > max(_POOR**2, chdtri(self.count, _CHANCE) / self.count):
             warn(
-                f"the best fit misses the data by {np.sqrt(chi_square / count):.2g} times sigma, "
+                f"the best fit misses the data by {np.sqrt(excess):.2g} times sigma, "
                 f"so {advice}; check the start, sigma, the model and the mesh"
             )
 
     def warn_of_poor_start(self, misfit: Array) -> None:
         """Warn of a fit without sigma that explains the data little better than their mean."""
-        for is_spectrum, entries in self._unknown_noise.items():
+        for kind in sorted(self._unknown_noise.keys() - {"fields"}):
+            entries = self._entries_of(self._unknown_noise[kind])
             left, data = misfit[entries], self.target[entries]
-            values = data.view(complex) if is_spectrum else data
+            values = data.view(complex) if kind == "spectra" else data
             spread = np.sum(np.abs(values - values.mean()) ** 2)
             if left @ left > max(_UNEXPLAINED * spread, _LEAST_NOISE**2 * (data @ data)):
                 warn(
@@ -204,10 +259,10 @@ class Misfit:
         self._bar.update()
 
 
-def attempt(model: ForwardModel) -> Prediction | None:
+def attempt(model: ForwardModel, keeps_steps: bool) -> Prediction | None:
     """The prediction at a trial point, or None if the problem is invalid there. Collective."""
     with without_warnings(), contextlib.suppress(ValueError, ConvergenceError):
-        return model.predict()
+        return model.predict(keeps_steps)
     return None
 
 
@@ -224,6 +279,6 @@ def noise_of(predictions: Sequence[Prediction]) -> float:
     return max(getattr(prediction.method, "rtol", _NOISE_OF_STEPS) for prediction in predictions)
 
 
-def root_mean_square(values: Array) -> float:
-    """The root mean square of real values."""
-    return float(np.sqrt(np.mean(values**2)))
+def takes_steps(prediction: Prediction) -> bool:
+    """Whether a prediction comes from a stepping method."""
+    return isinstance(prediction.method, SteppingMethod)

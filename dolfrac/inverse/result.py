@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.inverse.experiment import Experiment
+from dolfrac.inverse.experiment import Experiment, readings_in
 
 # From this correlation on, fixing one Constant would more than halve the error of the other.
 _STRONG = 0.87
@@ -45,6 +45,7 @@ class Fit:
             None, and a number that the data leave open has infinity.
         covariance: The covariance of all entries of the Constants, in their order.
         residuals: The data less the model, in the shape of the data. A missing reading has NaN.
+            For whole fields, this and `model` are a Function for each time.
         misfit: The root mean square of the residuals, in units of `sigma` if that was given. If the
             noise of some experiments had to be estimated to weigh them against others, it is in
             units of that estimate.
@@ -91,9 +92,8 @@ class Fit:
 
         experiments = [("experiment", "readings", "misfit")]
         for number, (each, misfit) in enumerate(zip(self.experiments, self.misfits, strict=True)):
-            readings = np.count_nonzero(~np.isnan(each.data))
             unit = "" if each.sigma is None else " sigma"
-            experiments.append((str(number), str(readings), f"{misfit:.3g}{unit}"))
+            experiments.append((str(number), str(readings_in(each)), f"{misfit:.3g}{unit}"))
 
         title = f"Fit with the misfit {self.misfit:.3g} after {self.iterations} iterations"
         if self.weight is not None:

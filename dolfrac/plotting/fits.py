@@ -1,6 +1,6 @@
 """Pictures of fits: for each experiment the data and the model, with the residuals below.
 
-Each fitted function follows, beside its start.
+Whole fields follow, at their last time, and then each fitted function beside its start.
 """
 
 import functools
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.inverse.experiment import Experiment, abscissae_of, curve_names
+from dolfrac.inverse.experiment import Experiment, abscissae_of, curve_names, fields_in
 from dolfrac.inverse.result import Fit
 from dolfrac.model.space.fields import fields_of
 from dolfrac.plotting.fields import can_draw, sampled_functions
@@ -40,6 +40,18 @@ class _Picture(NamedTuple):
 def sampled_fit(fit: Fit, log: bool) -> Callable[[Any], None]:
     """Evaluate the fitted functions, and return the call that draws the whole fit. Collective."""
     pictures = []
+    models = fit.model if isinstance(fit.solution, list) else [fit.model]
+    curves = []
+    for number, (experiment, model) in enumerate(zip(fit.experiments, models, strict=True)):
+        unit = "" if experiment.sigma is None else " sigma"
+        name = f"experiment {number}, " if len(models) > 1 else ""
+        title = f"{name}misfit {fit.misfits[number]:.3g}{unit}"
+        if fields_in(experiment):
+            last = int(abscissae_of(experiment).argmax())
+            labelled = {"data": experiment.data[last], "model": model[last]}
+            pictures += _of_fields(f"{title}, t = {abscissae_of(experiment)[last]:g}", labelled)
+        else:
+            curves.append((title, experiment, model))
     for name, start, value, knots in zip(
         fit.names, fit.starts, fit.values, fit.knots, strict=False
     ):
@@ -55,7 +67,11 @@ def sampled_fit(fit: Fit, log: bool) -> Callable[[Any], None]:
             pictures += _of_fields(name, labelled)
         elif hasattr(value, "function_space"):
             pictures += _of_fields(name, {"start": start, "fit": value})
-    return functools.partial(_draw_fit, fit, log, pictures)
+    if not (curves or pictures):
+        raise ValueError(
+            "this fit has only whole fields, on a mesh that plot cannot draw; use write"
+        )
+    return functools.partial(_draw_fit, curves, log, pictures)
 
 
 def _of_fields(name: str, labelled: dict[str, Any]) -> list[_Picture]:
@@ -83,28 +99,29 @@ def _draw_line(name: str, knots: Array, start: Array, values: Array, figure: Any
     panel.legend(fontsize="small")
 
 
-def _draw_fit(fit: Fit, log: bool, pictures: list[_Picture], figure: Any) -> None:
-    """Draw the experiments into an empty figure, and the fitted functions below them."""
-    count = len(fit.experiments)
-    models = fit.model if isinstance(fit.model, list) else [fit.model]
-    columns = min(count, _MOST_COLUMNS)
-    rows = -(-count // columns)
+def _draw_fit(
+    curves: list[tuple[str, Experiment, Array]], log: bool, pictures: list[_Picture], figure: Any
+) -> None:
+    """Draw experiments with their titles and models into an empty figure, and pictures below."""
+    columns = min(len(curves), _MOST_COLUMNS)
+    rows = -(-len(curves) // _MOST_COLUMNS)
     widest = max([columns, *(picture.columns for picture in pictures)])
-    sizes = [4.8 * rows, *(_ROW_HEIGHT * picture.rows for picture in pictures)]
+    sizes = [4.8 * rows] * bool(curves) + [_ROW_HEIGHT * picture.rows for picture in pictures]
     figure.set_size_inches(6.4 if widest == 1 else 4.4 * widest, sum(sizes))
     if pictures:
-        figure, *parts = figure.subfigures(len(sizes), height_ratios=sizes)
-        for picture, part in zip(pictures, parts, strict=True):
+        parts = figure.subfigures(len(sizes), height_ratios=sizes, squeeze=False)[:, 0]
+        for picture, part in zip(pictures, parts[bool(curves) :], strict=True):
             picture.draw(part)
+        figure = parts[0]
+    if not curves:
+        return
     grid = figure.add_gridspec(rows, columns)
-    for number, (experiment, model) in enumerate(zip(fit.experiments, models, strict=True)):
+    for number, (title, experiment, model) in enumerate(curves):
         heights = [3, 1] if experiment.frequencies is None else [3, 2, 2]
         own = grid[number].subgridspec(len(heights), 1, height_ratios=heights)
         panels = own.subplots(sharex=True)
         _draw_experiment(panels, experiment, model, log)
-        unit = "" if experiment.sigma is None else " sigma"
-        name = f"experiment {number}, " if count > 1 else ""
-        panels[0].set_title(f"{name}misfit {fit.misfits[number]:.3g}{unit}")
+        panels[0].set_title(title)
 
 
 def _draw_experiment(panels: Any, experiment: Experiment, model: Array, log: bool) -> None:
