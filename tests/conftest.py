@@ -98,7 +98,10 @@ def solves(monkeypatch):
     from dolfrac.inverse.forward import ForwardModel
 
     served, predict = [], ForwardModel.predict
-    monkeypatch.setattr(
-        ForwardModel, "predict", lambda self: served.append(self.experiments) or predict(self)
-    )
+
+    def counted(model, *arguments):
+        served.append(model.experiments)
+        return predict(model, *arguments)
+
+    monkeypatch.setattr(ForwardModel, "predict", counted)
     return served

@@ -12,14 +12,14 @@ from dolfrac.checks import Array, brief
 from dolfrac.errors import ConvergenceError, warn, without_warnings
 from dolfrac.inverse.bounds import keep_within_orders, parse_bounds
 from dolfrac.inverse.constants import fit_constants
-from dolfrac.inverse.experiment import Experiment
+from dolfrac.inverse.experiment import Experiment, fields_in, table_of
 from dolfrac.inverse.forward import Prediction
 from dolfrac.inverse.functions import fit_functions
 from dolfrac.inverse.meshes import fit_with_refinement, shift_by_mesh
-from dolfrac.inverse.misfit import Misfit, root_mean_square
+from dolfrac.inverse.misfit import Misfit
 from dolfrac.inverse.parameters import ON_ITS_OWN_MESH, Parameters
 from dolfrac.inverse.result import USUAL_ITERATIONS, Fit, Optimum, entry_names
-from dolfrac.methods.base import Method, SpectralMethod
+from dolfrac.methods.base import Method
 from dolfrac.model.problem import Problem, definition_of
 from dolfrac.parallel import collective, one_blas_thread, require_same
 from dolfrac.refinement.refine import Refine, require_refine
@@ -41,7 +41,7 @@ def fit(
     controls: Sequence[Any] | Mapping[str, Any],
     sensors: Any = None,
     times: npt.ArrayLike | None = None,
-    data: npt.ArrayLike | None = None,
+    data: Any = None,
     *,
     sigma: npt.ArrayLike | None = None,
     bounds: Sequence[Any] | Mapping[str, Any] | None = None,
@@ -57,16 +57,15 @@ def fit(
     """Fit Constants and Functions of a problem to measured readings, by least squares. Collective.
 
     It starts from the values that the controls have, and leaves them at the nearest optimum. After
-    an error they are as they were. Constants can be fitted in any problem. Functions need one that
-    `Krylov` solves, and add `weight` · ‖m - start‖² to the sum of squares. A `PiecewiseLinear`
-    counts as one Function in all that follows.
+    an error they are as they were. Each Function adds `weight` · ‖m - start‖² to the sum of
+    squares. A `PiecewiseLinear` counts as one Function in all that follows.
 
     Args:
         problem: The problem. Or a list of `Experiment`, and then no `sensors`, `times`, `data` or
             `sigma`. A problem that several of them have is solved once for all.
         controls: A list of the problems' own Constants and Functions, or a dict that names them. A
             tuple of Constants, as from several meshes, is one control that starts from the first.
-        sensors: As for `Solution.sample`.
+        sensors: As for `Solution.sample`, or None if the data are whole fields.
         times: The times of the readings, in any order.
         data: As for `Experiment`.
         sigma: The standard deviation of the noise: a number, or an array like `data`. Without it,
@@ -82,9 +81,10 @@ def fit(
             100, and more where a Function has so many sensors that it takes cheaper iterations.
         progress: Whether a long fit shows a counter, as `solve` does.
         refine: A tolerance on the true error of the readings, which is then met at the optimum.
-            The controls must be Constants.
+            The controls must be Constants, and the data those of sensors.
         check_mesh: Without `refine`, whether to solve once more at the optimum with the next
             degree, and to warn if that moves a Constant by over a third of its standard error.
+            Whole fields have no such check.
 
     Raises:
         ValueError: If the input is invalid, or a Function is to be fitted without an adjoint.
@@ -102,10 +102,16 @@ def fit(
         if functions and refine is not None:
             fault = ON_ITS_OWN_MESH if functions[0].knots is None else _NOT_WITH_REFINE
             raise ValueError(f"{functions[0].name} {fault}")
+        if misfit.fields and refine is not None:
+            raise ValueError("whole fields can be fitted only on their own mesh; leave out refine")
+        if method is not None and not isinstance(method, Method):
+            raise TypeError(
+                f"method must be an instance such as Krylov() or L1(100), got {brief(method)}"
+            )
         if functions:
-            _require_adjoints(misfit, method)
+            _require_adjoints(misfit)
         kind, weights = _penalty(len(functions), regularisation, weight, misfit.has_sigma)
-    require_same(comm, "the options of fit", repr((most, kind, weights, bool(check_mesh))))
+    require_same(comm, "the options of fit", repr((most, kind, weights, bool(check_mesh), method)))
     limits = parse_bounds(chosen, bounds)
     by_model = chosen.by_model(misfit.models, needs_adjoint=bool(functions))
     for model, own in zip(misfit.models, by_model, strict=True):
@@ -128,7 +134,7 @@ def fit(
             misfit, optimum = fit_with_refinement(misfit, refine, reweighted, progress)
         predictions = misfit.predict()
         _warn_of_result(misfit, misfit.of(predictions), chosen, optimum)
-        if check_mesh and refine is None and len(optimum.response):
+        if check_mesh and refine is None and len(optimum.response) and not misfit.fields:
             _warn_of_mesh(chosen, optimum, limits, shift_by_mesh(misfit, predictions, optimum))
         as_lists = isinstance(problem, list | tuple)
         return _result(misfit, predictions, chosen, start, optimum, as_lists)
@@ -138,7 +144,8 @@ def _experiments(problem: Any, sensors: Any, times: Any, data: Any, sigma: Any) 
     arguments = {"sensors": sensors, "times": times, "data": data}
     if not isinstance(problem, Experiment | list | tuple):
         definition_of(problem)
-        if missing := [name for name, value in arguments.items() if value is None]:
+        needed = arguments if data is None else {"times": times}
+        if missing := [name for name, value in needed.items() if value is None]:
             raise TypeError(f"fit of a problem needs {' and '.join(missing)}")
         return [Experiment(problem, sensors, data, times=times, sigma=sigma)]
     experiments = [problem] if isinstance(problem, Experiment) else list(problem)
@@ -150,7 +157,7 @@ def _experiments(problem: Any, sensors: Any, times: Any, data: Any, sigma: Any) 
     return experiments
 
 
-def _require_adjoints(misfit: Misfit, method: Method | None) -> None:
+def _require_adjoints(misfit: Misfit) -> None:
     for model in misfit.models:
         if model.periodic:
             raise ValueError(
@@ -159,10 +166,6 @@ def _require_adjoints(misfit: Misfit, method: Method | None) -> None:
             )
         for sensors in model.sensors:
             require_adjoint(sensors, "fitting a Function")
-    if method is not None and not isinstance(method, SpectralMethod):
-        raise ValueError(
-            f"fitting a Function needs an adjoint, and {method} has none yet; use Krylov"
-        )
     if misfit.needs_noise:
         raise ValueError("fitting a Function needs sigma for all experiments, or for none")
 
@@ -238,7 +241,7 @@ def _warn_of_result(misfit: Misfit, left: Array, controls: Controls, optimum: Op
         fault = "tell apart" if len(confounded) > 1 else "determine"
         warn(f"the data cannot {fault} {' and '.join(confounded)}; fix one, or add other readings")
     if optimum.weight is None:
-        misfit.warn_if_poor(float(left @ left), "its standard errors are too small")
+        misfit.warn_if_poor(misfit.norm(left) ** 2, "its standard errors are too small")
 
 
 def _result(
@@ -265,21 +268,25 @@ def _result(
 
     experiments = misfit.experiments
     readings = misfit.by_experiment([prediction.readings for prediction in predictions])
-    model = [x.reshape(each.data.shape) for x, each in zip(readings, experiments, strict=True)]
-    residuals = [each.data - x for x, each in zip(model, experiments, strict=True)]
+    model, residuals = [], []
+    for table, each in zip(readings, experiments, strict=True):
+        data, fields = table_of(each), fields_in(each)
+        as_given: Any = fields.functions if fields else np.asarray
+        model.append(as_given(table.reshape(data.shape)))
+        residuals.append(as_given(data - table.reshape(data.shape)))
     solutions = misfit.by_experiment([[p.solution] * len(p.readings) for p in predictions])
     weighted = misfit.of(predictions)
     plain = weighted / misfit.weights
     misfits = [
-        root_mean_square((plain if each.sigma is None else weighted)[place])
-        for each, place in zip(experiments, misfit.places, strict=True)
+        misfit.root_mean_square(plain if each.sigma is None else weighted, [number])
+        for number, each in enumerate(experiments)
     ]
     return Fit(
         values=values,
         errors=errors,
         covariance=optimum.covariance,
         residuals=residuals if as_lists else residuals[0],
-        misfit=root_mean_square(weighted if misfit.has_sigma else plain),
+        misfit=misfit.root_mean_square(weighted if misfit.has_sigma else plain),
         weight=optimum.weight,
         iterations=optimum.iterations,
         solution=solutions if as_lists else solutions[0],

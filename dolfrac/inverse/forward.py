@@ -1,5 +1,6 @@
 """One problem, solved once for all the experiments that read it in time, or all its spectra."""
 
+import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -7,21 +8,28 @@ import numpy as np
 
 from dolfrac.algebra.options import parse_options
 from dolfrac.checks import Array
-from dolfrac.driver import solve
 from dolfrac.errors import refusing_deep_expressions
 from dolfrac.geometry.points import coordinates
-from dolfrac.integration import respond
-from dolfrac.inverse.experiment import Experiment, abscissae_of
-from dolfrac.methods.base import Method
+from dolfrac.integration import integrate, respond
+from dolfrac.inverse.experiment import Experiment, abscissae_of, fields_in
+from dolfrac.inverse.fields import FieldData
+from dolfrac.methods.base import Method, SteppingMethod
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.model.data.measures import PointDelta
 from dolfrac.model.discretisation import AssembledSystem, Discretisation
 from dolfrac.model.problem import Problem, discretisation_of, restated_problem
+from dolfrac.parallel import largest
 from dolfrac.readings.sensors import Sensors
 from dolfrac.refinement.time_error import FrequencySolver, TimeSolver
 from dolfrac.sensitivity.constants import ConstantJacobian
 from dolfrac.sensitivity.controls import Controls
-from dolfrac.solution import Solution, inside_of
+from dolfrac.sensitivity.jacobian import FieldJacobian, Jacobian
+from dolfrac.solution import Solution
+
+# A difference of two solves by `Krylov` keeps most digits if they differ by about this fraction.
+_DIFFERENCE = 1e-5
+# A step for such a difference is taken again if its effect is off by more than this factor.
+_STEP_TOLERANCE = 100.0
 
 
 class Prediction(NamedTuple):
@@ -60,35 +68,59 @@ class ForwardModel:
         self.method = None if self.periodic and not isinstance(method, Krylov) else method
         self._petsc_options = petsc_options
         self.discretisation = discretisation_of(problem)
-        self.sensors = [Sensors(self.discretisation, each.sensors) for each in experiments]
+        self._readers = [
+            fields_in(each) or Sensors(self.discretisation, each.sensors) for each in experiments
+        ]
+        self.sensors = [reader for reader in self._readers if isinstance(reader, Sensors)]
+        """Those of each experiment whose data are not whole fields."""
+        self.has_fields = len(self.sensors) < len(experiments)
         self.integrals = [sensor for compiled in self.sensors for sensor in compiled.given]
         """The forms, measures and outflows among the sensors, on the space of `problem`."""
         self.abscissae = np.unique(np.concatenate([*map(abscissae_of, experiments)]))
         """The distinct times or frequencies of all experiments, sorted."""
 
-    def predict(self) -> Prediction:
-        """The readings for the present controls."""
-        pairs = list(zip(self.sensors, map(abscissae_of, self.experiments), strict=True))
-        if not self.periodic:
-            solution = solve(
-                self.problem,
-                self.abscissae,
-                self.method,
-                petsc_options=self._petsc_options,
-                progress=False,
-            )
-            readings = [solution.sample(*pair) for pair in pairs]
-            return Prediction(solution, solution.method, readings, inside_of(solution))
-        method = self.method if isinstance(self.method, Krylov) else Krylov()
+    def predict(self, keeps_steps: bool = False) -> Prediction:
+        """The readings for the present controls. `keeps_steps` saves time in their derivatives."""
         options = parse_options(self._petsc_options)
+        solution = None
         with refusing_deep_expressions():
-            system, spectrum, *_ = respond(self.discretisation, self.abscissae, method, options)
-        readings = [sensors.read(system, spectrum, at) for sensors, at in pairs]
-        return Prediction(None, method, readings, (system, spectrum))
+            if self.periodic:
+                method = self.method if isinstance(self.method, Krylov) else Krylov()
+                result = respond(self.discretisation, self.abscissae, method, options)
+            else:
+                started = time.perf_counter()
+                result = integrate(
+                    self.discretisation,
+                    self.abscissae,
+                    self.method,
+                    options,
+                    keeps_steps=keeps_steps,
+                )
+                seconds = time.perf_counter() - started - result.assembly_seconds
+                timings = {"assembly": result.assembly_seconds, "solve": seconds}
+                solution = Solution(self.problem, result, self.abscissae, options, timings)
+        solved = result.system, result.trajectory
+        pairs = zip(self._readers, map(abscissae_of, self.experiments), strict=True)
+        readings = [reader.read(*solved, at) for reader, at in pairs]
+        return Prediction(solution, result.method, readings, solved)
+
+    def jacobians(self, prediction: Prediction, controls: Controls) -> list[Any]:
+        """For each experiment, the `Jacobian` of its readings or one with the same products."""
+        assert prediction.solved is not None
+        return [
+            Jacobian(*prediction.solved, controls, reader, abscissae_of(self.experiments[place]))
+            if isinstance(reader, Sensors)
+            else _JacobianOfFields(self, place, reader, prediction, controls)
+            for place, reader in enumerate(self._readers)
+        ]
 
     def derivatives(self, prediction: Prediction, controls: Controls) -> list[Array]:
         """The derivatives of each experiment's readings, by time, sensor and Constant entry."""
         assert prediction.solved is not None
+        if isinstance(prediction.method, SteppingMethod):
+            units = np.eye(controls.comm.bcast(controls.size))[:, : controls.size]
+            jacobians = self.jacobians(prediction, controls)
+            return [np.moveaxis(jacobian.forward(units), 0, -1) for jacobian in jacobians]
         whole = ConstantJacobian(*prediction.solved, controls, self.sensors, self.abscissae).array
         ends = np.cumsum([len(sensors.names) for sensors in self.sensors])
         return [
@@ -125,3 +157,63 @@ class ForwardModel:
         return integrals + [
             PointDelta([x], unit) for part in points for x in part for unit in units
         ]
+
+
+class _JacobianOfFields:
+    """The Jacobian of the experiment at a `place` in a model, whose data are whole fields.
+
+    `Krylov` has no tangent of a whole field, so a difference of two solves stands in for that. The
+    controls must have the values of the prediction. All calls are collective.
+    """
+
+    def __init__(
+        self,
+        model: ForwardModel,
+        place: int,
+        data: FieldData,
+        prediction: Prediction,
+        controls: Controls,
+    ) -> None:
+        assert prediction.solved is not None
+        self._model = model
+        self._place = place
+        self._data = data
+        self._controls = controls
+        self._readings = prediction.readings[place]
+        times = abscissae_of(model.experiments[place])
+        self.of_field = FieldJacobian(*prediction.solved, controls, times)
+
+    def forward(self, changes: Array) -> Array:
+        if self.of_field.steps is None:
+            return np.array([*map(self._difference, changes)])
+        return np.array([*map(self._data.of_states, self.of_field.steps.forward(changes))])
+
+    def backward(self, tables: Array) -> Array:
+        return self.of_field.backward(np.array([*map(self._data.loads, tables)]))
+
+    def _difference(self, change: Array) -> Array:
+        controls = self._controls
+        x, comm = controls.vector(), controls.comm
+        places = [member.place for member in controls.members]
+        pace = max(largest(comm, change[p]) / (largest(comm, x[p]) or 1.0) for p in places)
+        if not pace:
+            return np.zeros(self._readings.shape)
+        slopes = self._quotient(x, change, _DIFFERENCE / pace)
+        effect = largest(comm, slopes) / pace / (largest(comm, self._readings) or np.inf)
+        if not effect or 1 / _STEP_TOLERANCE < effect < _STEP_TOLERANCE:
+            return slopes
+        return self._quotient(x, change, _DIFFERENCE / pace * min(1 / effect, _STEP_TOLERANCE))
+
+    def _quotient(self, x: Array, change: Array, step: float) -> Array:
+        """A difference quotient, backward if the problem is invalid ahead."""
+
+        def after(step: float) -> Array:
+            self._controls.assign(x + step * change)
+            return (self._model.predict().readings[self._place] - self._readings) / step
+
+        try:
+            return after(step)
+        except ValueError:
+            return after(-step)
+        finally:
+            self._controls.assign(x)

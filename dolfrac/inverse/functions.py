@@ -33,8 +33,6 @@ _PREFIX = "dolfracfit_"
 _LEFT = 1e-5
 # This fraction will do where the minimum only tells that the weight must fall further.
 _ROUGHLY_LEFT = 1e-2
-# The readings are smooth in the controls down to about this fraction of them.
-_ROUNDING = 1e-10
 # Newton's equation is not solved by the plain kind of conjugate gradients. That obeys a radius of
 # TAO's in the Euclidean norm, which depends on the mesh and collapses after a backtrack.
 _INNER = resizable_gradients() | {
@@ -149,7 +147,7 @@ class GaussNewton:
     def _negligible_gain(self, x: Array) -> float:
         """A fall of the objective at x that is not worth a step, or is lost in its rounding."""
         objective = self._objective
-        chi_square, rounding = objective.chi_square(x), _ROUNDING * objective.size_of_data
+        chi_square, rounding = objective.chi_square(x), objective.rounding * objective.size_of_data
         is_rough = not objective.has_constants and chi_square > self._rough_above
         fraction = _ROUGHLY_LEFT if is_rough else _LEFT
         return max(fraction * objective.value(x), rounding * (chi_square**0.5 + rounding))
@@ -312,10 +310,18 @@ _STALLED = 0.9
 _NEAR = 2.0
 _DECADES_NEAR = 2
 _DECADES_FAR = 4
+# A χ² up to this many times its aim has met it, since the misfit is then within 1%.
+_AT_AIM = 1.02
+# χ² flattens as it nears its aim, so the weight falls this many times as far as a line would tell,
+_FLATTENING = 2.0
+# and by at least this many decades.
+_LEAST_FALL = 0.25
 # The weight is found to this many decades.
 _RESOLUTION = 0.1
 # The error of a Constant leaves it open from this many times its error with all else fixed.
 _OPEN = 1e5
+# The variance of a Constant is found to this fraction.
+_VARIANCE_RTOL = 0.02
 
 
 def fit_functions(
@@ -341,7 +347,7 @@ def fit_functions(
     # Without sigma the misfit has been scaled, and the user's weight is for the plain one.
     scale = 1.0 if readings.has_sigma else float(readings.weights[0] ** 2)
     if weights is None:
-        _discrepancy_principle(objective, newton, strengths, len(readings.data))
+        _discrepancy_principle(objective, newton, strengths, readings)
     else:
         least = strengths * 10.0**_LEAST_GIVEN / scale
         if (weights < least).any():
@@ -354,17 +360,35 @@ def fit_functions(
         newton.minimise()
     misfit = _misfit(objective, newton)
     units = objective.constant_units()
-    columns = newton.inverse_hessian(units)
+    columns = _inverse_hessian(objective, newton, units)
     rows = [[unit @ column for unit in units] for column in columns]
     inverse = reduce(controls.comm, rows).reshape(len(units), len(units))
-    response = np.reshape([objective.forward(np.nan_to_num(c)) for c in columns], (-1, len(misfit)))
+    responses = [objective.forward(np.nan_to_num(column)) for column in columns]
+    response = np.reshape(responses, (len(units), len(misfit)))
     alone = [controls.comm.allreduce(unit @ objective.curvature(unit)) for unit in units]
     is_open = ~((inverse.diagonal() > 0) & (inverse.diagonal() * alone < _OPEN**2))
-    covariance = inverse * (1.0 if readings.has_sigma else np.mean(misfit**2))
+    scatter = readings.norm(misfit) ** 2 / readings.count
+    covariance = inverse * (readings.variance if readings.has_sigma else scatter)
     covariance[is_open, is_open] = np.inf
     used: Any = objective.weights / scale
     weight = used if len(used) > 1 else float(used[0])
     return Optimum(newton.x, covariance, is_open, newton.iterations, response, weight)
+
+
+def _inverse_hessian(objective: Objective, newton: GaussNewton, units: list[Array]) -> list[Array]:
+    """The inverse of the exact Hessian at the optimum, times each of some vectors.
+
+    A secant Hessian of one point is below the exact one, and learns until the two agree.
+    """
+    if not (units and objective.has_secants):
+        return newton.inverse_hessian(units)
+    objective.forget_secants()
+    for _ in range(objective.most_updates):
+        columns = newton.inverse_hessian(units)
+        is_finite = not anywhere(objective.comm, not np.isfinite(columns).all())
+        if not is_finite or not (objective.learn(columns) > 1 + _VARIANCE_RTOL).any():
+            break
+    return columns
 
 
 def _misfit(objective: Objective, newton: GaussNewton) -> Array:
@@ -374,10 +398,13 @@ def _misfit(objective: Objective, newton: GaussNewton) -> Array:
 
 
 def _discrepancy_principle(
-    objective: Objective, newton: GaussNewton, strengths: Array, count: int
+    objective: Objective, newton: GaussNewton, strengths: Array, readings: Misfit
 ) -> None:
     """Morozov's principle: the largest weights with which the misfit is that of the noise."""
-    margin = 1 + _DEVIATIONS * np.sqrt(2 / count)
+    count = readings.expected.sum()
+    # For whole fields, sigma is the size of the very noise that they have.
+    of_sensors = np.delete(readings.expected, list(readings.fields)).sum()
+    margin = 1 + _DEVIATIONS * np.sqrt(2 * of_sensors) / count
     aim = margin * count
     rough_above = _NEAR * aim
 
@@ -390,12 +417,11 @@ def _discrepancy_principle(
     power = _FIRST_WITH_CONSTANTS if objective.has_constants else _FIRST
     objective.use_weights(strengths * 10.0**power)
     newton.prepare()
-    reached = [minimum(power)[0]]
-    while reached[-1] > aim:
+    powers, reached = [power], [minimum(power)[0]]
+    while reached[-1] > _AT_AIM * aim:
         decades = _DECADES_FAR if reached[-1] > _NEAR * aim else _DECADES_NEAR
-        if power <= _LOWEST or (
-            len(reached) > decades and reached[-1] > _STALLED * reached[-1 - decades]
-        ):
+        earlier = np.interp(power + decades, powers[::-1], reached[::-1], right=np.inf)
+        if power <= _LOWEST or reached[-1] > _STALLED * earlier:
             warn(
                 f"no weight brings the misfit below {np.sqrt(reached[-1] / count):.3g} times "
                 "sigma, so that is taken for the noise; check sigma, the bounds, the model and the "
@@ -404,15 +430,34 @@ def _discrepancy_principle(
             # The minima so far may have been rough.
             minimum.cache_clear()
             rough_above = np.inf
-            aim = margin * minimum(power)[0]
-        else:
-            power -= 1
-            reached.append(minimum(power)[0])
-    while power < _HIGHEST and minimum(power + 1)[0] <= aim:
-        power += 1
-    if power < _HIGHEST:
-        newton.x = minimum(power)[1]
-        power = brentq(lambda p: np.log(minimum(p)[0] / aim), power, power + 1, xtol=_RESOLUTION)
+            aim = max(margin, _AT_AIM) * minimum(power)[0]
+            break
+        power -= _next_fall(powers, np.log(np.array(reached) / aim))
+        powers.append(power)
+        reached.append(minimum(power)[0])
+
+    def excess(power: float) -> float:
+        ratio = minimum(power)[0] / aim
+        return 0.0 if 1 <= ratio <= _AT_AIM else float(np.log(ratio))
+
+    while excess(power) < 0 and power < _HIGHEST:
+        above = min([power + 1, *(p for p in powers if p > power)])
+        if excess(above) > 0:
+            newton.x = minimum(power)[1]
+            power = brentq(excess, power, above, xtol=_RESOLUTION)
+            break
+        power = above
     newton.x = minimum(power)[1]
     objective.use_weights(strengths * 10.0**power)
     objective.gradient(newton.x)
+
+
+def _next_fall(powers: list[float], excesses: Array) -> float:
+    """By how many decades to lower the weight, from those so far and their log(χ²/aim).
+
+    A minimum far beyond the aim takes many iterations, and is of no use.
+    """
+    if len(powers) < 2 or excesses[-2] <= excesses[-1]:
+        return 1.0
+    slope = (excesses[-2] - excesses[-1]) / (powers[-2] - powers[-1])
+    return float(np.clip(_FLATTENING * excesses[-1] / slope, _LEAST_FALL, 1.0))

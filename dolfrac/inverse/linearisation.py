@@ -1,8 +1,9 @@
 """The Jacobian J of the weighted residuals, in a fit of Functions. All calls are collective.
 
 The whole of J costs a transposed problem for each sensor. A product Jᵀw costs one for each
-independent row of w, which is no more than one for each time. With many sensors, J is therefore
-learnt from such products, by the adjoint Broyden update
+independent row of w, which is no more than one for each time, and after time steps just one. With
+many sensors, whole fields or time steps, J is therefore learnt from such products, by the adjoint
+Broyden update
 
     J̃ ← J̃ + w (Jᵀw - J̃ᵀw)ᵀ    for a unit vector w.
 
@@ -11,20 +12,16 @@ of the last step. For a linear model, that builds the spaces of Golub and Kahan'
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfrac.checks import Array
-from dolfrac.inverse.experiment import abscissae_of
 from dolfrac.inverse.forward import Prediction
 from dolfrac.inverse.misfit import Misfit
 from dolfrac.inverse.parameters import OwnControls
 from dolfrac.parallel import on_first_rank, reduce
-from dolfrac.sensitivity.jacobian import Jacobian
 
-# A vector adds a direction to others if more than this fraction of it lies outside their span.
-_INDEPENDENT = 1e-9
 # An update is made only along directions that are this independent, or it would amplify errors.
 _DISTINCT = 1e-4
 
@@ -37,89 +34,92 @@ class _ExperimentJacobian(NamedTuple):
 
     number: int
     places: Array
-    jacobian: Jacobian
-    mixture: Array | None
-    """Orthonormal rows that combine the sensors, if the Jacobian has only these combinations."""
+    jacobian: Any
 
 
 class ExactJacobian:
     """The Jacobian J of the weighted residuals, at the controls that gave `predictions`.
 
-    With `wanted`, it has only as much as gives Jᵀw for those vectors w.
+    Its products take rows of several vectors, which share their work.
     """
 
     def __init__(
-        self,
-        misfit: Misfit,
-        by_model: list[OwnControls],
-        predictions: list[Prediction],
-        size: int,
-        wanted: Sequence[Array] = (),
+        self, misfit: Misfit, by_model: list[OwnControls], predictions: list[Prediction], size: int
     ) -> None:
         self._misfit = misfit
         self._size = size
-        self._blocks = []
-        for model, numbers, own, prediction in zip(
-            misfit.models, misfit.numbers, by_model, predictions, strict=True
-        ):
-            if own.controls is None:
-                continue
-            assert prediction.solved is not None
-            for number, sensors in zip(numbers, model.sensors, strict=True):
-                times = abscissae_of(misfit.experiments[number])
-                mixture = self._mixture(number, wanted) if len(wanted) else None
-                if mixture is None or len(mixture):
-                    jacobian = Jacobian(*prediction.solved, own.controls, sensors, times, mixture)
-                    self._blocks.append(_ExperimentJacobian(number, own.places, jacobian, mixture))
+        self._blocks = [
+            _ExperimentJacobian(number, own.places, jacobian)
+            for model, numbers, own, prediction in zip(
+                misfit.models, misfit.numbers, by_model, predictions, strict=True
+            )
+            if own.controls is not None
+            for number, jacobian in zip(
+                numbers, model.jacobians(prediction, own.controls), strict=True
+            )
+        ]
 
-    def _mixture(self, number: int, wanted: Sequence[Array]) -> Array:
-        misfit = self._misfit
-        tables = [misfit.spread(number, misfit.weights * vector) for vector in wanted]
-        return on_first_rank(misfit.comm, lambda: _row_basis(np.vstack(tables), _INDEPENDENT))
+    def completed(self) -> "ExactJacobian":
+        """Itself, with the transposed problems of all sensors solved. Products are then cheap."""
+        for block in self._blocks:
+            block.jacobian.complete()
+        return self
 
     @property
     def transposed_problems(self) -> int:
         """The number of transposed problems that were solved for this Jacobian."""
-        return sum(block.jacobian.transposed_problems for block in self._blocks)
+        return sum(block.jacobian.of_field.transposed_problems for block in self._blocks)
 
-    def forward(self, change: Array) -> Array:
-        """J times a change of the controls."""
+    def forward(self, changes: Array) -> Array:
+        """J times each of some changes of the controls."""
         misfit = self._misfit
-        result = np.zeros(len(misfit.data))
-        for number, places, jacobian, mixture in self._blocks:
-            assert mixture is None
-            result[misfit.places[number]] = misfit.entries(number, jacobian.forward(change[places]))
-        return misfit.weights * result
+        results = np.zeros((len(changes), len(misfit.data)))
+        for number, places, jacobian in self._blocks:
+            tables = jacobian.forward(changes[:, places])
+            results[:, misfit.places[number]] = [misfit.entries(number, t) for t in tables]
+        return misfit.weights * results
 
-    def backward(self, vector: Array) -> Array:
-        """Jᵀ times a vector of readings."""
-        weighted = self._misfit.weights * vector
-        gradient = np.zeros(self._size)
-        for number, places, jacobian, mixture in self._blocks:
-            table = self._misfit.spread(number, weighted)
-            part = jacobian.backward(table if mixture is None else table @ mixture.T)
-            gradient += np.bincount(places, part, minlength=len(gradient))
-        return gradient
+    def backward(self, vectors: Array) -> Array:
+        """Jᵀ times each of some vectors of readings."""
+        misfit = self._misfit
+        gradients = np.zeros((len(vectors), self._size))
+        for number, places, jacobian in self._blocks:
+            tables = np.array([misfit.spread(number, misfit.weights * w) for w in vectors])
+            for gradient, part in zip(gradients, jacobian.backward(tables), strict=True):
+                gradient += np.bincount(places, part, minlength=self._size)
+        return gradients
 
 
 class SecantJacobian:
-    """A secant Jacobian J̃ = UᵀG: orthonormal rows U of readings on every rank, distributed G."""
+    """A secant Jacobian J̃ = UᵀG, for orthonormal rows U of readings and distributed rows G.
 
-    def __init__(self, misfit: Misfit, size: int) -> None:
+    The columns of the `units`, which are those of the Constants, are kept exact.
+    """
+
+    def __init__(self, misfit: Misfit, size: int, units: Sequence[Array]) -> None:
         self._misfit = misfit
+        self._units = np.reshape(units, (len(units), size))
         self._readings = np.empty((0, len(misfit.data)))
         self._gradients = np.empty((0, size))
 
-    def forward(self, change: Array) -> Array:
-        """J̃ times a change of the controls."""
-        return reduce(self._misfit.comm, self._gradients @ change) @ self._readings
+    def forward(self, changes: Array) -> Array:
+        """J̃ times each of some changes of the controls."""
+        return reduce(self._misfit.comm, changes @ self._gradients.T) @ self._readings
 
-    def backward(self, vector: Array) -> Array:
-        """J̃ᵀ times a vector of readings."""
-        return self._readings @ vector @ self._gradients
+    def backward(self, vectors: Array) -> Array:
+        """J̃ᵀ times each of some vectors of readings."""
+        return self._coordinates(vectors) @ self._gradients
+
+    def normal_product(self, change: Array) -> Array:
+        """J̃ᵀJ̃ times a change of the controls, which needs no vector of readings."""
+        return reduce(self._misfit.comm, self._gradients @ change) @ self._gradients
+
+    def _coordinates(self, vectors: Array) -> Array:
+        rows = [self._misfit.inner(self._readings, vector) for vector in vectors]
+        return np.reshape(rows, (len(vectors), len(self._readings)))
 
     def patterns(self, missed: Array) -> list[Array]:
-        """The leading parts of a vector of readings, each of which takes one transposed problem."""
+        """The leading parts of the readings of sensors, of which each is one transposed problem."""
         misfit = self._misfit
 
         def compute() -> list[Array]:
@@ -134,27 +134,33 @@ class SecantJacobian:
 
         return on_first_rank(misfit.comm, compute)
 
-    def update(self, exact: ExactJacobian, vectors: Sequence[Array]) -> None:
-        """Make J̃ᵀw exact for some vectors w."""
-
-        def bases() -> tuple[Array, Array]:
-            directions = _row_basis(np.array(vectors), _DISTINCT)
-            outside = directions
-            for _ in range(2):
-                outside = outside - outside @ self._readings.T @ self._readings
-            values, rows = np.linalg.svd(outside, full_matrices=False)[1:]
-            return directions, rows[values > _DISTINCT]
-
-        directions, new = on_first_rank(self._misfit.comm, bases)
-        errors = [exact.backward(w) - self.backward(w) for w in directions]
+    def update(self, exact: ExactJacobian, vectors: Sequence[Array]) -> Array:
+        """Make J̃ᵀw exact for some vectors w, and return Jᵀw for each."""
+        columns: Any = exact.forward(self._units) if len(self._units) else []
+        rows = np.array([*vectors, *columns])
+        sizes = np.array([*map(self._misfit.norm, rows)])
+        products = np.zeros((len(rows), self._gradients.shape[1]))
+        if not sizes.any():
+            return products[: len(vectors)]
+        products[sizes > 0] = exact.backward(rows[sizes > 0])
+        combinations = self._orthonormalising(rows, np.where(sizes > 0, sizes, 1.0))
+        directions = combinations @ rows
+        errors = combinations @ products - self.backward(directions)
+        outside = directions
+        for _ in range(2):
+            outside = outside - self._coordinates(outside) @ self._readings
+        new = self._orthonormalising(outside, np.ones(len(outside))) @ outside
         self._readings = np.vstack([self._readings, new])
         self._gradients = np.pad(self._gradients, [(0, len(new)), (0, 0)])
-        if errors:
-            self._gradients += self._readings @ directions.T @ np.array(errors)
+        self._gradients += self._coordinates(directions).T @ errors
+        if len(columns):
+            self._gradients *= 1 - self._units.sum(axis=0)
+            self._gradients += self._coordinates(np.array(columns)).T @ self._units
+        return products[: len(vectors)]
 
-
-def _row_basis(rows: Array, least: float) -> Array:
-    """Orthonormal rows that span each of some rows, but for the fraction `least` of it."""
-    norms = np.linalg.norm(rows, axis=1, keepdims=True)
-    values, basis = np.linalg.svd(rows / np.where(norms > 0, norms, 1), full_matrices=False)[1:]
-    return basis[values > least]
+    def _orthonormalising(self, rows: Array, sizes: Array) -> Array:
+        """Combinations of some rows that are orthonormal, and span all that is distinct in them."""
+        gram = np.array([self._misfit.inner(rows, row) for row in rows]) / np.outer(sizes, sizes)
+        squares, vectors = on_first_rank(self._misfit.comm, lambda: np.linalg.eigh(gram))
+        kept = squares > _DISTINCT**2
+        return (vectors[:, kept] / squares[kept] ** 0.5).T / sizes

@@ -8,7 +8,8 @@ import numpy as np
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, without_warnings
 from dolfrac.inverse.forward import ForwardModel, Prediction
-from dolfrac.inverse.misfit import Misfit, attempt, is_linear
+from dolfrac.inverse.growing_basis import GrowingBasis
+from dolfrac.inverse.misfit import Misfit, attempt, is_linear, takes_steps
 from dolfrac.inverse.parameters import OwnControls, Parameters
 from dolfrac.methods.stepfree.galerkin.direct import DirectExpansion
 from dolfrac.methods.stepfree.krylov import Krylov
@@ -41,10 +42,13 @@ class _ModelTrials:
     def _derivatives_pay(self, first: Prediction) -> bool:
         model = self.model
         assert first.solved is not None
+        if takes_steps(first):
+            return not any(sensors.outflows for sensors in model.sensors)
         count = sum(len(sensors.names) for sensors in model.sensors)
         shares_factors = isinstance(first.solved[1], DirectExpansion)
         return (
             isinstance(first.method, Krylov)
+            and not model.has_fields
             and all(
                 has_derivatives(model.discretisation, s, model.abscissae) for s in model.sensors
             )
@@ -66,7 +70,12 @@ class _ModelTrials:
         if key != self._latest[0]:
             # The last solution goes before the next is made.
             self._latest = key, None
-            self._latest = key, attempt(self.model)
+            try:
+                self._latest = key, attempt(self.model, keeps_steps=self.is_exact)
+            except MemoryError:
+                # Differences need no states.
+                self.is_exact = False
+                self._latest = key, attempt(self.model, keeps_steps=False)
         return self._latest[1]
 
     def derivatives(self, x: Array) -> list[Array] | None:
@@ -82,7 +91,7 @@ class _ModelTrials:
         try:
             with without_warnings():
                 return self.model.derivatives(prediction, self._controls)
-        except (ValueError, ConvergenceError):
+        except (ValueError, ConvergenceError, MemoryError):
             self.is_exact = False
             return None
 
@@ -114,6 +123,8 @@ class Trials:
             for each in zip(misfit.models, by_model, predictions, strict=True)
         ]
         self.has_python_functions = not all(own.is_complete for own in by_model)
+        self.coordinates = GrowingBasis(misfit)
+        """What turns residuals and their derivatives into the vectors that are returned."""
         self._count = len(x)
         self._last: _JacobianAtPoint | None = None
 
@@ -121,7 +132,7 @@ class Trials:
         """The weighted model less the weighted data, or None where a problem is invalid."""
         self._controls.assign(x)
         found = self._misfit.of_trial(model.readings(x) for model in self._models)
-        return None if found is None else found[1]
+        return None if found is None else self.coordinates(found[1])
 
     def exact_columns(self, x: Array, residual: Array) -> dict[int, Array]:
         """The derivatives of the `residual` at x, by those numbers that have exact ones.
@@ -160,4 +171,4 @@ class Trials:
                     jacobian[misfit.places[number], place] += misfit.entries(
                         number, part[..., entry]
                     )
-        return misfit.weights[:, None] * jacobian
+        return np.column_stack([self.coordinates(misfit.weights * column) for column in jacobian.T])

@@ -2,17 +2,16 @@
 
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem
 from scipy.optimize import lsq_linear
 from ufl import dx, grad, inner
 
-from dolfrac import BDF, ConvergenceError, Problem, fit, solve, zero_dirichlet
+from dolfrac import ConvergenceError, Problem, fit, solve, zero_dirichlet
 from dolfrac.inverse.objective import Objective
-from dolfrac.sensitivity.jacobian import Jacobian
+from dolfrac.sensitivity.jacobian import FieldJacobian
 
 from support.measurements import noisy
-from support.problems import clamped, laplacian, space
+from support.problems import clamped, space
 from support.references import Dense, gathered, ml, relative
 
 LINE, TIMES = np.linspace(0.1, 0.9, 7)[:, None], np.geomspace(0.001, 0.1, 6)
@@ -140,10 +139,8 @@ def test_pure_noise_leaves_the_start_and_too_small_a_sigma_warns():
 def test_bad_input_leaves_the_function_alone():
     V = space("interval", 10)
     m, steps, (data, sigma) = field(V, 1.0), field(V, 1.0, ("DG", 0)), measured(diffusivity, layers)
-    cubic = clamped(V, initial=m, operator=lambda u, v: laplacian(u, v) + u**3 * v * ufl.dx)
+
     for changes, error, text in [
-        ({"problem": cubic}, ValueError, "needs an adjoint.*nonlinear"),
-        ({"method": BDF(2, 9)}, ValueError, "needs an adjoint"),
         ({"controls": [steps]}, ValueError, "is not in the problem"),
         ({"sigma": None}, ValueError, "needs sigma"),
         ({"weight": 0}, ValueError, "weight must be a positive"),
@@ -199,18 +196,18 @@ def test_many_sensors_need_no_transposed_problem_each(make, weight, monkeypatch)
     sigma = 0.005 * clean.max() * np.random.default_rng(1).uniform(0.5, 2, clean.shape)
     data = noisy(clean, sigma)
     data[0, ::7] = np.nan
-    counts, build = [], Jacobian.__init__
+    counts, respond = [], FieldJacobian.responses
 
-    def counting(jacobian, *arguments):
-        build(jacobian, *arguments)
-        counts.append(jacobian.transposed_problems)
+    def counting(jacobian, loads):
+        counts.append(len(loads))
+        return respond(jacobian, loads)
 
     def fitted():
         m.x.array[:] = 1
         result = fit(problem, [m], MANY, times, data, sigma=sigma, weight=weight)
         return result, gathered(m)
 
-    monkeypatch.setattr(Jacobian, "__init__", counting)
+    monkeypatch.setattr(FieldJacobian, "responses", counting)
     result, found = fitted()
     assert np.median(counts) < len(MANY) / 10
     monkeypatch.setattr(Objective, "_secants_pay", lambda _: False)
