@@ -20,7 +20,7 @@ demo:
 
 demos:
 	for name in square_delta corner ring sphere tracer allen_cahn zener pulse cahn_hilliard \
-		breakthrough spill initial_state leak infiltration impedance pumping battery; do \
+		breakthrough spill initial_state leak potential reaction control infiltration impedance pumping battery; do \
 		$(RUN) demos mpiexec -n 2 python demos/$$name.py || exit 1; done
 
 paper:

@@ -6,6 +6,7 @@ import allen_cahn
 import battery
 import breakthrough
 import cahn_hilliard
+import control
 import corner
 import impedance
 import infiltration
@@ -14,9 +15,11 @@ import leak
 import numpy as np
 import paper
 import paper_examples
+import potential
 import pulse
 import pumping
 import pytest
+import reaction
 import ring
 import sphere
 import spill
@@ -136,6 +139,22 @@ def test_initial_state(folder):
 @pytest.mark.slow
 def test_leak():
     assert leak.main() < 0.05
+
+
+@pytest.mark.slow
+def test_potential():
+    assert potential.main(cells=20) < 0.06
+
+
+@pytest.mark.slow
+def test_reaction():
+    assert reaction.main(cells=15) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_control():
+    assert control.main(cells=16, steps=20) < 0.06
 
 
 @pytest.mark.slow
