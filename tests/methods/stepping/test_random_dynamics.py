@@ -46,6 +46,8 @@ HARD_SEEDS += [6557, 6941]
 HARD_SEEDS += [10071, 10248]
 # Corrections whose square underflows.
 HARD_SEEDS += [10564, 10817, 10938, 11004]
+# Chaos amplifies what the iteration leaves, and the companion must not leave the same.
+HARD_SEEDS += [21173]
 
 
 @pytest.mark.parametrize("seed", [*range(4 * len(FAMILIES)), *HARD_SEEDS])

@@ -47,7 +47,7 @@ _EXPECTED_SOLVES = 100
 _MOST_PSEUDO_STEPS = 60
 # A companion must measure what the iteration has left, however far that is below the tolerance. So
 # it aims at this fraction of the last correction of the solution.
-_BEYOND_SOLUTION = 0.15
+_BEYOND_SOLUTION = 0.05
 
 # The companion sees little of the error at a singularity, so that step is this much stricter.
 _SINGULAR_STRICTNESS = 20.0
