@@ -61,7 +61,7 @@ package:
 
 benchmarks:
 	for name in poisson ranks textbook steps nonlinear sources curve splitting equations fisher \
-		loops refine inverse experiments storage spectrum solvers work_precision jobs defaults; do \
+		loops refine inverse gradients experiments storage spectrum solvers work_precision jobs defaults; do \
 		$(RUN) dev python benchmarks/$$name.py || exit 1; done
 
 # Needs uv.
