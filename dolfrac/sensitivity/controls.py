@@ -26,6 +26,7 @@ from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.transfer.transfer import Transfer
 from dolfrac.parallel import anywhere, collective, reduce, require_same
 from dolfrac.readings.sensors import Sensors
+from dolfrac.scalar.signal_fitting import survey_times
 from dolfrac.sensitivity.maps import Map, chain, select
 
 T = TypeVar("T")
@@ -290,6 +291,8 @@ def _checked_names(given: Any, names: list[str] | None) -> list[str]:
 
 # A control is moved by this fraction, to see what else moves.
 _PERTURBATION = 1e-3
+# A Python function of x may read the time. It is tried at this many, since each takes all nodes.
+_MOMENTS = 17
 
 NOT_IN_THE_PROBLEM = (
     "is not in the problem; pass the very Constant or Function that it was built with"
@@ -357,16 +360,20 @@ def _is_same(owner: Any, given: Any) -> bool:
 
 
 def _probes(discretisation: Discretisation, parts: list[Dependency], times: Array) -> list[bytes]:
-    """What the Python functions return at the nodes, the times, or their inverses."""
-    x = discretisation.definition.V.mesh.geometry.x.T.copy()
+    """What the Python functions return at the nodes, over the times, or at their inverses."""
+    x, clock = discretisation.definition.V.mesh.geometry.x.T.copy(), discretisation.clock
     later = times[times > 0]
+    survey = np.union1d(later, survey_times(later.min(), later.max())) if len(later) else later
+    moments = np.linspace(0, times.max(), _MOMENTS if clock.moves_callables else 1)
     results: list[Any] = []
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), clock.restored():
         for function, variable in parts:
             if variable == "t":
-                results.append([function(t) for t in np.union1d(later, later / 2).tolist()])
+                results.append([function(t) for t in survey.tolist()])
             elif variable is not None:
+                argument = x if variable == "x" else (1 + 1j) / later
                 with collective(discretisation.unknowns.comm):
-                    argument = x if variable == "x" else (1 + 1j) / later
-                    results.append(function(argument) if argument.size else 0)
+                    for t in moments.tolist():
+                        clock.set(t)
+                        results.append(function(argument) if argument.size else 0)
     return [np.asarray(result).tobytes() for result in results]

@@ -1,4 +1,4 @@
-"""Finding a jump in u that the solution has crossed, which steps cannot differentiate.
+"""Finding what steps cannot differentiate: a jump in u that is crossed, or an infinite slope.
 
 The time of such a crossing moves with the controls, and steps of fixed lengths do not see that. A
 conditional that only makes a kink does no harm, so its jump is measured: bisection brings two
@@ -15,6 +15,8 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
+from dolfrac.algebra.matrix import random_rows
+from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.methods.stepping.timeline import Timeline
 from dolfrac.model.space.unknowns import Unknowns
@@ -27,6 +29,7 @@ from dolfrac.model.symbolic.traversal import holds
 from dolfrac.parallel import largest
 from dolfrac.readings.nonlinear import NonlinearSensor
 from dolfrac.scalar.floats import ROUNDOFF
+from dolfrac.sensitivity.maps import Map
 
 # Bisection brings the two states this many halvings closer.
 _HALVINGS = 36
@@ -34,8 +37,33 @@ _HALVINGS = 36
 _JUMP = 1e-7
 # A sensor is tried on states this fraction of their size apart.
 _NEARBY = 0.05
+# A storage is tried this far from a start of zero. Any root is far less steep there.
+_BESIDE_ZERO = 1e-60
 
+_MAY_SWITCH = (classes.Condition, classes.Abs, classes.MaxValue, classes.Atan2)
 _ADVICE = "whose movement has no adjoint; smooth the switch, for example with tanh"
+
+
+def require_finite_slopes(system: System, of_start: Map | None, size: int) -> None:
+    """Refuse controls, with `size` entries, that move u(0) where a storage has an infinite slope.
+
+    The assembled slope is then finite, but far above those just beside that state. Collective.
+    """
+    if of_start is None or not system.storages:
+        return
+    comm, start = system.layout.comm, system.initial
+    moved = np.abs(of_start.forward(random_rows(comm.rank, size)[0]))
+    offset = np.maximum(np.spacing(np.abs(start)), _BESIDE_ZERO)
+    for storage in (term for term in system.storages if not term.acts_on_u):
+        at, above, below = (
+            largest(comm, storage.jacobian(state) @ moved[: len(system.algebraic)])
+            for state in (start, start + offset, start - offset)
+        )
+        if at > 2 * max(above, below):
+            raise ValueError(
+                "a control moves the initial value where a storage has an infinite slope, as uⁿ "
+                "has at 0, so there is no finite derivative; start above that value"
+            )
 
 
 def require_no_jump(switches: list["StateSwitch"], clock: Clock, timeline: Timeline) -> None:
@@ -70,19 +98,23 @@ def state_switches(unknowns: Unknowns, u: Any, forms: Iterable[ufl.Form]) -> lis
     """The conditions on u in some forms that may make a jump. Collective."""
     switches = []
     for form in forms if u is not None else ():
-        if not any(holds(switch, u) for switch in extract_type(form, classes.Condition)):
+        if not any(holds(switch, u) for switch in extract_type(form, _MAY_SWITCH)):
             continue
         for integral in with_fixed_degrees(form).integrals():
             nodes = unique_pre_traversal(scalar_tree(integral.integrand()))
-            conditions = dict.fromkeys(
-                node.ufl_operands[0]
-                for node in nodes
-                if isinstance(node, classes.Conditional)
-                and holds(node.ufl_operands[0], u)
-                and not _is_plainly_continuous(node)
-            )
+            conditions = dict.fromkeys(c for node in nodes for c in _switching(node) if holds(c, u))
             switches += [StateSwitch(unknowns, u, integral, condition) for condition in conditions]
     return switches
+
+
+def _switching(node: Any) -> list[Any]:
+    """The conditions at which a node may jump: its own, or the signs in b/|b| and in an angle."""
+    if isinstance(node, classes.Conditional):
+        return [] if _is_plainly_continuous(node) else [node.ufl_operands[0]]
+    if isinstance(node, classes.Division):
+        moduli = extract_type(node.ufl_operands[1], (classes.Abs, classes.MaxValue))
+        return [ufl.gt(*(*each.ufl_operands, 0)[:2]) for each in moduli]
+    return [ufl.gt(node.ufl_operands[0], 0)] if isinstance(node, classes.Atan2) else []
 
 
 def _is_plainly_continuous(conditional: Any) -> bool:
@@ -93,7 +125,11 @@ def _is_plainly_continuous(conditional: Any) -> bool:
     s, threshold = condition.ufl_operands[0], condition.ufl_operands[-1]
     if not isinstance(threshold, classes.ConstantValue):
         return False
-    difference = substituted(branches[0] - branches[1], {s: threshold})
+    try:
+        difference = substituted(branches[0] - branches[1], {s: threshold})
+    except (ValueError, ArithmeticError):
+        # A branch has only a limit there, as s ln s has.
+        return False
     terminals = traverse_unique_terminals(difference)
     is_number = all(isinstance(terminal, classes.ConstantValue) for terminal in terminals)
     return is_number and abs(float(evaluate_tree(difference))) <= ROUNDOFF

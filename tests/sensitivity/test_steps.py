@@ -126,6 +126,65 @@ def test_what_steps_cannot_differentiate():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "jump", [lambda s: s / abs(s), lambda s: ufl.atan2(s, -1 - s**2) / 4], ids=["sign", "angle"]
+)
+def test_a_jump_without_a_conditional_is_refused(jump):
+    V = space("interval", 4)
+    level = fem.Constant(V.mesh, 0.512)
+    problem = Problem(V, equation=lambda u, v: (Dt(u) - 2 - jump(u - level)) * v * dx, bcs=[])
+    with pytest.raises(ValueError, match="crosses a jump"):
+        solve(problem, 1, L1(20)).gradient([level], [[0.5]], [1], [[1]])
+
+
+@pytest.mark.parallel
+def test_a_start_at_an_infinite_slope_is_refused():
+    V = space("interval", 4)
+    start = fem.Constant(V.mesh, 0.0)
+    problem = Problem(V, equation=lambda u, v: (Dt(u**0.5) - 1) * v * dx, bcs=[], initial=start)
+    with pytest.raises(ValueError, match="infinite slope"):
+        solve(problem, 1, L1(4)).gradient([start], [[0.5]], [1], [[1]])
+    start.value = 4
+    # u = (√u₀ + t)².
+    assert solve(problem, 1, L1(4)).gradient([start], [[0.5]], [1], [[1]]) == pytest.approx([1.5])
+
+
+def test_a_control_that_python_reads_only_at_some_times_is_refused():
+    p = Parts(space("interval", 4))
+    gain = p.constant(0.4)
+    pulse = (lambda t: float(gain) * (0.6 < t < 0.65), 1.0)
+    for hidden in pulse, lambda x: float(gain) * float(p.t) * x[0]:
+        solution = solve(Problem(p.V, 0.5, bcs=[], source=[gain, hidden], time=p.t), 1, L1(8))
+        with pytest.raises(ValueError, match="through a Python function"):
+            solution.gradient([gain], [[0.5]], [1], [[1]])
+
+
+def test_a_rough_linear_solver_leaves_a_gradient_exact():
+    V = space("interval", 6)
+    gain = fem.Constant(V.mesh, 1.0)
+    source = gain * ufl.SpatialCoordinate(V.mesh)[0]
+    problem = Problem(
+        V, 0.6, bcs=[], operator=lambda u, v: laplacian(u, v) + u**3 * v * dx, source=source
+    )
+    rough = {"ksp_type": "richardson", "pc_type": "sor", "ksp_rtol": 1e-2}
+    exact, found = (
+        solve(problem, 1, BDF(2, 6), petsc_options=options).gradient([gain], [[0.3]], [1], [[1]])
+        for options in (None, rough)
+    )
+    assert found == pytest.approx(exact, rel=1e-7)
+
+
+def test_a_sensor_whose_branch_has_only_a_limit_at_its_switch():
+    V = space("interval", 4)
+    gain = fem.Constant(V.mesh, 2.0)
+    solution = solve(Problem(V, 1, bcs=[], source=gain), 1, L1(4))
+
+    def entropy(u):
+        return ufl.conditional(u > 0, u * ufl.ln(u), 0) * dx
+
+    assert solution.gradient([gain], [entropy], [1], [[1]]) == pytest.approx([1 + np.log(2)])
+
+
 def test_states_that_cannot_fit_are_refused_before_the_steps_are_taken_again(monkeypatch):
     p = Parts(space(n=100))
     solution = solve(clamped(p.V, p.constant(0.5), initial=1), 1, L1(1000))

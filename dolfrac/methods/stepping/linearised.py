@@ -41,8 +41,7 @@ class LinearisedSolver:
         self._diagonal = np.empty(0)
 
     def _new_solver(self, expected: int) -> ReusingSolver:
-        rtol = max(self._rtol, float(self._options.get("ksp_rtol", 0)))
-        solver = ReusingSolver(self._system.layout, self._options, rtol, expected)
+        solver = ReusingSolver(self._system.layout, self._options, self._rtol, expected)
         solver.refuses_singular = bool(self._system.storages)
         return solver
 

@@ -19,7 +19,7 @@ from dolfrac.sensitivity.steps.changes import EquationChanges
 from dolfrac.sensitivity.steps.linearisation import LinearisedRun
 from dolfrac.sensitivity.steps.recurrence import run_backward, run_forward
 from dolfrac.sensitivity.steps.tangent import Starts, TangentSteps, state_at
-from dolfrac.sensitivity.switches import require_no_jump, state_switches
+from dolfrac.sensitivity.switches import require_finite_slopes, require_no_jump, state_switches
 from dolfrac.sensitivity.tangent import start_changes
 
 # Fixed steps are differentiated to this relative error in each linear solve.
@@ -49,7 +49,8 @@ class StateJacobian:
         self._system = system
         self._controls = controls
         self._times = snapshots.times[snapshots.places(times)]
-        self._options = {k: v for k, v in snapshots.options.items() if not k.startswith("snes_")}
+        # Nothing corrects a linearised step afterwards, so the user's rough tolerance would stay.
+        self._options = {k: v for k, v in snapshots.options.items() if k != "ksp_rtol"}
         discretisation = system.discretisation
         self._run = None
         with system.parameters.applied():
@@ -59,6 +60,7 @@ class StateJacobian:
             discretisation.clock.set(0.0)
             self._starts = Starts(*start_changes(system, controls))
             if self._times.any():
+                require_finite_slopes(system, self._starts.value, controls.size)
                 changes = EquationChanges(system, controls)
                 timeline = snapshots.timeline(self._times.max(), 1 + len(changes.needed_rates))
                 unknowns, forms = discretisation.unknowns, discretisation.equation.forms
