@@ -11,6 +11,7 @@ from dolfrac.checks import Array, brief
 from dolfrac.model.data.loads import LoadBuilder
 from dolfrac.model.data.measures import Measure
 from dolfrac.model.discretisation import Discretisation
+from dolfrac.model.space.symbolic_unknown import SymbolicUnknown
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.forms import with_fixed_degrees
 from dolfrac.parallel import collective
@@ -37,7 +38,7 @@ class NonlinearSensor:
         self._function = function
         transfer = discretisation.definition.transfer
         if transfer is None:
-            self.u = fem.Function(unknowns.V)
+            self.u: fem.Function = SymbolicUnknown(unknowns.V)
             self.stated = self._written(self.u)
         else:
             transfer.update()

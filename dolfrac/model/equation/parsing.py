@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
@@ -20,7 +19,8 @@ from dolfrac.model.equation.storage_forms import (
     storage_forms,
 )
 from dolfrac.model.equation.structure import is_affine, vanishes_with
-from dolfrac.model.space.fields import fields_of, flat_components
+from dolfrac.model.space.fields import fields_of
+from dolfrac.model.space.symbolic_unknown import SymbolicUnknown
 from dolfrac.model.symbolic.cached import watched
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.compiling import require_double
@@ -63,28 +63,11 @@ class ParsedEquation(NamedTuple):
         return [self.operator.form, *derivatives, *(storage.form for storage in self.storages)]
 
 
-class _Unknown(fem.Function):
-    """The u in equation(u, v). Whatever is derived from it must stay an expression in u."""
-
-    def sub(self, i: int) -> Any:
-        if self.ufl_element().is_mixed:
-            return ufl.split(self)[i]
-        return self[tuple(np.argwhere(flat_components(self.function_space) == i)[0].tolist())]
-
-    def split(self) -> tuple[Any, ...]:
-        return tuple(map(self.sub, range(self.function_space.num_sub_spaces or 1)))
-
-    def copy(self) -> Any:
-        raise ValueError("the form must use u itself, since a copy would not follow it")
-
-    collapse = copy
-
-
 def parse_equation(
     V: fem.FunctionSpace, equation: Callable[[Any, Any], Any], clock: Clock
 ) -> ParsedEquation:
     """Call `equation(u, v)`, and find its matrices and whether it is linear. Collective."""
-    u = _Unknown(V)
+    u = SymbolicUnknown(V)
     recorder = Recorder(u, clock)
     with recording(recorder):
         residual = checked_residual(V, "equation(u, v)", equation, u, ufl.TestFunction(V))

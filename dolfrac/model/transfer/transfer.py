@@ -23,6 +23,7 @@ from dolfrac.model.data.measures import Facets, Measure, MeasureTerm
 from dolfrac.model.data.piecewise_linear import KnotValues, on_domain
 from dolfrac.model.space.entities import Entities
 from dolfrac.model.space.fields import degree_of, require_basis
+from dolfrac.model.space.symbolic_unknown import SymbolicUnknown
 from dolfrac.model.symbolic.cached import Cached, reader
 from dolfrac.model.symbolic.forms import require_mesh
 from dolfrac.model.symbolic.rewriting import substituted
@@ -112,12 +113,12 @@ class Transfer:
 
     @functools.cached_property
     def _old_unknown(self) -> fem.Function:
-        return self._earlier.unknown if self._earlier else fem.Function(self.old)
+        return self._earlier.unknown if self._earlier else SymbolicUnknown(self.old)
 
     @functools.cached_property
     def unknown(self) -> fem.Function:
         """The Function on the new space in which `functional` writes its result."""
-        new = fem.Function(self.new)
+        new = SymbolicUnknown(self.new)
         self.identify(self._old_unknown, new)
         return new
 
