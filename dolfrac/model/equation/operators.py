@@ -8,7 +8,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_type
 
 from dolfrac.algebra.matrix import Matrix, SplitMatrix
 from dolfrac.checks import Array
@@ -141,16 +140,14 @@ class NonlinearForm:
         self.clock = clock
         self._linear: Cached[SplitMatrix] | None = None
         unknowns = matrices.unknowns
-        is_large = unknowns.size > _LEAST_FOR_A_MATRIX * unknowns.comm.size
-        if is_large or extract_type(form, ufl.classes.Power):
-            form = with_fixed_degrees(form)
-            if is_large:
-                linear, rest = split_off_linear(form, u, clock)
-                if not linear.empty() and not rest.empty():
-                    assemble = matrices.assembler("operator", linear, "consistent")
-                    self._linear = Cached(unknowns.comm, inputs_of(linear), assemble)
-                    form = rest
-            form = with_products(form)
+        form = with_fixed_degrees(form)
+        if unknowns.size > _LEAST_FOR_A_MATRIX * unknowns.comm.size:
+            linear, rest = split_off_linear(form, u, clock)
+            if not linear.empty() and not rest.empty():
+                assemble = matrices.assembler("operator", linear, "consistent")
+                self._linear = Cached(unknowns.comm, inputs_of(linear), assemble)
+                form = rest
+        form = with_products(form)
         self.rest = form
         self.compiled = compile_form(form)
 

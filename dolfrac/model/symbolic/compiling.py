@@ -35,20 +35,45 @@ def compile_form(form: ufl.Form, name: str = "the problem") -> fem.Form:
     return fem.form(ufl.Form([_with_inner_points(integral) for integral in integrals]))
 
 
-def _with_inner_points(integral: ufl.Integral) -> ufl.Integral:
-    """The integral with no quadrature point on a facet, if it has a conditional that may switch."""
+def with_fixed_rules(form: ufl.Form) -> ufl.Form:
+    """A form whose degrees are fixed, with the rules that it gets now, whatever it holds later.
+
+    An integral with a placeholder is left alone, since a conditional may yet take its place.
+    """
+
+    def fixed(integral: ufl.Integral) -> ufl.Integral:
+        coefficients = extract_type(integral.integrand(), ufl.Coefficient)
+        if not (
+            _may_touch_facets(integral) and all(isinstance(c, fem.Function) for c in coefficients)
+        ):
+            return integral
+        metadata = {"quadrature_rule": "default"} | _with_inner_points(integral).metadata()
+        return integral.reconstruct(metadata=metadata)
+
+    return ufl.Form(list(map(fixed, form.integrals())))
+
+
+def _may_touch_facets(integral: ufl.Integral) -> bool:
+    """Whether an integral is left to a rule that may have points on the facets."""
     metadata = integral.metadata()
     degree = metadata.get("quadrature_degree", -1)
     cell = integral.ufl_domain().ufl_coordinate_element().cell_type
-    may_touch_facets = (
+    return (
         cell == basix.CellType.tetrahedron
         and integral.integral_type() == "cell"
-        and metadata.get("quadrature_rule", "default") == "default"
+        and "quadrature_rule" not in metadata
         and (degree < 0 or degree in _DEGREES_WITH_FACET_POINTS)
     )
-    if not may_touch_facets or not extract_type(integral.integrand(), ufl.classes.Condition):
+
+
+def _with_inner_points(integral: ufl.Integral) -> ufl.Integral:
+    """The integral with no quadrature point on a facet, if it has a conditional that may switch."""
+    if not (
+        _may_touch_facets(integral) and extract_type(integral.integrand(), ufl.classes.Condition)
+    ):
         return integral
-    rule = "Gauss-Jacobi" if degree < 0 else "Xiao-Gimbutas"
+    metadata = integral.metadata()
+    rule = "Gauss-Jacobi" if metadata.get("quadrature_degree", -1) < 0 else "Xiao-Gimbutas"
     return integral.reconstruct(metadata=metadata | {"quadrature_rule": rule})
 
 

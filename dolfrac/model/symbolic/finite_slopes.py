@@ -9,6 +9,8 @@ from typing import Any
 import ufl
 from ufl import classes
 
+from dolfrac.model.symbolic.compiling import with_fixed_rules
+from dolfrac.model.symbolic.forms import with_fixed_degrees
 from dolfrac.model.symbolic.rewriting import Rewriter, modulus, rebuilt
 from dolfrac.model.symbolic.traversal import holds
 
@@ -21,8 +23,11 @@ _NEARLY_INFINITE = 1e300
 def with_finite_slopes(expression: Any, variable: Any) -> Any:
     """Rewrite a form or expression so that its derivative by the terminal `variable` is finite.
 
-    Where the true slope is infinite, as that of a root at 0, it becomes zero.
+    Where the true slope is infinite, as that of a root at 0, it becomes zero. A form keeps its
+    quadrature, so that its derivative is that of the very sum that is assembled.
     """
+    if isinstance(expression, ufl.Form):
+        expression = with_fixed_rules(with_fixed_degrees(expression))
     return _FiniteSlopes(variable).applied_to(expression)
 
 
