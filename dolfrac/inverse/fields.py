@@ -20,7 +20,8 @@ from dolfrac.model.space.fields import degree_of
 from dolfrac.model.space.pattern import Pattern
 from dolfrac.model.symbolic.compiling import compile_form
 from dolfrac.model.symbolic.expressions import interpolator
-from dolfrac.parallel import collective, require_finite, require_same
+from dolfrac.parallel import collective, reduce, require_finite, require_same
+from dolfrac.solution import Solution
 
 # Data need not lie in the space, so their rule has this many degrees more than the mass matrix.
 _EXTRA_DEGREES = 4
@@ -32,7 +33,8 @@ class FieldData:
     Attributes:
         table: The data.
         volume: That of the mesh.
-        count: The number of unknowns on all ranks.
+        count: How many independent readings would tell the mean of a field as well as its unknowns
+            do, if each has noise of its own. That is tr M · 1ᵀM1 / |M1|².
     """
 
     def __init__(self, discretisation: Discretisation, data: Any, times: Array) -> None:
@@ -45,7 +47,9 @@ class FieldData:
         compiled = compile_form(form)
         self._mass = Pattern(unknowns, compiled).assemble(form, compiled, "data").free
         self.volume = self._integral(compile_form(fem.Constant(V.mesh, 1.0) * self._dx))
-        self.count = unknowns.size
+        sums = self._mass @ np.ones(self._mass.rows)
+        trace, total, squares = reduce(comm, [self._mass.diagonal.sum(), sums.sum(), sums @ sums])
+        self.count = max(round(trace * total / squares), 1)
         rows = []
         with discretisation.clock.restored():
             for number, (t, field) in enumerate(zip(times.tolist(), given, strict=True)):
@@ -114,7 +118,9 @@ def _by_time(comm: Any, data: Any, count: int) -> list[Any]:
     with collective(comm):
         fields = list(data) if isinstance(data, list | tuple) else [data] * count
         for field in fields:
-            if field is None or isinstance(field, np.ndarray | list) or not has_point_values(field):
+            if isinstance(field, np.ndarray | list | Solution | None) or not has_point_values(
+                field
+            ):
                 raise TypeError(
                     "with sensors=None, data must have a Function or an expression of x for each "
                     f"time, got {brief(field)}; readings at points need sensors"

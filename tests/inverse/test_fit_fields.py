@@ -62,7 +62,9 @@ def test_constants_with_their_errors(method):
     np.testing.assert_allclose(result.values, [2, 1], rtol=1e-5)
     assert result.misfit == pytest.approx(0.01 / 2**0.5, rel=1e-3)
     slopes = np.column_stack([DECAYS, -2 * np.pi**2 * np.array(TIMES) * DECAYS]) / 2**0.5
-    variance = 2 * result.misfit**2 / (2 * 37 - 2)
+    # tr M / |M1|² for 12 cubic cells with Lobatto's nodes, whose weights are 1/12 and 5/12.
+    count = round(6 / 7 / ((24 * 25 + 11 * 4 + 2) / 144**2))
+    variance = 2 * result.misfit**2 / (2 * count - 2)
     np.testing.assert_allclose(
         result.covariance, variance * np.linalg.inv(slopes.T @ slopes), rtol=1e-3
     )
