@@ -15,14 +15,18 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 
 from dolfrac.checks import Array, brief
 from dolfrac.model.data.loads import Dependency, dependencies
 from dolfrac.model.data.piecewise_linear import PiecewiseLinear, holders_of, on_domain
 from dolfrac.model.discretisation import Discretisation
 from dolfrac.model.symbolic.cached import reader, terminals
+from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.finite_slopes import with_finite_slopes
+from dolfrac.model.symbolic.numeric import constant_value
 from dolfrac.model.symbolic.rewriting import substituted
+from dolfrac.model.symbolic.separation import space_free
 from dolfrac.model.transfer.transfer import Transfer
 from dolfrac.parallel import anywhere, collective, reduce, require_same
 from dolfrac.readings.sensors import Sensors
@@ -67,7 +71,8 @@ class Control:
             return expand_derivatives(ufl.derivative(expression, self.given, argument))
         step = ufl.variable(fem.Constant(self.given.ufl_domain(), 0.0))
         moved = substituted(expression, {self.given: self.given + step * self.direction})
-        return expand_derivatives(ufl.diff(moved, step))
+        # Without the step, `direction` stands only where the derivative is linear in it.
+        return substituted(expand_derivatives(ufl.diff(moved, step)), {step: ufl.zero()})
 
     def units(self) -> Iterator[Array]:
         """Set the `direction` of a Constant to each unit vector in turn, and yield it flattened."""
@@ -306,6 +311,24 @@ def validate_controls(
     for control in controls.members:
         if not acts_in(control, discretisation, sensors.given, times, needs_adjoint=True):
             raise ValueError(f"{control.name} {NOT_IN_THE_PROBLEM}")
+        for part in [*discretisation.dependencies, *dependencies(sensors.given)]:
+            if part.variable is None and not control.is_function:
+                _require_finite_roots(control, discretisation.clock, part.value)
+
+
+def _require_finite_roots(control: Control, clock: Clock, expression: Any) -> None:
+    """Refuse a Constant that moves the base of a root away from 0, if that base is a number."""
+    for root in extract_type(expression, (ufl.classes.Sqrt, ufl.classes.Power)):
+        base, exponent = (*root.ufl_operands, ufl.as_ufl(0.5))[:2]
+        is_number = space_free(root) and not (clock.appears_in(root) or root.ufl_free_indices)
+        if not (is_number and control.appears_in(base)):
+            continue
+        if constant_value(base)[0] == 0 and 0 < constant_value(exponent)[0] < 1:
+            slope = control.derivative(base, 0)
+            if any(constant_value(slope)[0] for _ in control.units()):
+                raise ValueError(
+                    f"{control.name} stands under a root of 0, whose slope is infinite"
+                )
 
 
 def acts_in(

@@ -32,6 +32,7 @@ from dolfrac.sensitivity.controls import Controls
 from dolfrac.sensitivity.forms import load_change, matrix_change
 from dolfrac.sensitivity.maps import MINUS, Map, chain, from_rows, total
 from dolfrac.sensitivity.pointwise import interpolant_change, measure_change
+from dolfrac.sensitivity.switches import is_plainly_continuous
 
 
 def term_change(unknowns: Unknowns, controls: Controls, term: DataTerm) -> Map | None:
@@ -46,9 +47,11 @@ def term_change(unknowns: Unknowns, controls: Controls, term: DataTerm) -> Map |
 
 
 def require_fixed_switches(controls: Controls, clock: Clock, expression: Any) -> None:
-    """Refuse a control that stands with time in a condition of a form or expression."""
-    for switch in extract_type(expression, ufl.classes.Condition):
-        if clock.appears_in(switch) and (moving := controls.within(switch)):
+    """Refuse a control that stands with time in the condition of what may be a jump."""
+    for conditional in extract_type(expression, ufl.classes.Conditional):
+        switch = conditional.ufl_operands[0]
+        moving = clock.appears_in(switch) and controls.within(switch)
+        if moving and not is_plainly_continuous(conditional):
             raise ValueError(
                 f"{moving[0].name} sets the time of a switch, which has no adjoint yet; smooth the "
                 "switch, or use fit with Constants alone"

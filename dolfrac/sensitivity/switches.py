@@ -110,14 +110,14 @@ def state_switches(unknowns: Unknowns, u: Any, forms: Iterable[ufl.Form]) -> lis
 def _switching(node: Any) -> list[Any]:
     """The conditions at which a node may jump: its own, or the signs in b/|b| and in an angle."""
     if isinstance(node, classes.Conditional):
-        return [] if _is_plainly_continuous(node) else [node.ufl_operands[0]]
+        return [] if is_plainly_continuous(node) else [node.ufl_operands[0]]
     if isinstance(node, classes.Division):
         moduli = extract_type(node.ufl_operands[1], (classes.Abs, classes.MaxValue))
         return [ufl.gt(*(*each.ufl_operands, 0)[:2]) for each in moduli]
     return [ufl.gt(node.ufl_operands[0], 0)] if isinstance(node, classes.Atan2) else []
 
 
-def _is_plainly_continuous(conditional: Any) -> bool:
+def is_plainly_continuous(conditional: Any) -> bool:
     """Whether it compares some s with a number, and both branches are one number at that s."""
     condition, *branches = conditional.ufl_operands
     if isinstance(condition, classes.NotCondition):

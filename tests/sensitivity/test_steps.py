@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 from ufl import dx
 
-from dolfrac import BDF, L1, Adaptive, Dt, Problem, solve
+from dolfrac import BDF, L1, Adaptive, Dt, PiecewiseLinear, Problem, solve
 
 from support.campaign import report
 from support.controls import STEPPED_CASES, Parts, cahn_hilliard, order_one, semilinear, sorption
@@ -157,6 +157,55 @@ def test_a_control_that_python_reads_only_at_some_times_is_refused():
         solution = solve(Problem(p.V, 0.5, bcs=[], source=[gain, hidden], time=p.t), 1, L1(8))
         with pytest.raises(ValueError, match="through a Python function"):
             solution.gradient([gain], [[0.5]], [1], [[1]])
+
+
+def test_a_constant_under_a_root_of_zero_is_refused():
+    V = space("interval", 4)
+    gain = fem.Constant(V.mesh, 0.0)
+    solution = solve(Problem(V, 1, bcs=[], source=ufl.sqrt(gain)), 1, L1(2))
+    with pytest.raises(ValueError, match="root of 0"):
+        solution.gradient([gain], [[0.5]], [1], [[1]])
+
+
+@pytest.mark.parametrize("method", [Adaptive(1e-8), None], ids=["Adaptive", "Krylov"])
+@pytest.mark.slow
+def test_a_table_within_a_function_and_with_a_delay(method):
+    """u(1) = ∫ exp(g(t - delay)) dt, where g rises from 0 to 1 within the run."""
+    p = Parts(space("interval", 4))
+    g, delay = PiecewiseLinear([0, 0.1, 0.3, 0.5], [0, 0.2, 0.6, 1]), p.constant(0.25)
+    problem = Problem(p.V, 1, bcs=[], source=ufl.exp(g(p.t - delay)), time=p.t)
+    solution = solve(problem, 1, method)
+    by_values, by_delay = solution.gradient([g, delay], [[0.5]], [1], [[1]])
+    assert by_values.sum() == pytest.approx(0.25 + (np.e - 1) / 2 + 0.25 * np.e, rel=1e-7)
+    assert by_delay == pytest.approx(1 - np.e, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_table_within_a_nonlinear_law():
+    V = space("interval", 4)
+    g = PiecewiseLinear([0, 0.2, 0.7, 3], [0.1, 0.1, 0.1, 0.1])
+    problem = Problem(V, equation=lambda u, v: (Dt(u) - ufl.exp(g(u))) * v * dx, bcs=[])
+    [slopes] = solve(problem, 1, L1(4)).gradient([g], [[0.5]], [1], [[1]])
+    assert slopes.sum() == pytest.approx(np.exp(0.1))
+
+
+@pytest.mark.parametrize("cell", ["interval", "tetrahedron"])
+@pytest.mark.slow
+def test_the_jacobian_has_the_quadrature_of_the_residual(cell):
+    """On a coarse mesh, no two rules agree on these laws."""
+    V = space(cell, 2)
+    gain, x = fem.Constant(V.mesh, 30.0), ufl.SpatialCoordinate(V.mesh)
+
+    def operator(u, v):
+        return laplacian(u, v) + ufl.exp(u) * v * dx + v / (1 + u * u) * ufl.ds
+
+    problem = Problem(V, 0.6, bcs=[], operator=operator, source=gain * (x[0] - 0.4))
+    sensors = [x[0] * ufl.TestFunction(V) * dx]
+    [slope] = solve(problem, 1, L1(3)).gradient([gain], sensors, [1], [[1]])
+    ends = []
+    for gain.value in 30 + 1e-3, 30 - 1e-3:
+        ends.append(solve(problem, 1, L1(3)).sample(sensors).item())
+    assert slope == pytest.approx((ends[0] - ends[1]) / 2e-3, rel=1e-7)
 
 
 def test_a_rough_linear_solver_leaves_a_gradient_exact():
