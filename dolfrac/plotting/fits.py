@@ -14,7 +14,8 @@ from dolfrac.checks import Array
 from dolfrac.inverse.experiment import Experiment, abscissae_of, curve_names, fields_in
 from dolfrac.inverse.result import Fit
 from dolfrac.model.space.fields import fields_of
-from dolfrac.plotting.fields import can_draw, sampled_functions
+from dolfrac.plotting.fields import sampled_functions
+from dolfrac.plotting.rasters import can_draw
 
 _MOST_COLUMNS = 3
 # A longer legend would cover the curves.
