@@ -1,24 +1,23 @@
-"""Pictures of 1D and 2D solutions."""
+"""Sampling solutions and Functions for their pictures."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 from dolfinx import fem
 
 from dolfrac.checks import Array
-from dolfrac.geometry.cells import bounding_box
 from dolfrac.model.space.evaluation import values_at
 from dolfrac.model.space.fields import Field, fields_of
-from dolfrac.parallel import collective, require_same
-from dolfrac.plotting.drawing import draw_curves, draw_maps
-from dolfrac.plotting.rasters import SAMPLES, can_draw, spanned_axes, visible_edges, window_limits
+from dolfrac.plotting.drawing import draw_fields
+from dolfrac.plotting.rasters import Raster, can_draw, rasters_of
 from dolfrac.solution import Solution, checked_times
 
-_MOST_TIMES = 6
-# A logarithmic scale ends at this fraction of the largest value.
-_LEAST_DRAWN = 1e-6
+# The default number of times, by the dimension of the mesh. In 3D each fills a row of slices.
+_MOST_TIMES = {1: 6, 2: 6, 3: 3}
 
 
 def sampled_fields(
@@ -28,15 +27,20 @@ def sampled_fields(
     log: bool,
     mesh: bool,
 ) -> Callable[[Any], None]:
-    """Evaluate the fields on a raster, and return the call that draws them. Collective."""
+    """Evaluate the fields on rasters, and return the call that draws them. Collective."""
     V = what.V if isinstance(what, Solution) else what.function_space
     if not can_draw(V.mesh):
         raise ValueError(
-            "plot draws only 1D meshes along an axis and 2D meshes in a coordinate plane; use "
-            "dolfrac.write and ParaView"
+            "plot draws 1D meshes only along an axis, and 2D meshes only in a coordinate plane; "
+            "use dolfrac.write and ParaView"
         )
-    name = "u" if isinstance(what, Solution) else what.name
-    return sampled_functions(name, _labelled(what, times), window, log, mesh)
+    if not isinstance(what, Solution):
+        label = "" if what.ufl_element().is_mixed else what.name
+        return sampled_functions(what.name, {label: what}, window, log, mesh)
+    labelled = _labelled_times(what, times, _MOST_TIMES[V.mesh.topology.dim])
+    return sampled_functions(
+        "u", {label: what(t) for label, t in labelled.items()}, window, log, mesh
+    )
 
 
 def sampled_functions(
@@ -48,47 +52,47 @@ def sampled_functions(
 ) -> Callable[[Any], None]:
     """Evaluate labelled Functions of one space, and return the call that draws them. Collective."""
     V = next(iter(functions.values())).function_space
-    comm, dim = V.mesh.comm, V.mesh.topology.dim
-    lower, upper = bounding_box(V.mesh)
-    spanned = spanned_axes(lower, upper)
-    with collective(comm):
-        if window is not None:
-            lower[spanned], upper[spanned] = window_limits(window, lower[spanned], upper[spanned])
-    require_same(comm, "window and mesh", lower, upper, bool(mesh))
-
-    counts = np.maximum(SAMPLES[dim] * (upper - lower) / (upper - lower).max(), 129).astype(int)
-    axes = {"xyz"[i]: np.linspace(lower[i], upper[i], counts[i]) for i in spanned}
-    points = np.tile((lower + upper) / 2, (counts[spanned].prod(), 1))
-    points[:, spanned] = np.stack([along.ravel() for along in np.meshgrid(*axes.values())], axis=1)
-    rasters = values_at(list(functions.values()), points, strict=False)
+    rasters = rasters_of(V.mesh, window, mesh)
+    parts = [_values_on(raster, list(functions.values())) for raster in rasters]
+    values = [np.concatenate(slices) for slices in zip(*parts, strict=True)]
     fields = {
         field.label(name): {
-            label: _drawn(values.reshape(len(points), -1)[:, field.components], field, log)
-            for label, values in zip(functions, rasters, strict=True)
+            label: _drawn(flat[:, field.components], field, log)
+            for label, flat in zip(functions, values, strict=True)
         }
         for field in fields_of(V)
     }
-    edges = visible_edges(V.mesh, spanned, lower[spanned], upper[spanned]) if mesh else None
-    draw = draw_curves if dim == 1 else draw_maps
-    return lambda figure: draw(figure, axes, fields, edges, log)
+    return functools.partial(draw_fields, rasters, fields, log)
 
 
-def _labelled(
-    what: Solution | fem.Function, times: npt.ArrayLike | None
-) -> dict[str, fem.Function]:
-    if not isinstance(what, Solution):
-        return {"" if what.ufl_element().is_mixed else what.name: what}
+def _labelled_times(solution: Solution, times: npt.ArrayLike | None, most: int) -> dict[str, float]:
+    """The times to draw, by their labels. The default is up to `most` of the solution's own."""
     if times is None:
-        chosen = np.linspace(0, len(what.times) - 1, _MOST_TIMES).round().astype(int)
-        times = what.times[np.unique(chosen)]
-    times = list(dict.fromkeys(checked_times(what.V, "times", times).tolist()))
+        chosen = np.linspace(0, len(solution.times) - 1, most).round().astype(int)
+        times = solution.times[np.unique(chosen)]
+    times = list(dict.fromkeys(checked_times(solution.V, "times", times).tolist()))
     # As few digits as tell the times apart.
     digits = next(n for n in range(3, 18) if len({f"{t:.{n}g}" for t in times}) == len(times))
-    return {f"t = {float(f'{t:.{digits}g}'):.{max(digits, 6)}g}": what(t) for t in times}
+    return {f"t = {float(f'{t:.{digits}g}'):.{max(digits, 6)}g}": t for t in times}
+
+
+def _values_on(raster: Raster, functions: list[fem.Function]) -> list[Array]:
+    """The flat value of each Function at the points of a raster, or NaN outside. Collective.
+
+    A plane can lie on facets, where a field that jumps has two values. It takes that of the upper
+    side wherever there is one, so that a slice is no patchwork of both.
+    """
+    fields = fields_of(functions[0].function_space)
+    jumps = any(field.space.ufl_element().sobolev_space != ufl.H1 for field in fields)
+    points, step = raster.points, jumps * raster.aside
+    values = [v.reshape(len(points), -1) for v in values_at(functions, points + step, strict=False)]
+    lost = np.isnan(values[0][:, 0])
+    if step.any() and lost.any():
+        for flat, found in zip(values, values_at(functions, points[lost], False), strict=True):
+            flat[lost] = found.reshape(len(found), -1)
+    return values
 
 
 def _drawn(values: Array, field: Field, log: bool) -> Array:
-    if not field.space.value_shape and not log:
-        return values[:, 0]
-    sizes = np.linalg.norm(values, axis=1)
-    return np.maximum(sizes, _LEAST_DRAWN * (np.nanmax(sizes, initial=0) or 1)) if log else sizes
+    """A field's value if it is a scalar on a linear scale, and otherwise its magnitude."""
+    return np.linalg.norm(values, axis=1) if field.space.value_shape or log else values[:, 0]

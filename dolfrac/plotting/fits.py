@@ -88,7 +88,8 @@ def _of_fields(name: str, labelled: dict[str, Any]) -> list[_Picture]:
         draw(figure)
         figure.suptitle(name)
 
-    maps = fields * len(labelled)
+    # In 3D the slices of each Function fill a row.
+    maps = fields * len(labelled) * (_MOST_COLUMNS if V.mesh.topology.dim == 3 else 1)
     return [_Picture(with_title, -(-maps // _MOST_COLUMNS), min(maps, _MOST_COLUMNS))]
 
 

@@ -24,21 +24,26 @@ def plot(
     log: bool = False,
     mesh: bool = False,
 ) -> Any:
-    """Draw a 1D or 2D solution, or a fit, with matplotlib. It needs no display. Collective.
+    """Draw a solution, a function or a fit with matplotlib. It needs no display. Collective.
 
     The ranks evaluate a field on a raster, so any cell type and degree works. A vector field is
     drawn by its magnitude, and each field of a mixed space has panels of its own. A fit has the
     data and the model of each experiment, with the residuals below, and then each fitted Function
     or `PiecewiseLinear` beside its start. Functions at knots are drawn at up to three of them.
 
+    A 3D field is drawn as slices, on the three planes through the centre of the mesh's bounding
+    box or of the `window`. The slices of one field and time share a colour scale.
+
     Args:
         what: A solution, one function, or the result of `fit`.
         path: Where to save the picture, in the format that its suffix names. Without one, a
             notebook shows the picture when the cell ends.
-        times: The times of a solution to draw. Default: up to six of `solution.times`.
-        window: The part of a field to zoom into: `(x0, x1)` in 1D, and `(x0, x1, y0, y1)` in 2D.
+        times: The times of a solution to draw. Default: up to six of `solution.times`, or three
+            in 3D.
+        window: The part of a field to zoom into: `(x0, x1)` in 1D, `(x0, x1, y0, y1)` in 2D, and
+            `(x0, x1, y0, y1, z0, z1)` in 3D. There two equal limits pick that one plane.
         log: Whether magnitudes are drawn on a logarithmic scale. A field gets up to six decades.
-        mesh: Whether to draw the cells, as far as they are larger than a pixel.
+        mesh: Whether to draw the cells or their cuts, as far as they are larger than a sample.
 
     Returns:
         The `matplotlib.figure.Figure` on rank 0, and None on the other ranks.

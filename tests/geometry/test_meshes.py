@@ -77,7 +77,7 @@ def test_points_and_sensors(name):
 @EVERY_MESH
 @pytest.mark.parallel_if(name=["prisms", "side of a cube", "network"])
 @pytest.mark.slow_unless(name=["prisms", "network"])
-def test_output_and_restart(name, folder):
+def test_output_and_restart(name, folder, monkeypatch):
     degree = {"prisms": 1, "pyramids": 1}.get(name, 3)
     problem, _, points = problem_on(name, degree=degree)
     together = Stepper(problem, L1(4), 0.1)
@@ -98,7 +98,8 @@ def test_output_and_restart(name, folder):
         else:
             dolfrac.write(solution, folder / f"u{suffix}")
             assert (folder / f"u{suffix}").exists()
-    if "square" in name or name in ("side of a cube", "flat in 3D"):
+    if name not in ("network", "sphere"):
+        monkeypatch.setattr("dolfrac.plotting.rasters._SAMPLES", {1: 2049, 2: 385, 3: 9})
         figure = dolfrac.plot(solution)
         if figure is not None and figure.axes[0].images:
             assert not figure.axes[0].images[0].get_array().mask.any()

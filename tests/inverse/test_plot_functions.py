@@ -10,7 +10,7 @@ from support import COMM
 from support.problems import space
 
 
-@pytest.mark.parametrize(("cell", "maps"), [("interval", 0), ("triangle", 8), ("tetrahedron", 0)])
+@pytest.mark.parametrize(("cell", "maps"), [("interval", 0), ("triangle", 8), ("tetrahedron", 24)])
 @pytest.mark.slow
 @pytest.mark.parallel
 def test_each_fitted_function_is_drawn_beside_its_start(folder, cell, maps):

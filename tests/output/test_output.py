@@ -16,6 +16,7 @@ from dolfinx import fem
 import dolfrac
 
 from support import COMM, ONE_AND_TWO_RANKS, run
+from support.meshes import sphere
 from support.problems import box, curved_square, delta_problem, element, mixed, space
 from support.readers import read
 
@@ -238,7 +239,7 @@ def test_bad_output_requests(folder):
     with pytest.raises(OSError):
         dolfrac.write(solution, Path(__file__) / "u.bp")
     with pytest.raises(ValueError, match="ParaView"):
-        dolfrac.plot(fem.Function(space("tetrahedron", 2)))
+        dolfrac.plot(fem.Function(fem.functionspace(sphere(COMM, 2), ("Lagrange", 1))))
 
 
 @pytest.mark.parallel
