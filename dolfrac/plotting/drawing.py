@@ -1,10 +1,13 @@
 """Sampled fields in a figure: curves in 1D, maps in 2D, and maps of slices in 3D."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dolfrac.checks import Array
+from dolfrac.plotting.animation import LaterFrames
 from dolfrac.plotting.rasters import Raster
 
 # A logarithmic scale ends at this fraction of the largest value.
@@ -15,18 +18,39 @@ _LOW = 0.6
 _SHAPES = (0.2, 2)
 
 Samples = dict[str, dict[str, Array]]
-"""The values at the points of all rasters, by the name of the field and then by a label."""
+"""By the name of a field and then by a label, the values with shape (frames, points).
+
+The points of all rasters follow one another. The values in one array share their scale.
+"""
+
+_Series = tuple[Callable[[Array], None], Array]
+"""The call that sets the data of a curve or an image, and those data for each frame."""
 
 
-def draw_fields(rasters: list[Raster], fields: Samples, log: bool, figure: Any) -> None:
-    """Draw sampled fields into an empty figure, or an empty part of one."""
+def draw_fields(
+    rasters: list[Raster], fields: Samples, log: bool, titles: list[str], figure: Any
+) -> LaterFrames:
+    """Draw the first frame of sampled fields into an empty figure, or an empty part of one.
+
+    An animation has one of `titles` for each frame, and a still has none.
+    """
     if log:
         fields = {
             name: {label: _floored(values) for label, values in labelled.items()}
             for name, labelled in fields.items()
         }
     draw = _draw_curves if len(rasters[0].axes) == 1 else _draw_maps
-    draw(rasters, fields, log, figure)
+    series = draw(rasters, fields, log, figure)
+    if not titles:
+        return []
+    heading = figure.suptitle(titles[0])
+
+    def change_to(frame: int) -> None:
+        heading.set_text(titles[frame])
+        for set_data, frames in series:
+            set_data(frames[frame])
+
+    return [functools.partial(change_to, frame) for frame in range(1, len(titles))]
 
 
 def _floored(sizes: Array) -> Array:
@@ -45,25 +69,29 @@ def _is_whole(figure: Any) -> bool:
     return figure.figure is figure
 
 
-def _draw_curves(rasters: list[Raster], fields: Samples, log: bool, figure: Any) -> None:
+def _draw_curves(rasters: list[Raster], fields: Samples, log: bool, figure: Any) -> list[_Series]:
     """Draw 1D fields, with a panel for each field and a curve for each label."""
     [raster] = rasters
     [(across, x)] = raster.axes.items()
     panels = figure.subplots(len(fields), squeeze=False)[:, 0]
     if _is_whole(figure):
         figure.set_figheight(figure.get_figheight() * (1 + len(fields)) / 2)
+    series = []
     for panel, (name, curves) in zip(panels, fields.items(), strict=True):
         for label, values in curves.items():
-            panel.plot(x, values, label=label)
+            [curve] = panel.plot(x, values[0], label=label)
+            series.append((curve.set_ydata, values))
+            panel.update_datalim([(x[0], y) for y in _value_range(values)], updatex=False)
         if raster.edges is not None:
             nodes = raster.edges[(raster.edges >= x[0]) & (raster.edges <= x[-1])]
             panel.vlines(nodes, 0, 0.03, "k", lw=0.5, transform=panel.get_xaxis_transform())
         panel.set(xlabel=across, ylabel=name, yscale="log" if log else "linear")
         if any(curves):
             panel.legend()
+    return series
 
 
-def _draw_maps(rasters: list[Raster], fields: Samples, log: bool, figure: Any) -> None:
+def _draw_maps(rasters: list[Raster], fields: Samples, log: bool, figure: Any) -> list[_Series]:
     """Draw each field and label as a group of maps, one for each raster, with one colour scale."""
     from matplotlib.colors import LogNorm, Normalize
 
@@ -82,13 +110,18 @@ def _draw_maps(rasters: list[Raster], fields: Samples, log: bool, figure: Any) -
         figure.set_size_inches((width + 1.2) * columns, (height + 0.8) * rows)
     places = iter(range(1, count + 1))
     starts = np.cumsum([len(raster.points) for raster in rasters[:-1]], dtype=int)
+    series = []
     for words, values in groups:
         norm = (LogNorm if log else Normalize)(*_value_range(values))
         panels = [figure.add_subplot(rows, columns, next(places)) for _ in rasters]
-        for panel, raster, part in zip(panels, rasters, np.split(values, starts), strict=True):
-            image = _draw_map(panel, raster, part, norm)
+        for panel, raster, part in zip(panels, rasters, np.hsplit(values, starts), strict=True):
+            x, y = raster.axes.values()
+            frames = part.reshape(-1, len(y), len(x))
+            image = _draw_map(panel, raster, frames[0], norm)
+            series.append((image.set_data, frames))
             panel.set_title(", ".join(filter(None, [*words, raster.plane])))
         figure.colorbar(image, ax=panels, shrink=0.9)
+    return series
 
 
 def _shape(raster: Raster) -> float:
@@ -103,7 +136,7 @@ def _draw_map(panel: Any, raster: Raster, values: Array, norm: Any) -> Any:
 
     (across, x), (upward, y) = raster.axes.items()
     image = panel.imshow(
-        values.reshape(len(y), len(x)),
+        values,
         origin="lower",
         extent=(x[0], x[-1], y[0], y[-1]),
         aspect=np.clip(_shape(raster), *_SHAPES) / _shape(raster),

@@ -1,7 +1,8 @@
 """Sampling solutions and Functions for their pictures."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,17 @@ from dolfinx import fem
 from dolfrac.checks import Array
 from dolfrac.model.space.evaluation import values_at
 from dolfrac.model.space.fields import Field, fields_of
-from dolfrac.plotting.drawing import draw_fields
+from dolfrac.plotting.animation import LaterFrames
+from dolfrac.plotting.drawing import Samples, draw_fields
 from dolfrac.plotting.rasters import Raster, can_draw, rasters_of
 from dolfrac.solution import Solution, checked_times
 
 # The default number of times, by the dimension of the mesh. In 3D each fills a row of slices.
 _MOST_TIMES = {1: 6, 2: 6, 3: 3}
+# The default number of frames. They play for about six seconds, and take a few megabytes.
+_MOST_FRAMES = 51
+# The Functions that are in memory at once. Each batch locates the points again.
+_BATCH = 13
 
 
 def sampled_fields(
@@ -26,8 +32,12 @@ def sampled_fields(
     window: npt.ArrayLike | None,
     log: bool,
     mesh: bool,
-) -> Callable[[Any], None]:
-    """Evaluate the fields on rasters, and return the call that draws them. Collective."""
+    animated: bool,
+) -> Callable[[Any], LaterFrames]:
+    """Evaluate the fields on rasters, and return the call that draws them. Collective.
+
+    The times of a solution are frames if `animated`, and otherwise stand side by side.
+    """
     V = what.V if isinstance(what, Solution) else what.function_space
     if not can_draw(V.mesh):
         raise ValueError(
@@ -37,10 +47,17 @@ def sampled_fields(
     if not isinstance(what, Solution):
         label = "" if what.ufl_element().is_mixed else what.name
         return sampled_functions(what.name, {label: what}, window, log, mesh)
-    labelled = _labelled_times(what, times, _MOST_TIMES[V.mesh.topology.dim])
-    return sampled_functions(
-        "u", {label: what(t) for label, t in labelled.items()}, window, log, mesh
-    )
+    most = _MOST_FRAMES if animated else _MOST_TIMES[V.mesh.topology.dim]
+    labelled = _labelled_times(what, times, most)
+    rasters = rasters_of(V.mesh, window, mesh)
+    # A time that the solution cannot give is refused before any is sampled.
+    for t in np.setdiff1d(list(labelled.values()), what.times):
+        what(t)
+    samples = _sampled("u", V, map(what, labelled.values()), rasters, log)
+    if not animated:
+        return functools.partial(draw_fields, rasters, _side_by_side(samples, labelled), log, [])
+    frames = {name: {"": values} for name, values in samples.items()}
+    return functools.partial(draw_fields, rasters, frames, log, list(labelled))
 
 
 def sampled_functions(
@@ -49,20 +66,36 @@ def sampled_functions(
     window: npt.ArrayLike | None = None,
     log: bool = False,
     mesh: bool = False,
-) -> Callable[[Any], None]:
+) -> Callable[[Any], LaterFrames]:
     """Evaluate labelled Functions of one space, and return the call that draws them. Collective."""
     V = next(iter(functions.values())).function_space
     rasters = rasters_of(V.mesh, window, mesh)
-    parts = [_values_on(raster, list(functions.values())) for raster in rasters]
-    values = [np.concatenate(slices) for slices in zip(*parts, strict=True)]
-    fields = {
-        field.label(name): {
-            label: _drawn(flat[:, field.components], field, log)
-            for label, flat in zip(functions, values, strict=True)
-        }
-        for field in fields_of(V)
-    }
-    return functools.partial(draw_fields, rasters, fields, log)
+    samples = _sampled(name, V, iter(functions.values()), rasters, log)
+    return functools.partial(draw_fields, rasters, _side_by_side(samples, functions), log, [])
+
+
+def _sampled(
+    name: str,
+    V: fem.FunctionSpace,
+    functions: Iterator[fem.Function],
+    rasters: list[Raster],
+    log: bool,
+) -> dict[str, Array]:
+    """On rank 0, what is drawn of each field, with a row for each Function. Collective."""
+    rows: dict[str, list[Array]] = {}
+    while batch := list(itertools.islice(functions, _BATCH)):
+        parts = [_values_on(raster, batch) for raster in rasters]
+        batch.clear()
+        if V.mesh.comm.rank == 0:
+            for flat, field in itertools.product(np.concatenate(parts, axis=1), fields_of(V)):
+                drawn = _drawn(flat[:, field.components], field, log)
+                rows.setdefault(field.label(name), []).append(drawn)
+    return {label: np.array(values) for label, values in rows.items()}
+
+
+def _side_by_side(samples: dict[str, Array], labels: Iterable[str]) -> Samples:
+    """One frame, in which the rows of each field have these labels."""
+    return {name: dict(zip(labels, rows[:, None], strict=True)) for name, rows in samples.items()}
 
 
 def _labelled_times(solution: Solution, times: npt.ArrayLike | None, most: int) -> dict[str, float]:

@@ -33,7 +33,7 @@ _ROW_HEIGHT = 3.0
 class _Picture(NamedTuple):
     """The call that draws one fitted function into a part of a figure, and the size it needs."""
 
-    draw: Callable[[Any], None]
+    draw: Callable[[Any], object]
     rows: int = 1
     columns: int = 1
 

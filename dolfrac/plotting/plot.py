@@ -10,6 +10,7 @@ from dolfrac.checks import brief
 from dolfrac.inverse.result import Fit
 from dolfrac.model.problem import definition_of
 from dolfrac.parallel import collective, prepare_path
+from dolfrac.plotting.animation import save_animation
 from dolfrac.plotting.fields import sampled_fields
 from dolfrac.plotting.fits import sampled_fit
 from dolfrac.solution import Solution
@@ -34,19 +35,23 @@ def plot(
     A 3D field is drawn as slices, on the three planes through the centre of the mesh's bounding
     box or of the `window`. The slices of one field and time share a colour scale.
 
+    If `path` ends in `.gif`, a solution becomes an animation with a frame for each time, whose axes
+    and colour scales stay fixed. A function or a fit gives one frame.
+
     Args:
         what: A solution, one function, or the result of `fit`.
         path: Where to save the picture, in the format that its suffix names. Without one, a
             notebook shows the picture when the cell ends.
         times: The times of a solution to draw. Default: up to six of `solution.times`, or three
-            in 3D.
+            in 3D, or 51 in an animation.
         window: The part of a field to zoom into: `(x0, x1)` in 1D, `(x0, x1, y0, y1)` in 2D, and
             `(x0, x1, y0, y1, z0, z1)` in 3D. There two equal limits pick that one plane.
         log: Whether magnitudes are drawn on a logarithmic scale. A field gets up to six decades.
         mesh: Whether to draw the cells or their cuts, as far as they are larger than a sample.
 
     Returns:
-        The `matplotlib.figure.Figure` on rank 0, and None on the other ranks.
+        The `matplotlib.figure.Figure` on rank 0, and None on the other ranks. That of an
+        animation shows the last frame.
     """
     if isinstance(what, Fit):
         if times is not None or window is not None or mesh:
@@ -64,18 +69,21 @@ def plot(
         except ImportError as error:
             raise ImportError("plot needs matplotlib; install the extra dolfrac[plot]") from error
     target = None if path is None else prepare_path(comm, path)
+    animated = target is not None and target.suffix.lower() == ".gif"
     draw = (
         sampled_fit(what, log)
         if isinstance(what, Fit)
-        else sampled_fields(what, times, window, log, mesh)
+        else sampled_fields(what, times, window, log, mesh, animated)
     )
     figure = None
     with collective(comm):
         if comm.rank == 0:
             figure = NotebookFigure(layout="constrained")
-            draw(figure)
+            later = draw(figure) or []
             if target is None:
                 figure.show_after_cell()
+            elif animated:
+                save_animation(figure, later, target, DOTS_PER_INCH)
             else:
                 figure.savefig(target, dpi=DOTS_PER_INCH)
     return figure
