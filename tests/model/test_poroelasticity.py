@@ -1,4 +1,4 @@
-"""Biot's equations on Taylor-Hood elements, against the solution of Mandel.
+"""Biot's equations on Taylor-Hood elements, against the solutions of Mandel and of Cryer.
 
 The pressure is linear in each cell and loads the skeleton, so both fields are of order 2.
 """
@@ -10,6 +10,10 @@ from dolfrac import BDF, Adaptive, Krylov, solve
 
 from support.poroelasticity import (
     Material,
+    cryer,
+    cryer_exact,
+    cryer_radial,
+    cryer_series,
     mandel,
     mandel_exact,
     mandel_force,
@@ -105,3 +109,52 @@ def test_the_outflow_is_the_force_on_a_sinking_plate(skeleton):
     errors = [error_in_time(BDF(2, steps)) for steps in (30, 60)]
     assert rate(errors) == pytest.approx(2, abs=0.15)
     assert errors[-1] < 1e-4
+
+
+def test_cryers_transform_gives_the_classical_series():
+    centre = cryer_exact(Material(), [0], DECADES)[:, 0, 1]
+    series = cryer_series(Material(), DECADES)
+    np.testing.assert_allclose(centre, series, rtol=0, atol=REFERENCE_TOLERANCE)
+
+
+def test_cryers_transform_creeps_as_a_dry_ball_does():
+    dry = SKELETONS["fractional"]._replace(biot=0)
+    shrinkage = -3 * cryer_exact(dry, [1], DECADES)[:, 0, 0]
+    exact = creep(DECADES, dry.bulk, dry.bulk_viscosity, dry.alpha)
+    np.testing.assert_allclose(shrinkage, exact, rtol=REFERENCE_TOLERANCE)
+
+
+@each_skeleton
+@pytest.mark.slow
+def test_cryers_ball_converges_in_the_radius(skeleton):
+    material = SKELETONS[skeleton]
+    exact, errors = cryer_exact(material, LINE, TIMES), []
+    for n in (32, 64):
+        solution = solve(cryer_radial(n, material), TIMES, KRYLOV)
+        errors.append(errors_of(solution.sample(LINE[:, None]), exact, weights=LINE**2))
+    np.testing.assert_allclose(rate(errors), 2, atol=0.05)
+    np.testing.assert_array_less(errors[-1], [1.3e-4, 1.8e-4])
+    centre = solution.sample([[0]])[:, 0, 1]
+    np.testing.assert_allclose(centre, cryer_exact(material, [0], TIMES)[:, 0, 1], rtol=6.5e-4)
+
+
+@each_skeleton
+@pytest.mark.parallel_if(skeleton="fractional")
+@pytest.mark.slow
+def test_an_octant_of_cryers_ball(skeleton):
+    material, n = SKELETONS[skeleton], 4
+    directions = np.array([[3, 0, 0], [0, 3, 0], [0, 0, 3], [1, 2, 2], [3**0.5] * 3]) / 3
+    solution = solve(cryer(n, material), TIMES, Krylov(1e-5))
+    centre = solution.sample([[0, 0, 0]])[:, 0, 3]
+    surface = np.sum(solution.sample(directions)[:, :, :3] * directions, axis=2)
+
+    # The pressure rises some 40% above that of the undrained elastic ball. Four shells err by 7%.
+    exact = cryer_exact(material, [0, 1], TIMES)
+    np.testing.assert_allclose(centre, exact[:, 0, 1], rtol=0.08)
+    assert np.abs(surface / exact[:, 1:, 0] - 1).max() < 0.026
+    assert centre.max() > 1.35 * material.skempton
+
+    # Nearly all of that error is radial, so as many cells in the radius alone give the same values.
+    radial = solve(cryer_radial(n, material), TIMES, KRYLOV).sample([[0], [1]])
+    np.testing.assert_allclose(centre, radial[:, 0, 1], rtol=2.4e-3)
+    assert np.abs(surface / radial[:, 1:, 0] - 1).max() < 3.7e-3

@@ -14,16 +14,19 @@ The references use none of dolfrac's numerics. Below, M = K + 4G/3 and κ² = z 
 
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from scipy.optimize import brentq
+from scipy.special import spherical_in
 
 import dolfrac
 from dolfrac import Dt
 
 from support.green import talbot
-from support.problems import box, element, mixed, tag_facets
+from support.problems import box, element, from_arrays, mixed, tag_facets
 
 
 class Material(NamedTuple):
@@ -186,3 +189,88 @@ def mandel(n, material, settlement=None, plate_stiffness=1e6):
         load = -ufl.TestFunction(W)[1] * ds
         problem = dolfrac.Problem(W, equation=with_plate, bcs=bcs, source=load)
     return problem, [dolfrac.Outflow(side, 1, component=1) for side in (top, _side(domain, 1, 0))]
+
+
+# Cryer (1963): a ball of radius 1 with a drained surface, on which a unit pressure acts from t = 0.
+
+
+def cryer_exact(material, radii, times):
+    """The radial displacement and the pressure, for each time and radius.
+
+    The displacement has no curl, so M div u = b p + C with a constant C. The fluid's balance
+    becomes Δp = κ²(p + AC), with A = b/(MS + b²), which the spherical Bessel function i₀ solves.
+    The radial stress C - 4G u/r at the surface fixes C.
+    """
+    b, radii = material.biot, np.asarray(radii, dtype=float)
+
+    def transform(z):
+        G, M, kappa = material.transformed(z)
+        A, surface = b / (M * material.storage + b**2), spherical_in(0, kappa)
+
+        def displacement(r):
+            return (r / 3 - b * A * (r / 3 - spherical_in(1, kappa * r) / (kappa * surface))) / M
+
+        p = -A * (1 - spherical_in(0, kappa * radii) / surface)
+        return np.transpose([displacement(radii), p]) / (z * (4 * G * displacement(1) - 1))
+
+    return _inverted(transform, times)
+
+
+def cryer_series(material, times, terms=100):
+    """The classical pressure at the centre of an elastic ball.
+
+    The sum runs over the roots of (1 - m ξ²/2) tan ξ = ξ, with m = M (1 + KS/b²)/(2G).
+    """
+    G, K = material.shear, material.bulk
+    m = (K + 4 * G / 3) * (1 + K * material.storage / material.biot**2) / (2 * G)
+    xi = _roots(
+        lambda xi: (1 - m * xi**2 / 2) * np.sin(xi) - xi * np.cos(xi),
+        np.pi * np.add.outer(np.arange(terms), [0.01, 1]),
+    )
+    weights = m * (np.sin(xi) - xi) / (m * xi * np.cos(xi) / 2 + (m - 1) * np.sin(xi))
+    return material.skempton * np.exp(-material.diffusivity * np.outer(times, xi**2)) @ weights
+
+
+def _octant(n):
+    """The unit cube, bent into an octant of the ball with tetrahedra of second order.
+
+    The map has kinks where two coordinates tie for the largest, and no cell of the box crosses
+    those planes. The cells lie in n spherical shells of equal thickness.
+    """
+    V = fem.functionspace(box("tetrahedron", n, comm=MPI.COMM_SELF), ("Lagrange", 2))
+    x = V.tabulate_dof_coordinates()
+    shell, length = x.max(axis=1), np.maximum(np.linalg.norm(x, axis=1), 1e-300)
+    return from_arrays("tetrahedron", V.dofmap.list, x * (shell / length)[:, None], 2)
+
+
+def cryer(n, material):
+    """An octant of the ball, with n cells along a radius. Its fields are (u₁, u₂, u₃, p)."""
+    domain = _octant(n)
+    W = _taylor_hood(domain)
+    surface = tag_facets(domain, lambda x: np.isclose(np.linalg.norm(x, axis=0), 1))
+    dx, ds = ufl.dx(degree=4), ufl.ds(domain, subdomain_data=surface, degree=4)(1)
+    return dolfrac.Problem(
+        W,
+        equation=_biot_equation(domain, material, dx),
+        bcs=[*_symmetry(W), dolfrac.dirichlet(W.sub(1), 0, surface.indices)],
+        source=-ufl.dot(ufl.TestFunctions(W)[0], ufl.FacetNormal(domain)) * ds,
+    )
+
+
+def cryer_radial(n, material):
+    """The ball in the radius alone, on n cells. Its fields are (u, p)."""
+    domain = box("interval", n)
+    W, surface, r = _taylor_hood(domain), _side(domain, 0, 1), ufl.SpatialCoordinate(domain)[0]
+
+    def strain(u):
+        return ufl.diag(ufl.as_vector([u[0].dx(0), u[0] / r, u[0] / r]))
+
+    return dolfrac.Problem(
+        W,
+        equation=_biot_equation(domain, material, ufl.dx(degree=4), strain, r**2),
+        bcs=[
+            dolfrac.dirichlet(W.sub(0), 0, _side(domain, 0, 0).indices),
+            dolfrac.dirichlet(W.sub(1), 0, surface.indices),
+        ],
+        source=-ufl.TestFunction(W)[0] * ufl.ds(domain, subdomain_data=surface)(1),
+    )
