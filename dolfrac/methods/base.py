@@ -1,7 +1,7 @@
 """What all methods have in common, with time steps or without."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
@@ -49,6 +49,9 @@ class Trajectory(Protocol):
     def derivatives(self, times: Array, rows: RowsAt, test: Array) -> Array:
         """Σⱼ rowⱼ · Pⱼ(∂ₜ)u + test · (the terms of the storages), at each of some times."""
 
+    def rates(self, times: Array) -> Iterator[Array]:
+        """For each of some positive times, Pⱼ(∂ₜ)u with a row for each matrix Aⱼ."""
+
 
 class Method(ABC):
     """A way to solve in time: `Krylov`, `Eigen`, `Adaptive`, `L1` or `BDF`. It is immutable."""
@@ -90,6 +93,8 @@ class Run(Protocol):
     system: System
     keeps_rates: bool
     """Whether `rates_at` will be called."""
+    resolves_rates: bool
+    """Whether a tolerance is to hold for `rates_at` too, at the times that will be read."""
 
     @property
     def solver(self) -> LinearSolver:

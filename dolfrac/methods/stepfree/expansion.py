@@ -151,6 +151,12 @@ class Expansion(ABC):
 
         return derivatives_of(self, times, rows(float(times.max())))
 
+    def rates(self, times: Array) -> Iterator[Array]:
+        """For each of some positive times, Pⱼ(∂ₜ)u with a row for each kernel."""
+        from dolfrac.methods.stepfree.derivatives import rates_of
+
+        return rates_of(self, times)
+
     def spanning(self, times: Array) -> list[Array]:
         """Sets of M-orthonormal rows that together span the free unknowns at positive times."""
         sizes: dict[Any, int] = {}

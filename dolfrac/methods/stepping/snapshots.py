@@ -1,6 +1,6 @@
 """Running a stepping method, and what is kept of the run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ class Snapshots:
 
     It steps up to the last time, as often as the method needs to. The derivatives are kept at once
     if there are storages, whose outflow needs them, and all steps are kept with `keeps_steps`.
-    Otherwise the steps are taken again for either.
+    Otherwise the steps are taken again for either. `Adaptive` then holds the derivatives to its
+    tolerance too.
     """
 
     def __init__(
@@ -47,6 +48,8 @@ class Snapshots:
         self._name = type(method).__name__
         self._rates: list[Array] = []
         """What `Run.rates_at` gives at each of `times`. At t = 0 it is extrapolated."""
+        self._rates_are_resolved = method.error_at_start is None
+        """Whether `_rates` are as accurate as the method can give them."""
         self._restarted: Callable[..., Run] | None = None
         if times[-1] == 0:
             return
@@ -55,7 +58,7 @@ class Snapshots:
         while run is not None:
             run.keeps_rates = bool(system.storages)
             self._timeline = self._new_timeline(run, run.steps or 0) if keeps_steps else None
-            self._record(run, progress, self._timeline)
+            self.states, self._rates = self._record(run, progress, self._timeline)
             self.error_estimate = run.error_estimate
             self._restarted = run.restarter()
             self._steps = run.step
@@ -68,8 +71,10 @@ class Snapshots:
         advice = "ask for fewer, or use a Stepper"
         require_memory(system.layout.comm, size, f"storing {count} times", advice)
 
-    def _record(self, run: Run, progress: bool, timeline: Timeline | None = None) -> None:
-        """Take all steps of a run, and keep its results in place of any earlier ones."""
+    def _record(
+        self, run: Run, progress: bool, timeline: Timeline | None = None
+    ) -> tuple[list[Array], list[Array]]:
+        """Take all steps of a run, and return its states and any rates at `times`."""
         style: Any = {"unit": "step"} if run.steps else {"bar_format": _BAR_OF_TIME}
         comm = self._system.layout.comm
         bar = progress_bar(comm, self._name, progress, total=run.steps or run.end, **style)
@@ -93,9 +98,9 @@ class Snapshots:
         finally:
             bar.close()
             run.solver.release()
-        self.states, self._rates = states, rates
         self.solves += run.solver.solves
         self.factorisations += run.solver.factorisations
+        return states, rates
 
     @property
     def has_derivatives(self) -> bool:
@@ -107,16 +112,31 @@ class Snapshots:
 
         The Constants and Functions must have the values that they had in the solve.
         """
+        pairs = zip(times.tolist(), self._rates_at(times), strict=True)
+        sums = [np.vdot(np.array([*rows(t), test]), rates) for t, rates in pairs]
+        return reduce(self._system.layout.comm, sums)
+
+    def rates(self, times: Array) -> Iterator[Array]:
+        """For each of some times, Pⱼ(∂ₜ)u by matrix. The same holds as for `derivatives`."""
+        if not self._rates_are_resolved:
+            self._rates = []
+        return (rates[:-1] for rates in self._rates_at(times))
+
+    def _rates_at(self, times: Array) -> list[Array]:
+        places = self.places(times)
         if self._restarted is None:
             raise ValueError("a derivative in time needs a solve to a time after 0")
         if not self._rates:
             self._require_memory(with_rates=True)
-            run = self._restarted()
-            run.keeps_rates = True
-            self._record(run, progress=False)
-        pairs = zip(times.tolist(), self.places(times), strict=True)
-        sums = [np.vdot(np.array([*rows(t), test]), self._rates[i]) for t, i in pairs]
-        return reduce(self._system.layout.comm, sums)
+            run: Run | None = self._restarted()
+            while run is not None:
+                run.keeps_rates = run.resolves_rates = True
+                _, rates = self._record(run, progress=False)
+                estimate, run = run.error_estimate, run.repetition()
+            self._rates, self._rates_are_resolved = rates, True
+            if estimate is not None:
+                self.error_estimate = max(estimate, self.error_estimate or 0.0)
+        return [self._rates[i] for i in places]
 
     def timeline(self, last: float, variables: int) -> Timeline:
         """All steps up to a positive time, if that many variables at them fit in memory.

@@ -156,6 +156,11 @@ class Spectrum:
         products = reduce(self._comm, self.observe(times, np.array(rows(0.0))))
         return (symbols.T * products).sum(axis=1)
 
+    def rates(self, times: Array) -> Iterator[Array]:
+        """For each of some of its frequencies ω, Pⱼ(iω)u with a row for each kernel."""
+        symbols = np.array([P.symbol(1j * times) for P in self._system.kernels])
+        return map(np.outer, symbols.T, self.observe(times))
+
     def coordinates(self, frequencies: Array) -> tuple[Array, Array]:
         """Vectors that span the free unknowns, and a row of coordinates for each frequency."""
         bases, rows, parts = zip(*self._by_basis(frequencies), strict=True)

@@ -95,7 +95,7 @@ class CollocationScheme:
         self.has_velocity = columns[on_velocity].any(axis=0)
         """True at the free unknowns on which an order above 1 acts."""
         counts = columns @ system.layout.fields.T
-        self._acts_on_field = reduce(system.layout.comm, np.array(counts, dtype=int)) > 0
+        self.acts_on_field = reduce(system.layout.comm, np.array(counts, dtype=int)) > 0
 
     def persistence(self, length: float, span: float) -> Array:
         """For each field, the most that is left of a step's error after a span of time.
@@ -106,7 +106,7 @@ class CollocationScheme:
         span = max(span, length)
         z = np.array([1 / length, 1 / span], dtype=complex)
         short, long = np.abs([P.symbol(z) for P in self.system.kernels]).T
-        ratios = np.where(self._acts_on_field, (short / long)[:, None], 1)
+        ratios = np.where(self.acts_on_field, (short / long)[:, None], 1)
         return length / span * np.fmax.reduce(ratios, axis=0, initial=1)
 
 

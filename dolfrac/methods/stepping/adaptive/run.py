@@ -25,6 +25,7 @@ from dolfrac.methods.stepping.adaptive.equations import (
 from dolfrac.methods.stepping.adaptive.global_error import Companion
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory
 from dolfrac.methods.stepping.adaptive.local_error import ErrorScales, Forecast, LocalError
+from dolfrac.methods.stepping.adaptive.rates import length_for_rates, rate_error, rates_between
 from dolfrac.methods.stepping.adaptive.relaxation import ToleranceRelaxation, is_local
 from dolfrac.methods.stepping.adaptive.stalls import StallDetector, reason_for_vanishing
 from dolfrac.methods.stepping.adaptive.step_length import StepLength
@@ -35,7 +36,6 @@ from dolfrac.methods.stepping.norms import FieldNorms, root_mean_square
 from dolfrac.methods.stepping.preconditioners import Linearisation
 from dolfrac.methods.stepping.solver import STORAGE_ADVICE, NoSolutionError, Root, StepSolver
 from dolfrac.parallel import anywhere
-from dolfrac.scalar.schemes.scheme import lagrange_weights
 
 # Where any time may be read, errors count from this fraction of the end after a singularity on.
 _SOON = 1e-4
@@ -131,7 +131,7 @@ class AdaptiveRun:
         self._relaxation = ToleranceRelaxation()
         self._reducible_error = 0.0
         """The part of `error_estimate` that is not rounding."""
-        self.keeps_rates = False
+        self.keeps_rates = self.resolves_rates = False
         self._rates = np.empty(0)
         """The `derivative_terms` of the last step."""
         histories = [
@@ -255,7 +255,7 @@ class AdaptiveRun:
     def rates_at(self, t: float) -> Array:
         """The `derivative_terms` at a time in the last step, by interpolation."""
         place = max(1 - (self.t - t) / self.current.histories[0].length, 0)
-        return np.tensordot(lagrange_weights(self.formula.radau.stages, place), self._rates, axes=1)
+        return rates_between(self.formula, self._rates, place)
 
     def restarter(self) -> Callable[..., "AdaptiveRun"]:
         """What starts a run with the same steps."""
@@ -319,6 +319,9 @@ class AdaptiveRun:
         tolerance = self._tolerance.of_step(state.step)
         control = StepLength(self.formula, t, interval, reading, self.end, tolerance)
         length = control.fitted(state.proposal or control.first)
+        if self.resolves_rates:
+            ahead, age = reading - t, reading - interval.start
+            length = control.fitted(length_for_rates(length, ahead, age, self.degree, tolerance))
         failure: NoSolutionError | None = None
         at_front = False
         while True:
@@ -504,13 +507,14 @@ class AdaptiveRun:
             sizes=functools.partial(error.scales.sizes, other.start),
             aim=_BEYOND_SOLUTION * root.size,
         )
+        nearby: Root | None
         try:
             nearby = self.stages.solve_nearby(other, guess, accuracy, root)
             companion = other.completed(nearby.increments)
         except NoSolutionError:
             if self.error_estimate < _LOST:
                 raise
-            companion = self.companion.copy_of(histories)
+            nearby, companion = None, self.companion.copy_of(histories)
         after = self.current._replace(
             step=self.step + 1,
             t=interval.reached(step.t, step.length),
@@ -518,7 +522,42 @@ class AdaptiveRun:
             companion=companion,
             forecast=forecast,
         )
-        return after._replace(error_estimate=max(self.error_estimate, self._error(after, solved)))
+        estimate = max(self.error_estimate, self._error(after, solved))
+        if self.resolves_rates and nearby is not None:
+            estimate = max(estimate, self._error_of_rates(after, solved, other, nearby.increments))
+        return after._replace(error_estimate=estimate)
+
+    def _readings_in(self, after: AdaptiveState) -> tuple[Array, Array]:
+        """The times that will be read in the step that leads to a state, and their places in it."""
+        assert self._times is not None
+        limits = np.array([self.t, after.t]) * (1 + SAME_TIME)
+        times = self._times[slice(*np.searchsorted(self._times, limits, side="right"))]
+        return times, np.minimum(1 - (after.t - times) / after.histories[0].length, 1)
+
+    def _error_of_rates(
+        self, after: AdaptiveState, solved: _SolvedStep, other: CollocationStep, increments: Array
+    ) -> float:
+        """The largest error of a derivative at the readings in a step, by the companion's."""
+        times, places = self._readings_in(after)
+        if not len(times):
+            return 0.0
+        own = solved.error.step.derivative_terms(solved.error.increments)
+        better = other.derivative_terms(increments)
+        states = after.histories[0].at(self.formula.radau, places)
+        error = max(
+            rate_error(
+                self.formula,
+                self._norms,
+                t,
+                u,
+                rates_between(self.formula, own, x),
+                rates_between(other.formula, better, x),
+            )
+            for t, x, u in zip(times, places, states, strict=True)
+        )
+        error = self._norms.comm.bcast(error)
+        self._reducible_error = max(self._reducible_error, error)
+        return error
 
     def _error(self, after: AdaptiveState, solved: _SolvedStep) -> float:
         """The largest relative error of a field, at the times of a step that count."""
@@ -528,9 +567,7 @@ class AdaptiveRun:
             places = radau.points[-2:]
             places = places[after.t - (1 - places) * history.length >= after.forecast.end]
         else:
-            limits = np.array([self.t, after.t]) * (1 + SAME_TIME)
-            first, last = np.searchsorted(self._times, limits, side="right")
-            places = np.minimum(1 - (after.t - self._times[first:last]) / history.length, 1)
+            _, places = self._readings_in(after)
         if not len(places):
             return 0.0
         errors = self.companion.errors(history, after.companion[0], places)

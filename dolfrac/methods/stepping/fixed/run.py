@@ -9,7 +9,7 @@ Each storage Sₖ has a history of its own, of the vectors Sₖ(uₙ, tₙ).
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +56,8 @@ class FixedStepState(NamedTuple):
     early: list[Array]
     """The data at t₀, t₁, …, for as long as the starting corrections need them."""
     storages: list[StorageState]
+    rates: Sequence[Array] = ()
+    """With `keeps_rates`, the `derivative_terms` of the last few steps. No step depends on them."""
 
 
 class FixedStepRun:
@@ -91,9 +93,7 @@ class FixedStepRun:
         self._options = options
         self.trial: Array | None = None
         """The state after the trial step that gave the algebraic unknowns their start, if any."""
-        self.keeps_rates = False
-        self._rates: list[Array] = []
-        """The `derivative_terms` of the last few steps."""
+        self.keeps_rates = self.resolves_rates = False
         self.current = self._at_start(system, scheme.grid.shortest_step(0))
 
     def _at_start(self, system: System, tau: float) -> FixedStepState:
@@ -167,7 +167,7 @@ class FixedStepRun:
                 row[:] = term.stored(row)
             start, value = map(term.stored, (current.start, current.carried))
             storages.append(StorageState(history, start, value))
-        return current._replace(storages=storages)
+        return current._replace(storages=storages, rates=())
 
     def lengthened(self, current: FixedStepState) -> FixedStepState:
         """The state of a shorter run, with histories that last for this one."""
@@ -209,8 +209,7 @@ class FixedStepRun:
         current.history.push(u, current.carried)
         for storage, amount in zip(current.storages, amounts, strict=True):
             storage.history.push(amount, storage.value)
-        if self.keeps_rates:
-            self._rates = [*self._rates[-self.scheme.degree :], *step.derivative_terms(values)]
+        rates = step.derivative_terms(values) if self.keeps_rates else ()
         # The user sees the true Dirichlet values, and not the corrected ones.
         shown = u if boundary is now.boundary else np.concatenate([u[:free], now.boundary])
         self.current = FixedStepState(
@@ -220,6 +219,7 @@ class FixedStepRun:
             carried=u,
             early=early if n < len(corrections) else [],
             storages=[s._replace(value=S) for s, S in zip(current.storages, amounts, strict=True)],
+            rates=[*current.rates[-self.scheme.degree :], *rates],
         )
 
     def _consistent(self, t: float) -> FixedStepState:
@@ -271,9 +271,9 @@ class FixedStepRun:
 
     def rates_at(self, t: float) -> Array:
         """The `derivative_terms` at a time in the last step, by interpolation."""
-        return self._interpolated(self._rates, t)
+        return self._interpolated(self.current.rates, t)
 
-    def _interpolated(self, recent: list[Array], t: float) -> Array:
+    def _interpolated(self, recent: Sequence[Array], t: float) -> Array:
         nodes = self.scheme.grid.time(np.arange(self.step + 1 - len(recent), self.step + 1))
         return np.tensordot(lagrange_weights(nodes, t), recent, axes=1)
 
