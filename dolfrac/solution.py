@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ from dolfrac.model.equation.orders import Order
 from dolfrac.model.problem import Problem, discretisation_of
 from dolfrac.model.space.fields import degree_of, unknowns_of
 from dolfrac.parallel import collective, one_blas_thread, require_same
+from dolfrac.readings.derived import DerivedField
+from dolfrac.readings.expression import states_and_rates
 from dolfrac.readings.sensors import Sensors, compiled_sensors
 from dolfrac.refinement.estimate import space_error
 from dolfrac.sensitivity.controls import Controls, validate_controls
@@ -94,6 +96,26 @@ class Solution:
         finally:
             self.error_estimate = self._trajectory.error_estimate
 
+    def field(self, expression: Callable[[Any], Any], t: float) -> fem.Function:
+        """A field that derives from u(t), such as a stress or a flux. Collective.
+
+        Args:
+            expression: A function of u that returns UFL. For t > 0 it may hold `Dt` of anything
+                that is linear in u, with an order that stands in the equation. The problem's
+                Constants and Functions have the values of the solve, and its `time` is t.
+            t: The time.
+
+        Returns:
+            A new discontinuous Function. It holds a polynomial exactly, and anything else as its
+            projection onto one degree more than u has.
+        """
+        if np.ndim(t):
+            raise TypeError(f"t must be one number, got {brief(t)}")
+        times = checked_times(self.V, "t", t)
+        compiled = DerivedField(self._system.discretisation, "expression", expression)
+        [[function]] = derived_fields(self, [compiled], times)
+        return function
+
     def sample(
         self, sensors: Any = None, times: npt.ArrayLike | None = None, *, points: Any = None
     ) -> Array:
@@ -103,7 +125,7 @@ class Solution:
             sensors: Points of shape (n, gdim) or (n, 3), the same on every rank. Or a list of n
                 linear forms, measures, `Outflow` objects and functions of u. A linear form reads
                 its value at v = u. A function returns a form without arguments, or a measure times
-                an expression.
+                an expression. It may hold `Dt`, as in `field`.
             times: In any order. Default: `self.times`.
             points: Another name for `sensors`.
 
@@ -168,7 +190,7 @@ class Solution:
 
         Args:
             controls: A list of the problem's own Constants, Functions and `PiecewiseLinear`.
-            sensors: As for `sample`, but no `Outflow`.
+            sensors: As for `sample`, but with no `Outflow` and no `Dt`.
             times: As for `sample`.
             weights: An array of the shape that `sample` returns.
 
@@ -268,6 +290,20 @@ def sensors_for(solution: Solution, sensors: Any) -> Sensors:
     """Sensors compiled for a solution, unless they are already. Collective."""
     discretisation = solution._system.discretisation
     return sensors if isinstance(sensors, Sensors) else compiled_sensors(discretisation, sensors)
+
+
+def derived_fields(
+    solution: Solution, fields: list[DerivedField], times: Array
+) -> Iterator[list[fem.Function]]:
+    """For each of some times, the Function of each derived field. Collective."""
+    system = solution._system
+    expressions = [field.expression for field in fields]
+    moments = states_and_rates(system, solution._trajectory, times, expressions)
+    for _ in times:
+        with solution._reading(), system.parameters.applied():
+            moment = next(moments)
+            functions = [field.at(system, *moment) for field in fields]
+        yield functions
 
 
 def inside_of(solution: Solution) -> tuple[AssembledSystem, Trajectory]:

@@ -2,9 +2,10 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from dolfrac import checks
@@ -15,6 +16,7 @@ from dolfrac.model.discretisation import AssembledSystem, Discretisation, Parame
 from dolfrac.model.problem import Problem, definition_of, discretisation_of
 from dolfrac.output import checkpoint
 from dolfrac.parallel import anywhere, collective, one_blas_thread, require_same
+from dolfrac.readings.derived import DerivedField
 from dolfrac.scalar.schemes.scheme import SAME_STEP
 
 
@@ -63,6 +65,8 @@ class Stepper:
             system = discretisation_of(problem).assemble(method.frequencies_up_to(end))
             self._unknowns = system.discretisation.unknowns
             self._run = method.start(system, end, options)
+        self._stepped: Run | None = None
+        """The run that has taken the last step, and so knows its derivatives."""
         self._discretisation = system.discretisation
         under_derivatives = system.discretisation.equation.under_derivatives
         self._coefficients = ParameterSnapshot(under_derivatives, self._clock)
@@ -149,7 +153,9 @@ class Stepper:
         try:
             with one_blas_thread():
                 self._follow_coefficients()
+                self._run.keeps_rates = True
                 self._run.advance()
+                self._stepped = self._run
         finally:
             self._clock.set(self.t)
         if self.finished:
@@ -206,12 +212,34 @@ class Stepper:
 
     def at(self, t: float) -> fem.Function:
         """U at a time within the last step, interpolated to the order of the method."""
+        return self._unknowns.function(self._run.state_at(self._in_last_step(t)))
+
+    def field(self, expression: Callable[[Any], Any], t: float | None = None) -> fem.Function:
+        """A field that derives from u, now or at a time within the last step.
+
+        It is as `Solution.field`, but with the present Constants and Functions. One that holds `Dt`
+        needs a step since the stepper was made or loaded.
+        """
+        t = self.t if t is None else self._in_last_step(t)
+        run = self._stepped or self._run
+        system = run.system
+        assert isinstance(system, AssembledSystem)
+        compiled = DerivedField(system.discretisation, "expression", expression)
+        rates = None
+        if compiled.expression.rates:
+            if self._stepped is None:
+                raise ValueError("expression holds Dt, which needs a step; call advance first")
+            compiled.expression.require_rates(system, np.array([t]))
+            rates = run.rates_at(t)
+        return compiled.at(system, t, run.state_at(t), rates)
+
+    def _in_last_step(self, t: float) -> float:
         with collective(self._unknowns.comm):
             t = checks.real_number("t", t)
             before = self._run.before
             if not before - SAME_STEP * self.t <= t <= self.t * (1 + SAME_STEP):
                 raise ValueError(f"t must lie in the last step [{before:g}, {self.t:g}], got {t:g}")
-        return self._unknowns.function(self._run.state_at(t))
+        return t
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint. An older file at `path` is replaced only by a complete new one."""
@@ -229,6 +257,7 @@ class Stepper:
         self._require_same_mesh()
         with self._clock.restored():
             self._go_on_with(checkpoint.load(path, self._unknowns, self._run_with))
+        self._stepped = None
         self._clock.set(self.t)
 
     def _run_with(self, storages: int) -> Run:

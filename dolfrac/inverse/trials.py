@@ -43,7 +43,7 @@ class _ModelTrials:
         model = self.model
         assert first.solved is not None
         if takes_steps(first):
-            return not any(sensors.outflows for sensors in model.sensors)
+            return not any(sensors.without_adjoint for sensors in model.sensors)
         count = sum(len(sensors.names) for sensors in model.sensors)
         shares_factors = isinstance(first.solved[1], DirectExpansion)
         return (

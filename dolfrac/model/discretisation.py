@@ -103,6 +103,8 @@ class AssembledSystem(System):
     """A system with what it was assembled from, for outflows and gradients that are read later."""
 
     discretisation: "Discretisation"
+    linear_parts: tuple[tuple[Derivative, OrderNode | None], ...]
+    """For each Aⱼ, the derivative that it belongs to, and its fixed order if that varies."""
     requested_frequencies: FrequencyRange | None
     """The frequency range that was passed to `Discretisation.assemble`."""
     parameters: ParameterSnapshot
@@ -158,7 +160,7 @@ class Discretisation:
         operator_name = "operator" if definition.alpha else "equation"
         storage_name = "storage" if definition.alpha else "equation"
         self._assembler = MatrixAssembler(unknowns, operator_name, operator, u, derivative_forms)
-        self._linear = [
+        self.linear_derivatives = [
             Derivative(placeholder, form, self._assembler, storage_name, definition.mass)
             for placeholder, form in equation.derivatives
         ]
@@ -168,7 +170,7 @@ class Discretisation:
             )
             for storage in equation.storages
         ]
-        self.derivatives = [*self._linear, *self._storages]
+        self.derivatives = [*self.linear_derivatives, *self._storages]
         self._masses = MassSelector(self._assembler, self.derivatives, definition.mass)
         self._stiffness = Cached(unknowns.comm, inputs_of(operator), self._assembler.operator)
         self._nonlinear = None if u is None else NonlinearForm(operator, u, self._assembler, clock)
@@ -325,7 +327,8 @@ class Discretisation:
             for _, source in self.sources:
                 if not source.moving:
                     source.load()
-            linear = [term for d in self._linear for term in d.terms(frequencies)]
+            parts = [(d, term) for d in self.linear_derivatives for term in d.terms(frequencies)]
+            linear = [term for _, term in parts]
             stored = [(s, term) for s in self._storages for term in s.terms(frequencies)]
             storages = [(storage, term.node) for storage, term in stored]
             terms = linear + [term for _, term in stored]
@@ -339,7 +342,7 @@ class Discretisation:
             semidefinite = stiffness is not None and not anywhere(comm, not self._is_squares())
             multiples = mass_multiples(matrices, mass.matrix())
             has_derivative = (
-                np.ones(len(initial_load), dtype=bool) if multiples else self._reached(matrices)
+                np.ones(len(initial_load), dtype=bool) if multiples else self.reached(matrices)
             )
             interpolated = any(derivative.interpolated for derivative in self.derivatives)
             system = AssembledSystem(
@@ -365,6 +368,7 @@ class Discretisation:
                 constant_boundary=not self.boundary.depends_on_time,
                 reason_for_stepping=self.reason_for_stepping,
                 discretisation=self,
+                linear_parts=tuple((derivative, term.node) for derivative, term in parts),
                 requested_frequencies=frequencies,
                 parameters=ParameterSnapshot(self.terminals, self.clock),
             )
@@ -421,7 +425,7 @@ class Discretisation:
         """The velocity, or None if it is zero. Each field that has one must use it."""
         comm = self.unknowns.comm
         fields = self.unknowns.layout.fields
-        used = self._reached([t.matrix() for t in terms if t.kernel.start == InitialData.VELOCITY])
+        used = self.reached([t.matrix() for t in terms if t.kernel.start == InitialData.VELOCITY])
         for number, field in enumerate(fields):
             moves = anywhere(comm, velocity[: len(field)][field].any())
             if moves and not anywhere(comm, used[field].any()):
@@ -432,7 +436,7 @@ class Discretisation:
                 )
         return velocity if anywhere(comm, velocity.any()) else None
 
-    def _reached(self, matrices: Any) -> Array:
+    def reached(self, matrices: Any) -> Array:
         """True at the free unknowns that some of `matrices` read, or may read later."""
         reached = np.full(len(self.unknowns.free), bool(matrices) and not self._constant_matrices)
         for matrix in matrices:

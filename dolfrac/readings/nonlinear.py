@@ -11,21 +11,18 @@ from dolfrac.checks import Array, brief
 from dolfrac.model.data.loads import LoadBuilder
 from dolfrac.model.data.measures import Measure
 from dolfrac.model.discretisation import Discretisation
-from dolfrac.model.space.symbolic_unknown import SymbolicUnknown
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.forms import with_fixed_degrees
-from dolfrac.parallel import collective
+from dolfrac.readings.expression import SolutionExpression
 
 
-class NonlinearSensor:
-    """A compiled function of u. All calls are collective.
+class NonlinearSensor(SolutionExpression):
+    """A compiled function of u that returns an integral. All calls are collective.
 
     The hat functions of the mesh add up to 1. So a reading is the sum of the load that the user's
     integrand gives them, and all that serves a source serves here too.
 
     Attributes:
-        u: The Function that stands for the state.
-        stated: The form or measure in `u`, on the space of the discretisation.
         hats: The numbering of the hat functions.
         terms: The terms of their load.
     """
@@ -33,40 +30,24 @@ class NonlinearSensor:
     def __init__(
         self, discretisation: Discretisation, name: str, function: Callable[[Any], Any]
     ) -> None:
-        self.name = name
-        self._unknowns = unknowns = discretisation.unknowns
-        self._function = function
-        transfer = discretisation.definition.transfer
-        if transfer is None:
-            self.u: fem.Function = SymbolicUnknown(unknowns.V)
-            self.stated = self._written(self.u)
-        else:
-            transfer.update()
-            self.u, self.stated = transfer.unknown, transfer.functional(self._written)
-        linear = fem.functionspace(unknowns.V.mesh, ("Lagrange", 1))
+        super().__init__(discretisation, name, function, self._require_integral)
+        linear = fem.functionspace(discretisation.unknowns.V.mesh, ("Lagrange", 1))
         vertices = linear.dofmap.index_map
         self.hats = Unknowns(linear, np.zeros(vertices.size_local + vertices.num_ghosts, bool))
         data = _tested(self.stated, linear) if isinstance(self.stated, ufl.Form) else self.stated
         clock = discretisation.clock.for_callables_at_rest()
         self.terms = LoadBuilder(self.hats, clock, name).terms(data)
 
-    def _written(self, u: fem.Function) -> ufl.Form | Measure:
-        with collective(self._unknowns.comm):
-            result = self._function(u)
-            is_number = isinstance(result, ufl.Form) and not result.arguments()
-            if not (is_number or isinstance(result, Measure)):
-                raise TypeError(
-                    f"{self.name} must return a form without arguments, like u**2 * dx, or a "
-                    f"measure times an expression, like PointDelta([x]) * u, got {brief(result)}"
-                )
-        return result
-
-    def move_to(self, state: Array) -> None:
-        """Let `u` hold a state."""
-        self._unknowns.fill(self.u, state)
+    def _require_integral(self, result: Any) -> None:
+        is_number = isinstance(result, ufl.Form) and not result.arguments()
+        if not (is_number or isinstance(result, Measure)):
+            raise TypeError(
+                f"{self.name} must return a form without arguments, like u**2 * dx, or a "
+                f"measure times an expression, like PointDelta([x]) * u, got {brief(result)}"
+            )
 
     def read(self, t: float, state: Array) -> float:
-        """This rank's part of the reading of the state at a time."""
+        """This rank's part of the reading of the state at a time, with the rates that it has."""
         self.move_to(state)
         try:
             return float(sum(term.load().sum() for term in self.terms))

@@ -17,12 +17,11 @@ from dolfrac.model.discretisation import AssembledSystem, Discretisation
 from dolfrac.model.space.evaluation import sensor_matrix
 from dolfrac.model.symbolic.expressions import is_python_callable
 from dolfrac.parallel import anywhere, collective, reduce, require_same
+from dolfrac.readings.expression import states_and_rates
 from dolfrac.readings.nonlinear import NonlinearSensor
 from dolfrac.readings.outflow import Outflow, OutflowMeter, moved_outflow
 
 _INTEGRALS = (ufl.Form, Measure, Outflow)
-# Nonlinear sensors hold this many whole states at once.
-_BATCH = 16
 
 
 class Sensors:
@@ -84,6 +83,12 @@ class Sensors:
             if any(term.moving or clock.appears_in(term.g) for term in terms):
                 raise ValueError(f"{name} must not depend on time; scale its readings afterwards")
 
+    @property
+    def without_adjoint(self) -> list[str]:
+        """Words for the sensors that have no adjoint: outflows, and those that hold `Dt`."""
+        with_rates = [f"Dt in {sensor.name}" for sensor in self.nonlinear.values() if sensor.rates]
+        return ["an Outflow"] * len(self.outflows) + with_rates
+
     def require_linear(self, what: str) -> None:
         """Refuse functions of u. Not collective."""
         for sensor in self.nonlinear.values():
@@ -117,11 +122,13 @@ class Sensors:
     def read(self, system: AssembledSystem, trajectory: Trajectory, times: Array) -> Array:
         """The readings at some times, on every rank."""
         values = trajectory.observe(times, self.matrix())
-        for first in range(0, len(times) if self.nonlinear else 0, _BATCH):
-            states = trajectory.observe(times[first : first + _BATCH])
-            for index, state in enumerate(states, first):
-                for row, sensor in self.nonlinear.items():
-                    values[index, row] = sensor.read(times[index], state)
+        if self.nonlinear:
+            with system.parameters.applied():
+                moments = states_and_rates(system, trajectory, times, self.nonlinear.values())
+                for index, (t, state, rates) in enumerate(moments):
+                    for row, sensor in self.nonlinear.items():
+                        sensor.take_rates(system, rates)
+                        values[index, row] = sensor.read(t, state)
         values = reduce(self._unknowns.comm, values)
         for row, meter in self.outflows.items():
             values[:, row] = meter.read(system, trajectory, times)

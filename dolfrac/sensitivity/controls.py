@@ -299,6 +299,10 @@ _PERTURBATION = 1e-3
 # A Python function of x may read the time. It is tried at this many, since each takes all nodes.
 _MOMENTS = 17
 
+_THROUGH_PYTHON = (
+    "acts through a Python function or through a Function that shares its values, which has no "
+    "adjoint yet; write that part in UFL, with ufl.split for the fields of a mixed Function"
+)
 NOT_IN_THE_PROBLEM = (
     "is not in the problem; pass the very Constant or Function that it was built with"
 )
@@ -311,6 +315,11 @@ def validate_controls(
     for control in controls.members:
         if not acts_in(control, discretisation, sensors.given, times, needs_adjoint=True):
             raise ValueError(f"{control.name} {NOT_IN_THE_PROBLEM}")
+        for sensor in sensors.nonlinear.values():
+            with _perturbed(control):
+                moved = sensor.numbers()
+            if anywhere(controls.comm, moved != sensor.numbers()):
+                raise ValueError(f"{control.name} {_THROUGH_PYTHON}")
         for part in [*discretisation.dependencies, *dependencies(sensors.given)]:
             if part.variable is None and not control.is_function:
                 _require_finite_roots(control, discretisation.clock, part.value)
@@ -352,11 +361,7 @@ def acts_in(
         control, discretisation, parts, times
     )
     if outside_ufl and needs_adjoint:
-        raise ValueError(
-            f"{control.name} acts through a Python function or through a Function that shares "
-            "its values, which has no adjoint yet; write that part in UFL, with ufl.split for "
-            "the fields of a mixed Function"
-        )
+        raise ValueError(f"{control.name} {_THROUGH_PYTHON}")
     return in_ufl or outside_ufl
 
 
@@ -364,18 +369,24 @@ def _acts_outside_ufl(
     control: Control, discretisation: Discretisation, parts: list[Dependency], times: Array
 ) -> bool:
     comm = discretisation.unknowns.comm
-    before = control.array.copy()
     others = [owner for owner in discretisation.terminals if not _is_same(owner, control.given)]
     shared = any(np.shares_memory(reader(owner)(), control.array) for owner in others)
     first, second = (_probes(discretisation, parts, times) for _ in range(2))
-    try:
-        control.array[...] = np.where(before != 0, before * (1 - _PERTURBATION), _PERTURBATION)
+    with _perturbed(control):
         moved = _probes(discretisation, parts, times)
-    finally:
-        control.array[...] = before
     # A function that draws random numbers changes by itself.
     changed = any(a == b != c for a, b, c in zip(first, second, moved, strict=True))
     return anywhere(comm, shared or changed)
+
+
+@contextlib.contextmanager
+def _perturbed(control: Control) -> Iterator[None]:
+    before = control.array.copy()
+    try:
+        control.array[...] = np.where(before != 0, before * (1 - _PERTURBATION), _PERTURBATION)
+        yield
+    finally:
+        control.array[...] = before
 
 
 def _is_same(owner: Any, given: Any) -> bool:

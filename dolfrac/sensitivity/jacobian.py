@@ -26,10 +26,10 @@ _SPANNED = 1e-12
 
 def require_adjoint(sensors: Sensors, what: str) -> None:
     """Refuse sensors that have no adjoint."""
-    if sensors.outflows:
+    for sensor in sensors.without_adjoint:
         raise ValueError(
-            f"{what} needs an adjoint, and an Outflow has none yet; write the flux as a form, or "
-            "use fit with Constants alone"
+            f"{what} needs an adjoint, and {sensor} has none yet; write the flux as a form in u "
+            "alone, or use fit with Constants alone"
         )
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from dolfrac.checks import Array
 from dolfrac.methods.base import Trajectory
 from dolfrac.model.discretisation import AssembledSystem, Discretisation
-from dolfrac.parallel import anywhere, reduce
+from dolfrac.parallel import anywhere, largest, reduce
 from dolfrac.readings.nonlinear import NonlinearSensor
 from dolfrac.readings.sensors import Sensors
 from dolfrac.sensitivity.actions import LoadAction
@@ -122,10 +122,12 @@ class _SensorChange:
         return linear.backward(ones) if linear else np.zeros(self._controls.size)
 
 
-def slopes_of(discretisation: Discretisation, sensor: NonlinearSensor, states: Array) -> Array:
-    """For each of some states, the derivative of a sensor's reading by that state."""
+def slopes_of(
+    discretisation: Discretisation, sensor: NonlinearSensor, states: Array, rate: Any = None
+) -> Array:
+    """For each of some states, the derivative of a reading by u, or by one of its `rates`."""
     unknowns = discretisation.unknowns
-    by_state = _SensorChange(sensor, Controls(unknowns.comm, [sensor.u]))
+    by_state = _SensorChange(sensor, Controls(unknowns.comm, [sensor.u if rate is None else rate]))
     rows = np.array([by_state.gradient(state)[unknowns.order] for state in states])
     if anywhere(unknowns.comm, not np.isfinite(rows).all()):
         raise ValueError(f"{sensor.name} has no finite derivative at this solution")
@@ -133,12 +135,20 @@ def slopes_of(discretisation: Discretisation, sensor: NonlinearSensor, states: A
 
 
 def linearised_matrix(discretisation: Discretisation, sensors: Sensors, state: Array) -> Any:
-    """`Sensors.matrix`, with the rows of the nonlinear sensors linearised at a state."""
+    """`Sensors.matrix`, with the rows of the nonlinear sensors linearised at a state.
+
+    A derivative in time counts as that multiple of u which it was at the last reading.
+    """
     if not sensors.nonlinear:
         return sensors.matrix()
     matrix = sparse.lil_array(sensors.matrix())
     for row, sensor in sensors.nonlinear.items():
-        matrix[[row]] = slopes_of(discretisation, sensor, state[None])
+        slopes = slopes_of(discretisation, sensor, state[None])
+        for rate in sensor.rates.values():
+            comm = discretisation.unknowns.comm
+            ratio = largest(comm, rate.x.array) / (largest(comm, state) or 1.0)
+            slopes += ratio * slopes_of(discretisation, sensor, state[None], rate)
+        matrix[[row]] = slopes
     return sparse.csr_array(matrix)
 
 

@@ -44,9 +44,13 @@ class Operand(NamedTuple):
 
 
 class Recorder:
-    """The derivatives that an equation in `u` takes."""
+    """The derivatives that an equation or a reading in `u` takes.
 
-    def __init__(self, u: fem.Function, clock: Clock) -> None:
+    With `keeps_operands`, even the plainest expression under `Dt` is among the `operands`.
+    """
+
+    def __init__(self, u: fem.Function, clock: Clock, keeps_operands: bool = False) -> None:
+        self._keeps_operands = keeps_operands
         self._u = u
         self._clock = clock
         self.placeholders: list[Placeholder] = []
@@ -65,10 +69,10 @@ class Recorder:
             own = ufl.indices(len(expression.ufl_shape))
             whole = ufl.as_tensor(expression[own] if own else expression, own + free)
             return self.derivative(whole, order)[(*[slice(None)] * len(own), *free)]
-        known = (found for found in self.placeholders if _same(found.order, order))
+        known = (found for found in self.placeholders if same_order(found.order, order))
         placeholder = next(known, None) or self._new(order)
         linear = self._is_linear(expression)
-        if linear and not inputs_of(expression, self._u):
+        if linear and not self._keeps_operands and not inputs_of(expression, self._u):
             rate = substituted(expression, {self._u: placeholder.rate})
         else:
             rate = self._coefficient(_STAND_IN_DEGREE, expression.ufl_shape)
@@ -118,7 +122,7 @@ class Recorder:
         )
 
 
-def _same(a: Order, b: Order) -> bool:
+def same_order(a: Order, b: Order) -> bool:
     """Whether two orders are equal. UFL's == of an expression and a number builds an equation."""
     pairs = (zip(*both, strict=True) for both in zip(a.summands, b.summands, strict=False))
     return len(a.summands) == len(b.summands) and all(
@@ -144,14 +148,16 @@ def derivative(expression: Any, order: Order) -> Any:
     recorder = _recorder.get()
     if recorder is None:
         raise ValueError(
-            "Dt works only inside the function that is given as Problem(V, equation=...), and "
-            "not in an operator or a form that is built beforehand"
+            "Dt works only inside the function that is given as Problem(V, equation=...), as a "
+            "sensor or as a field, and not in an operator or a form that is built beforehand"
         )
     return recorder.derivative(expression, order)
 
 
 def Dt(expression: Any, order: Any = 1) -> Any:
     """A time derivative, for use inside the `equation` of a `Problem`. Not collective.
+
+    A sensor or a `field` may hold it too, of a linear expression and an order of the equation.
 
     Args:
         expression: Any expression of u, x and time, such as u, a gradient or `u + u**0.7`. Unless

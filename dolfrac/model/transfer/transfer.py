@@ -123,7 +123,7 @@ class Transfer:
         return new
 
     def functional(self, write: Callable[[fem.Function], Any]) -> Any:
-        """The form or measure that `write` makes of `unknown`, whichever mesh it was meant for."""
+        """The UFL or measures that `write` makes of `unknown`, whichever mesh it was meant for."""
         new, transfers = self.unknown, [self]
         while transfers[0]._earlier:
             transfers.insert(0, transfers[0]._earlier)
@@ -137,8 +137,7 @@ class Transfer:
                 # It holds something of a later mesh.
                 continue
             for transfer in transfers[place:]:
-                is_form = isinstance(written, ufl.Form)
-                written = transfer._checked_form(written) if is_form else transfer.data(written)
+                written = transfer.data(written)
             return written
         return write(new)
 
@@ -152,8 +151,12 @@ class Transfer:
             return Measure(*(MeasureTerm(*map(self.data, term)) for term in data.terms))
         if isinstance(data, ufl.Form):
             spaces = [argument.ufl_function_space() for argument in data.arguments()]
-            return self._checked_form(data) if spaces and spaces[0] == self.old else data
+            is_ours = spaces[0] == self.old if spaces else self._is_on_old_mesh(data)
+            return self._checked_form(data) if is_ours else data
         return self.expression(data) if isinstance(data, classes.Expr) else data
+
+    def _is_on_old_mesh(self, form: ufl.Form) -> bool:
+        return form.ufl_domains() == (self.old.mesh.ufl_domain(),)
 
     def subdivision_of(self, mesh: Mesh) -> Subdivision:
         """The new mesh as a subdivision of the earlier `mesh`."""
