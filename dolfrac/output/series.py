@@ -5,6 +5,7 @@ import itertools
 import os
 import shutil
 import tempfile
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
@@ -17,13 +18,14 @@ from dolfrac import checks
 from dolfrac.compat import unwritable_cells
 from dolfrac.geometry.cells import coordinate_element
 from dolfrac.model.problem import definition_of
-from dolfrac.model.space.fields import degree_of
+from dolfrac.model.space.fields import degree_of, fields_of
 from dolfrac.model.transfer.elements import shifted_element
 from dolfrac.model.transfer.functions import interpolate_fields
 from dolfrac.output.written_fields import WrittenFields
 from dolfrac.output.xdmf import XdmfSeries
-from dolfrac.parallel import collective, on_first_rank, prepare_path
-from dolfrac.solution import Solution, checked_times, sensors_for
+from dolfrac.parallel import collective, on_first_rank, prepare_path, require_same
+from dolfrac.readings.derived import DerivedField
+from dolfrac.solution import Solution, checked_times, derived_fields, inside_of, sensors_for
 
 
 class _VtxSeries:
@@ -66,6 +68,23 @@ def _rehearse(path: Path, fields: WrittenFields) -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
 
+def _new_series(
+    path: str | os.PathLike[str], spaces: dict[str, fem.FunctionSpace], append: bool
+) -> tuple[WrittenFields, _VtxSeries | XdmfSeries]:
+    """Open a series for the Functions of some named spaces on one mesh. Collective."""
+    mesh = next(iter(spaces.values())).mesh
+    path = prepare_path(mesh.comm, path, (".bp", ".xdmf"))
+    if (cell := mesh.topology.cell_name()) in unwritable_cells(path.suffix):
+        raise ValueError(
+            f"this DOLFINx cannot write {cell} cells to {path.suffix}; version 0.11 writes all "
+            "cells to .bp"
+        )
+    fields = WrittenFields(spaces, path.suffix)
+    if mesh.comm.bcast(path.exists()):
+        _rehearse(path, WrittenFields(spaces, path.suffix))
+    return fields, _opened(path, fields, append)
+
+
 class Writer:
     """Writes a time series for ParaView, one function at a time. All calls are collective.
 
@@ -92,16 +111,8 @@ class Writer:
     ) -> None:
         if not isinstance(V, fem.FunctionSpace):
             raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, got {checks.brief(V)}")
-        path = prepare_path(V.mesh.comm, path, (".bp", ".xdmf"))
-        if (cell := V.mesh.topology.cell_name()) in unwritable_cells(path.suffix):
-            raise ValueError(
-                f"this DOLFINx cannot write {cell} cells to {path.suffix}; version 0.11 writes all "
-                "cells to .bp"
-            )
-        self._fields = WrittenFields(V, name, path.suffix)
-        if V.mesh.comm.bcast(path.exists()):
-            _rehearse(path, WrittenFields(V, name, path.suffix))
-        self._file: _VtxSeries | XdmfSeries | None = _opened(path, self._fields, append)
+        self._file: _VtxSeries | XdmfSeries | None
+        self._fields, self._file = _new_series(path, {name: V}, append)
         self._V = V
         self._last = -np.inf
 
@@ -139,6 +150,8 @@ def write(
     solution: Solution | fem.Function,
     path: str | os.PathLike[str],
     times: npt.ArrayLike | None = None,
+    *,
+    fields: Mapping[str, Callable[[Any], Any]] | None = None,
 ) -> None:
     """Write a solution's time series for ParaView. Collective.
 
@@ -147,8 +160,12 @@ def write(
         path: As for `Writer`. After `Refine`, XDMF takes any degree, and gets the values at the
             nodes of the mesh. A `.bp` file keeps the whole solution.
         times: Default: `solution.times`, or 0 for a Function.
+        fields: Further fields for a `.bp` file: a dict from a name to a function of u, as
+            `Solution.field` takes it.
     """
     if isinstance(solution, fem.Function):
+        if fields:
+            raise TypeError("fields derive from a Solution, and this is a Function")
         V = solution.function_space
         times = np.unique(checked_times(V, "times", 0 if times is None else times))
         with Writer(path, V, solution.name) as writer:
@@ -160,15 +177,44 @@ def write(
     times = (
         solution.times if times is None else np.unique(checked_times(solution.V, "times", times))
     )
-    # Sampling no points proves that every time can be had, before an older file is replaced.
+    derived = _derived(solution, {} if fields is None else fields, Path(path).suffix)
+    compiled = list(derived.values())
+    # These prove that every time can be had, before an older file is replaced.
     solution.sample(np.empty((0, 3)), times)
+    for _ in derived_fields(solution, compiled, times) if compiled else ():
+        pass
     u = fem.Function(_written_space(solution, Path(path).suffix))
-    with Writer(path, u.function_space) as writer:
-        for t in times:
+    spaces = {"u": u.function_space} | {name: field.space for name, field in derived.items()}
+    written, series = _new_series(path, spaces, append=False)
+    others = derived_fields(solution, compiled, times) if compiled else itertools.repeat([])
+    with contextlib.closing(series):
+        for t, functions in zip(times.tolist(), others, strict=False):
             found = solution(t)
             if u.function_space is not solution.V:
                 interpolate_fields(u, found)
-            writer.write(found if u.function_space is solution.V else u, t)
+            written.fill(found if u.function_space is solution.V else u, *functions)
+            series.write(t)
+
+
+def _derived(solution: Solution, fields: Any, suffix: str) -> dict[str, DerivedField]:
+    """The user's further fields, checked and compiled. Collective."""
+    comm = solution.V.mesh.comm
+    with collective(comm):
+        if not isinstance(fields, Mapping) or not all(isinstance(n, str) and n for n in fields):
+            raise TypeError(
+                f"fields must be a dict from names to functions of u, got {checks.brief(fields)}"
+            )
+        if taken := {"u", *(field.label("u") for field in fields_of(solution.V))} & set(fields):
+            raise ValueError(
+                f"fields must not have the name {min(taken)!r}, which the solution has"
+            )
+        if fields and suffix == ".xdmf":
+            raise ValueError("fields are discontinuous, which XDMF cannot hold; write a .bp file")
+    require_same(comm, "the names of fields", repr(list(fields)))
+    discretisation = inside_of(solution)[0].discretisation
+    return {
+        name: DerivedField(discretisation, f"fields[{name!r}]", f) for name, f in fields.items()
+    }
 
 
 def _written_space(solution: Solution, suffix: str) -> fem.FunctionSpace:

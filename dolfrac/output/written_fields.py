@@ -1,5 +1,6 @@
 """The fields of a Function as ParaView reads them: values at Lagrange nodes, padded to 3D."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import basix
@@ -17,16 +18,19 @@ _DIMENSIONS = 3
 
 
 class WrittenFields:
-    """The fields of a space as they are written to a file with this `suffix`. Calls are collective.
+    """The fields of named spaces, as a file with this `suffix` gets them. Calls are collective.
 
     Attributes:
         functions: A Function for each field. All have one Lagrange element, which holds the fields
             exactly wherever they are polynomials.
     """
 
-    def __init__(self, V: fem.FunctionSpace, name: str, suffix: str) -> None:
-        require_basis(V, "a file for ParaView")
-        fields = fields_of(V)
+    def __init__(self, spaces: Mapping[str, fem.FunctionSpace], suffix: str) -> None:
+        for V in spaces.values():
+            require_basis(V, "a file for ParaView")
+        self._sources = [fem.Function(V, name=name) for name, V in spaces.items()]
+        parts = [(u, field) for u in self._sources for field in fields_of(u.function_space)]
+        fields = [field for _, field in parts]
         geometry = coordinate_element(V.mesh)
         degree = max(field.element.embedded_superdegree for field in fields)
         continuous = all(field.space.ufl_element() in ufl.H1 for field in fields)
@@ -38,17 +42,17 @@ class WrittenFields:
         if suffix == ".xdmf" and (rank := max(len(f.space.value_shape) for f in fields)) > 2:
             raise ValueError(f"XDMF holds no tensor with {rank} indices; write a .bp file")
         at_mesh_nodes = suffix == ".xdmf" and degree > 2
-        self._source = fem.Function(V, name=name)
-        self.functions = [self._source]
-        self._fills = [self._source.x.scatter_forward]
+        self.functions = self._sources
+        self._fills = [source.x.scatter_forward for source in self._sources]
         if _is_drawn_as_it_is(fields) and not at_mesh_nodes:
             return
         if suffix == ".bp" and any(map(_is_macro, fields)):
             degree *= 2
         variant = {"lagrange_variant": geometry.lagrange_variant} if at_mesh_nodes else {}
         self.functions = []
-        for field in fields:
-            value = _padded(field.part_of(self._source) if field.path else self._source)
+        for source, field in parts:
+            name = source.name
+            value = _padded(field.part_of(source) if field.path else source)
             element = basix.ufl.element(
                 "Lagrange",
                 V.mesh.basix_cell(),
@@ -61,9 +65,10 @@ class WrittenFields:
             self.functions.append(function)
             self._fills.append(interpolator(name, value, function))
 
-    def fill(self, u: fem.Function) -> None:
-        """Give `functions` the values of a Function of the space."""
-        self._source.x.array[:] = u.x.array
+    def fill(self, *given: fem.Function) -> None:
+        """Give `functions` the values of a Function of each space."""
+        for source, u in zip(self._sources, given, strict=True):
+            source.x.array[:] = u.x.array
         for fill in self._fills:
             fill()
 
@@ -73,8 +78,9 @@ def _is_drawn_as_it_is(fields: list[Field]) -> bool:
 
     DOLFINx pads a vector by itself. It neither pads rows nor unpacks a symmetric tensor.
     """
-    field = fields[0]
-    return field.has_usual_nodes and not field.path and len(field.space.value_shape) < 2
+    field, *others = fields
+    is_alone = not (others or field.path)
+    return is_alone and field.has_usual_nodes and len(field.space.value_shape) < 2
 
 
 def _is_macro(field: Field) -> bool:
