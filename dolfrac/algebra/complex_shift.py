@@ -10,6 +10,11 @@ from dolfrac.algebra.system import DofLayout
 def doubled_layout(layout: DofLayout) -> DofLayout:
     """The layout of a vector that holds, on each rank, the real and then the imaginary parts."""
     fields = np.tile(layout.fields, 2)
+    gauge = layout.gauge and layout.gauge._replace(
+        fields=2 * layout.gauge.fields,
+        constants=np.kron(np.eye(2), layout.gauge.constants),
+        weights=np.kron(np.eye(2), layout.gauge.weights),
+    )
     return DofLayout(
         comm=layout.comm,
         size=2 * layout.size,
@@ -18,6 +23,7 @@ def doubled_layout(layout: DofLayout) -> DofLayout:
         fields=fields,
         nodal=False,
         components=1,
+        gauge=gauge,
     )
 
 

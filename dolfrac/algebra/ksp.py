@@ -62,6 +62,8 @@ class Ksp:
         self._fresh = True
         self._scale = 1.0 if options["pc_type"] in ("jacobi", "none") else _unit_scale(matrix)
         scaled = matrix if self._scale == 1 else matrix.scaled(self._scale)
+        if layout.gauge is not None:
+            scaled = layout.gauge.pinned(scaled)
         thin_out = _takes_thinning(options, self._given)
         self._mat = scaled.mat
         self._pc_mat = (thinned(scaled) if thin_out else scaled).mat

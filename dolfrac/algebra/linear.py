@@ -71,11 +71,16 @@ class LinearSolver:
         return self._layout
 
     def solve(self, matrix: Matrix, b: Array, guess: Array | None = None) -> Array:
-        """Return A⁻¹b, or raise `ConvergenceError`."""
+        """Return A⁻¹b in the layout's gauge, or raise `ConvergenceError`."""
         if len(self._layout.fields) == 1:
             return self._solve(matrix, b, guess)
         scaled, (rows, columns) = self._equilibrated(matrix)
-        return columns * self._solve(scaled, rows * b, None if guess is None else guess / columns)
+        load = self._balanced(rows * b)
+        x = columns * self._solve(scaled, load, None if guess is None else guess / columns)
+        return x if self._layout.gauge is None else self._layout.gauge.centred(x)
+
+    def _balanced(self, load: Array) -> Array:
+        return load if self._layout.gauge is None else self._layout.gauge.balanced(load)
 
     @contextlib.contextmanager
     def loosened(self, rtol: float) -> Iterator[None]:
@@ -104,14 +109,14 @@ class LinearSolver:
             scaled = self._equilibrated(matrix)[0]
         singular = (
             "the system is singular: some unknown has no equation, or is fixed only up to a "
-            "constant, as is a pressure with no open boundary; add a condition or a term that "
-            "fixes it"
+            "constant or a rigid motion, as in a body that nothing holds; add a condition or a "
+            "term that fixes it"
         )
         if anywhere(comm, not scaled.row_sizes.all()):
             raise ValueError(singular)
         load = scaled.row_sizes * np.random.default_rng(comm.rank).uniform(-1, 1, matrix.rows)
         try:
-            x = self._solve(scaled, load, None)
+            x = self._solve(scaled, self._balanced(load), None)
         except ConvergenceError as error:
             if self._options:
                 raise ConvergenceError(f"{error}. Or else {singular}") from error
@@ -171,7 +176,7 @@ class LinearSolver:
         if self._verified if ksp.direct else self._tested(ksp):
             return x
         for attempt in range(_MOST_CORRECTIONS):
-            residual = b - ksp.matrix @ x
+            residual = self._balanced(b - ksp.matrix @ x)
             size = largest(comm, x)
             if _is_rounding(ksp.matrix, residual, size):
                 # One solve shows that a factorisation is exact, but not that Jacobi is.

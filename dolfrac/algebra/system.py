@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfrac.algebra.gauge import Gauge
 from dolfrac.algebra.matrix import Matrix, SplitMatrix
 from dolfrac.checks import Array
 from dolfrac.parallel import anywhere, largest, reduce, require_finite
@@ -126,6 +127,8 @@ class DofLayout(NamedTuple):
     """The highest degree of a field."""
     prolongation: Callable[[], Matrix] | None = None
     """For a `nodal` space, the matrix from the free unknowns of degree 1 to its own."""
+    gauge: Gauge | None = None
+    """The fields that the matrices determine only up to a constant, if there are such."""
 
     def field_norms(self, mass: Matrix, x: Array) -> Array:
         """The L2 norm of each field. Collective."""

@@ -10,7 +10,7 @@ a finer space.
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -19,6 +19,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfrac.algebra.gauge import Gauge
 from dolfrac.algebra.matrix import SplitMatrix
 from dolfrac.algebra.system import Forcing, System, TimeLevel
 from dolfrac.checks import Array
@@ -30,6 +31,7 @@ from dolfrac.model.data.projection import Projected, Projector, project, velocit
 from dolfrac.model.data.time_factors import TimeFactor
 from dolfrac.model.equation.capacity import Capacity
 from dolfrac.model.equation.derivatives import Derivative, DerivativeTerm
+from dolfrac.model.equation.floating import gauge_of
 from dolfrac.model.equation.mass import Mass, MassSelector, mass_multiples
 from dolfrac.model.equation.operators import FormAction, MatrixAssembler, NonlinearForm
 from dolfrac.model.equation.orders import Order
@@ -372,6 +374,9 @@ class Discretisation:
                 requested_frequencies=frequencies,
                 parameters=ParameterSnapshot(self.terminals, self.clock),
             )
+            end = 1 / frequencies.low if frequencies else 0.0
+            if end and not multiples and (gauge := gauge_of(system, self.unknowns.constants, end)):
+                system = _with_gauge(system, gauge)
         self._assembler.release()
         return system
 
@@ -488,3 +493,10 @@ class Discretisation:
             else:
                 steady_load = steady_load + factor(last) * term.load()
         return [forcings[0]._replace(signal=Signal(), load=steady_load), *forcings[1:]]
+
+
+def _with_gauge(system: AssembledSystem, gauge: Gauge) -> AssembledSystem:
+    """The system in a gauge, with a start whose means are zero."""
+    free, fixed = np.split(system.initial, [system.mass.free.rows])
+    start = np.concatenate([gauge.centred(free), fixed])
+    return replace(system, layout=system.layout._replace(gauge=gauge), start=lambda: start)

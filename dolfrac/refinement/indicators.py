@@ -205,7 +205,7 @@ def _of_unknowns(
         )
 
     rtol = float(np.clip(_DUAL_FRACTION * comparison.difference**comparison.power, *_DUAL_RTOLS))
-    solver = LinearSolver(fine.layout, options, rtol, len(functionals))
+    solver = LinearSolver(high.system.layout, options, rtol, len(functionals))
     matrix = T.transposed()
     on_fine, on_coarse = np.zeros(len(fine.order)), np.zeros(len(coarse.order))
     rounding = 0.0

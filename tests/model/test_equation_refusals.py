@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from ufl import div, dx
+from ufl import dx
 
 import dolfrac
 from dolfrac import BDF, L1, Dt, Eigen, Krylov, Problem, RiemannLiouville, Symbol, solve
@@ -123,18 +123,8 @@ def test_singular_systems(method):
         u, v = ufl.split(w)[0], ufl.split(r)[0]
         return ufl.inner(Dt(u, 0.5), v) * dx + laplacian(u, v)
 
-    def enclosed(w, r):
-        (u, p), (v, q) = ufl.split(w), ufl.split(r)
-        return without_pressure(w, r) - (p * div(v) + q * div(u)) * dx
-
-    def convected(w, r):
-        return enclosed(w, r) + w[0] * w[0].dx(0) * r[0] * dx
-
     bcs = [dolfrac.zero_dirichlet(W.sub(0))]
-    problems = [
-        Problem(W, equation=equation, bcs=bcs, initial=[1, 0, 0])
-        for equation in [without_pressure, enclosed] + [convected] * (method != Krylov())
-    ]
+    problems = [Problem(W, equation=without_pressure, bcs=bcs, initial=[1, 0, 0])]
     floating = lambda u, v: laplacian(u + Dt(u, 0.5), v)  # noqa: E731
     problems.append(Problem(space(n=4), equation=floating, bcs=[]))
     for problem in problems:

@@ -12,7 +12,9 @@ from dolfrac.algebra.system import Forcing, System
 from dolfrac.checks import Array
 from dolfrac.errors import warn
 from dolfrac.methods.base import RowsAt
+from dolfrac.methods.compatibility import require_compatible
 from dolfrac.scalar.kernels import InitialData, Kernel
+from dolfrac.scalar.signal_fitting import survey_times
 
 UNDERFLOW = 1e-290
 """The size below which floats lose their digits, so that no relative error is asked for."""
@@ -52,7 +54,10 @@ class InitialValueProblem(NamedTuple):
         """The problem with the system's present data, for sorted times. Collective."""
         times = times[times > 0]
         first, last = times[[0, -1]] if len(times) else (_INSTANT, _INSTANT)
-        return cls(system, system.separated(first, last, rtol), times, rtol, options)
+        forcings = system.separated(first, last, rtol)
+        if system.layout.gauge is not None:
+            require_compatible(system, forcings, survey_times(first, last))
+        return cls(system, forcings, times, rtol, options)
 
     def with_kernels(self, kernels: Sequence[Kernel]) -> "InitialValueProblem":
         """A copy of the problem with other derivatives on the mass matrix."""

@@ -188,6 +188,9 @@ class StageFactors:
             matrix = slopes.matrix(self._lower[:, i, i])
             if mass is not None:
                 added[i] = mass(matrix)
+                if gauge := self._step.system.layout.gauge:
+                    # The linear solver relies on a matrix that annihilates these constants.
+                    added[i] *= ~gauge.constants.any(axis=0)
                 matrix = matrix.plus_diagonal(added[i])
             self.blocks.append(
                 SharedFactors(self._step.system, solver, slopes, self._lower[:, i, i], matrix)

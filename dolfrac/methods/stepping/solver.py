@@ -151,7 +151,7 @@ class StepSolver:
                 self.linear.factorisations += solver.factorisations
                 solver.release()
         self.factors = factors.blocks[middle]
-        return Root(increments, convergence.size, self.factors, by_newton=True)
+        return Root(step.centred(increments), convergence.size, self.factors, by_newton=True)
 
     def linearise(self, step: Step, increments: Array) -> SharedFactors:
         """Replace `factors` by those of the matrix at the middle stage of a step."""
@@ -231,7 +231,7 @@ class StepSolver:
                 # New factors would still need two sweeps for each stage.
                 excess_sweeps = max(sweep + 1 - 2 * step.stages, 0)
                 self.linear.wasted += excess_sweeps * step.stages * self.linear.iterations
-                return Root(following, size, factors, by_newton=False)
+                return Root(step.centred(following), size, factors, by_newton=False)
             x, residuals = following, step.residuals(following)
             sizes.append(size)
             if _is_stuck(sizes, window):

@@ -100,6 +100,16 @@ class Step:
         terms = zip(self.weights, changes, self.known, strict=True)
         return [np.dot(W[points], change) + known[points] for W, change, known in terms]
 
+    def centred(self, increments: Array) -> Array:
+        """The increments to states in the gauge. F would never show that a mean has drifted."""
+        gauge = self.system.layout.gauge
+        if gauge is None:
+            return increments
+        result = increments.copy()
+        for row, state in zip(result, (self.start + increments)[:, : self.free], strict=True):
+            row[: self.free] -= gauge.means(state)
+        return result
+
     def residuals(self, increments: Array) -> Array:
         """F, with a row for each stage."""
         rates = self.rates(increments, slice(self.stages))
@@ -109,6 +119,11 @@ class Step:
         return residuals
 
     def residual_at(self, now: TimeLevel, state: Array, rates: Sequence[Array]) -> Array:
+        """`terms_at`, less what the multiplier of a gauge takes up."""
+        gauge, terms = self.system.layout.gauge, self.terms_at(now, state, rates)
+        return terms if gauge is None else gauge.balanced(terms)
+
+    def terms_at(self, now: TimeLevel, state: Array, rates: Sequence[Array] | Array) -> Array:
         """Σₖ Bₖ rateₖ + N(state) - f at one time."""
         operator = now.operator
         if isinstance(operator, SplitMatrix):

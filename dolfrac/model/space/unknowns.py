@@ -58,6 +58,20 @@ class Unknowns:
             prolongation=self._prolongation if self.V.ufl_element() in ufl.H1 else None,
         )
 
+    @cached_property
+    def constants(self) -> dict[int, Array]:
+        """For each scalar field of a mixed space that no condition holds, the free values of 1."""
+        found = {}
+        for number, field in enumerate(fields_of(self.V)):
+            element = field.space.ufl_element()
+            has_basis = not (element.is_quadrature or element.family_name == "real")
+            if field.path and not field.space.value_shape and has_basis and field.lagrange:
+                one = fem.Function(self.V)
+                field.of(one).interpolate(lambda x: np.ones(x.shape[1]))
+                if not anywhere(self.comm, one.x.array[self.fixed].any()):
+                    found[number] = one.x.array[self.free]
+        return found
+
     def function(self, state: Array) -> fem.Function:
         """A new Function that holds a state."""
         u = fem.Function(self.V, name="u")

@@ -195,11 +195,11 @@ class WholeSpace:
     ) -> "WholeSpace | None":
         """The whole space of a small system on one rank.
 
-        None for a system that is large, or has no load, or whose solver the user has named.
+        None for a system that is large, has no load, has a gauge, or has the user's own solver.
         """
         layout = system.layout
         is_small = layout.comm.size == 1 and layout.size <= _MOST_UNKNOWNS
-        if options or not is_small or not len(transform.loads):
+        if options or layout.gauge or not is_small or not len(transform.loads):
             return None
         space = cls(system, transform, np.array([A.dense() for A in transform.matrices]))
         return space if space.size * space._system.width**2 <= _MOST_WORK else None

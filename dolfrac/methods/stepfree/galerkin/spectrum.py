@@ -26,6 +26,7 @@ from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, warn
 from dolfrac.methods.base import RowsAt
+from dolfrac.methods.compatibility import require_compatible
 from dolfrac.methods.stepfree.expansion import (
     GROSS_ROUNDING,
     UNDERFLOW,
@@ -97,6 +98,8 @@ class Spectrum:
         self._frequencies = frequencies
         [forcing] = system.separated(1.0, 1.0, rtol)
         assert forcing.boundary is not None
+        if system.layout.gauge is not None:
+            require_compatible(system, [forcing], np.zeros(1))
         self._boundary = forcing.boundary
         self.ivp = InitialValueProblem(system, [forcing], np.empty(0), rtol, options)
         """The system and its data, with a start of zero and no times."""

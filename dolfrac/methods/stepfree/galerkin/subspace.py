@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfrac.algebra.matrix import AccurateProduct, Matrix
-from dolfrac.algebra.orthogonal import orthogonalise, with_more_room
+from dolfrac.algebra.orthogonal import orthogonalise, orthonormal, with_more_room
 from dolfrac.algebra.system import DofLayout
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.galerkin.projected_system import ProjectedSystem
@@ -61,6 +61,8 @@ class Subspace:
         self._transform = transform
         self._rows = np.empty((0, mass.rows))
         self._row_fields = np.empty(0, dtype=int)
+        self._excluded = orthonormal(mass, layout.gauge.constants if layout.gauge else [])
+        """The constants that the matrices annihilate, to which the basis is orthogonal."""
         self.precise = False
         """Whether products have extended precision."""
 
@@ -158,7 +160,7 @@ class Subspace:
         comm = self._layout.comm
         count = self.size
         w /= power_of_two(largest(comm, w))
-        along, norm, _ = orthogonalise(self._mass, w, [self.vectors])
+        along, norm, _ = orthogonalise(self._mass, w, [self._excluded, self.vectors])
         if not norm > repeated * np.linalg.norm(along):
             return False
         if count == len(self._rows):

@@ -49,6 +49,8 @@ class LaplaceSystem:
                     loads.append(_Load(A @ start, i, j))
             if kernel.start == InitialData.VELOCITY and system.velocity is not None:
                 loads.append(_Load(A @ system.velocity, 0, j, over_z=True))
+        if gauge := system.layout.gauge:
+            loads = [load._replace(vector=gauge.balanced(load.vector)) for load in loads]
         self._loads = [load for load in loads if anywhere(system.layout.comm, load.vector.any())]
         self.loads = np.array([load.vector for load in self._loads])
         used = sorted({load.signal for load in self._loads})

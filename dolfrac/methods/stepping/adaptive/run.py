@@ -17,6 +17,7 @@ from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError, warn
 from dolfrac.methods.base import SAME_TIME
+from dolfrac.methods.compatibility import require_compatible_step
 from dolfrac.methods.stepping.adaptive.equations import (
     CollocationScheme,
     CollocationStep,
@@ -495,6 +496,7 @@ class AdaptiveRun:
         """The state after a step, which the companion takes too."""
         error, accuracy, root, jump = solved
         step, increments = error.step, error.increments
+        require_compatible_step(step, increments)
         histories = step.completed(increments)
         other = CollocationStep(
             self.companion.formula, self.current.companion, step.t, step.length, interval

@@ -18,6 +18,7 @@ from dolfrac.algebra.options import Options
 from dolfrac.algebra.system import System, TimeLevel
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
+from dolfrac.methods.compatibility import require_compatible_step
 from dolfrac.methods.stepping.fixed.history import DiscreteDerivatives, History, NewHistory
 from dolfrac.methods.stepping.fixed.step_solver import FixedStepSolver
 from dolfrac.methods.stepping.fixed.timeline import FixedTimeline
@@ -205,6 +206,7 @@ class FixedStepRun:
             boundary = boundary + correction[free:]
         step = self._equations(current, now._replace(load=load, boundary=boundary))
         values = self._solved(step, current)
+        require_compatible_step(step, values)
         [u], amounts = values, step.stored(values)[:, 0]
         current.history.push(u, current.carried)
         for storage, amount in zip(current.storages, amounts, strict=True):
