@@ -22,6 +22,9 @@ CSR = tuple[Array, Array, Array]
 # Assembly rounds the two halves of a symmetric form differently, by up to this fraction of a row.
 _SYMMETRY_TOLERANCE = 1e-13
 
+# From this many rows on, saving a third of a matrix is worth a slower copy.
+_LARGE = 50_000
+
 _serial_numbers = itertools.count()
 
 
@@ -54,9 +57,19 @@ class Matrix:
         """A value that is equal only for equal matrices."""
         self.sources = [weakref.ref(self)]
         """The assembled matrices that this one was made from."""
+        self._indices: list[tuple[Array, Array]] = []
+        """The pointers and columns of a large matrix, as `from_parts` takes them."""
 
-    def _derived(self, mat: Any, operation: Hashable, *others: "Matrix") -> "Matrix":
-        result = Matrix(self.comm, mat)
+    def _copy(self) -> "Matrix":
+        """A copy that may still be changed. A large one shares its indices, unlike PETSc's."""
+        if not self._indices:
+            return Matrix(self.comm, self.mat.copy())
+        parts = [(*indices, np.empty(len(indices[1]))) for indices in self._indices]
+        result = Matrix.from_parts(self.comm, parts, self.rows, self.mat.getBlockSize())
+        self.mat.copy(result.mat, PETSc.Mat.Structure.SAME)
+        return result
+
+    def _derived(self, result: "Matrix", operation: Hashable, *others: "Matrix") -> "Matrix":
         parts = (self, *others)
         result.key = operation, *(part.key for part in parts)
         result.sources = [source for part in parts for source in part.sources]
@@ -89,10 +102,19 @@ class Matrix:
     ) -> "Matrix":
         """Build from the entries in this rank's columns, numbered from 0, and those in others."""
         size = ((len(parts[0][0]) - 1, None), (columns, None))
-        # PETSc adopts the arrays, which is several times faster than copying them row by row.
-        mat = PETSc.Mat().createAIJWithArrays(size, parts if comm.size > 1 else parts[0], comm=comm)
+        # PETSc adopts the arrays, which is several times faster than copying them row by row. It
+        # renumbers the other ranks' columns in place.
+        adopted = (
+            (parts[0], (parts[1][0], parts[1][1].copy(), parts[1][2]))
+            if comm.size > 1
+            else parts[0]
+        )
+        mat = PETSc.Mat().createAIJWithArrays(size, adopted, comm=comm)
         mat.setBlockSize(block)
-        return cls(comm, mat)
+        result = cls(comm, mat)
+        if mat.getSize()[0] == mat.getSize()[1] > _LARGE:
+            result._indices = [part[:2] for part in parts]
+        return result
 
     @cached_property
     def _vectors(self) -> tuple[Any, Any]:
@@ -120,9 +142,11 @@ class Matrix:
     def row_sizes(self) -> Array:
         """The largest magnitude in each owned row."""
         pointers, _, values = self.mat.getValuesCSR()
-        # A row without entries would get the first entry of the next.
-        sizes = np.maximum.reduceat(np.append(np.abs(values), 0.0), pointers[:-1])
-        return np.where(np.diff(pointers) > 0, sizes, 0.0)
+        has_entries = np.diff(pointers) > 0
+        sizes = np.zeros(self.rows)
+        magnitudes = np.abs(values, out=values)
+        sizes[has_entries] = np.maximum.reduceat(magnitudes, pointers[:-1][has_entries])
+        return sizes
 
     @cached_property
     def used_columns(self) -> Array:
@@ -175,11 +199,10 @@ class Matrix:
         # Stepping can make a matrix at every step, and petsc4py frees them only when told to.
         PETSc.garbage_cleanup(self.comm)
         kinds = PETSc.Mat.Structure
-        total = self.mat.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN)
-        self.mat.copy(total, kinds.SAME)
+        total = self._copy()
         for factor, other in terms:
             same = self._entries == other._entries
-            total.axpy(factor, other.mat, kinds.SAME if same else kinds.SUBSET)
+            total.mat.axpy(factor, other.mat, kinds.SAME if same else kinds.SUBSET)
         factors = tuple(c for c, _ in terms)
         parts = [self, *(other for _, other in terms)]
         result = self._derived(total, ("plus", factors), *parts[1:])
@@ -201,14 +224,14 @@ class Matrix:
 
     def scaled(self, rows: Array | float, columns: Array | float = 1.0) -> "Matrix":
         """A copy, with each row and each column times its factor."""
-        mat = self.mat.copy()
+        copy = self._copy()
         left, right = (np.full(self.rows, factors) for factors in (rows, columns))
-        self.apply(lambda x, y: mat.diagonalScale(y, x), right, left)
-        return self._derived(mat, ("scaled", hashlib.sha1(np.append(left, right).data).digest()))
+        self.apply(lambda x, y: copy.mat.diagonalScale(y, x), right, left)
+        return self._derived(copy, ("scaled", hashlib.sha1(np.append(left, right).data).digest()))
 
     def transposed(self) -> "Matrix":
         """Aᵀ as a matrix of its own."""
-        return self._derived(self.mat.transpose(PETSc.Mat()), "transposed")
+        return self._derived(Matrix(self.comm, self.mat.transpose(PETSc.Mat())), "transposed")
 
     @property
     def T(self) -> "Matrix":

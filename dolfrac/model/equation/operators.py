@@ -23,10 +23,13 @@ from dolfrac.model.symbolic.finite_slopes import with_finite_slopes
 from dolfrac.model.symbolic.forms import with_fixed_degrees
 from dolfrac.model.symbolic.powers import with_products
 from dolfrac.model.symbolic.rewriting import substituted
-from dolfrac.parallel import anywhere, require_finite
+from dolfrac.parallel import anywhere, require_finite, return_freed_memory
 
 # With fewer unknowns on each rank, a product with a matrix costs more than assembling its terms.
 _LEAST_FOR_A_MATRIX = 300
+
+# A pattern of this many unknowns leaves holes in the heap that are worth handing back.
+_WORTH_TRIMMING = 50_000
 
 
 class MatrixAssembler:
@@ -79,6 +82,8 @@ class MatrixAssembler:
         """Free the pattern, which weighs as much as a matrix. If it is needed again, it stays."""
         if not self._was_released:
             self._was_released = self.__dict__.pop("_pattern", None) is not None
+            if self.unknowns.size > _WORTH_TRIMMING:
+                return_freed_memory()
 
     def operator(self) -> SplitMatrix:
         """The operator, or its Jacobian, for the current values of its coefficients."""

@@ -46,10 +46,8 @@ class Pattern:
         own, ghost, fixed = ((p, c, values[entries]) for p, c, entries in self._selections)
         for _, _, taken in own, ghost, fixed:
             require_finite(comm, name, taken)
-        # All matrices share their indices, but PETSc renumbers the ghost columns in place.
-        parts = own, (ghost[0], ghost[1].copy(), ghost[2])
         return SplitMatrix(
-            Matrix.from_parts(comm, parts, len(unknowns.free), unknowns.matrix_block),
+            Matrix.from_parts(comm, (own, ghost), len(unknowns.free), unknowns.matrix_block),
             Matrix.from_csr(comm, fixed, len(unknowns.fixed)),
         )
 
