@@ -145,9 +145,13 @@ def require_finite(comm: MPI.Intracomm, name: str, values: Array) -> None:
         raise ValueError(f"{name} is not finite: it evaluates to NaN or infinity")
 
 
+# Asking the system for its free memory takes longer than work on this many bytes is worth.
+_SMALL_REQUEST = 2**26
+
+
 def require_memory(comm: MPI.Intracomm, size: float, what: str, advice: str) -> None:
     """Refuse to take `size` more bytes on this rank if some node lacks them. Collective."""
-    if not anywhere(comm, size > 2**26):
+    if not anywhere(comm, size > _SMALL_REQUEST):
         return
     requests = comm.allgather((MPI.Get_processor_name(), size, available_memory()))
     for node, _, available in requests:
@@ -157,6 +161,17 @@ def require_memory(comm: MPI.Intracomm, size: float, what: str, advice: str) -> 
                 f"{what} needs {needed / 1e9:.3g} GB of memory on one node, where "
                 f"{available / 1e9:.3g} GB is available; {advice}"
             )
+
+
+def memory_per_rank(comm: MPI.Intracomm) -> int:
+    """The bytes that every rank can still take, if those of a node share alike. Collective."""
+    nodes = comm.allgather(MPI.Get_processor_name())
+    return int(comm.allreduce(available_memory() // nodes.count(nodes[comm.rank]), MPI.MIN))
+
+
+def has_memory(comm: MPI.Intracomm, size: float) -> bool:
+    """Whether every rank can take `size` more bytes, which is the same on all. Collective."""
+    return size <= _SMALL_REQUEST or size <= memory_per_rank(comm)
 
 
 def return_freed_memory() -> None:

@@ -7,8 +7,17 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from dolfrac.algebra.blocks import attach_modes, null_space, set_up_blocks
 from dolfrac.algebra.matrix import Matrix
-from dolfrac.algebra.options import OWN_PREFIX, PREFIX, Options, options_set, unused, warn_of_unused
+from dolfrac.algebra.options import (
+    BY_BLOCKS,
+    OWN_PREFIX,
+    PREFIX,
+    Options,
+    options_set,
+    unused,
+    warn_of_unused,
+)
 from dolfrac.algebra.system import DofLayout
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
@@ -18,8 +27,6 @@ from dolfrac.scalar.floats import ROUNDOFF, power_of_two
 # PETSc takes a pivot below 2e-14 for zero, whatever the units, in all the factorisations that a
 # preconditioner may hold. So a matrix whose least diagonal entry lies outside this range is scaled.
 _ORDINARY_UNITS = (1e-4, 1e30)
-# A rigid mode that keeps less than this fraction of its norm repeats the ones before it.
-_INDEPENDENT = 1e-8
 # A warm start can have a residual far above the right side, which is no sign of divergence.
 _DIVERGENCE = 1e300
 # A start this many times larger than the solution leaves its own rounding in it.
@@ -29,6 +36,8 @@ _ENTRY_BYTES = 12
 # Where PETSc does not tell, generous guesses of the entries that are kept for each of the matrix.
 _PRECONDITIONER_FILL = 5
 _FACTOR_FILL = 60
+# The codes with which MUMPS says that its workspace, the system's memory or its limit is too small.
+_MUMPS_OUT_OF_MEMORY = (-9, -13, -19)
 # These iterations compute each residual anew, so it cannot fall below its own rounding.
 _ON_TRUE_RESIDUALS = ("richardson", "chebyshev")
 # An iteration that has not lowered its residual for this many steps has reached that level.
@@ -62,7 +71,10 @@ class Ksp:
         self._fresh = True
         self._scale = 1.0 if options["pc_type"] in ("jacobi", "none") else _unit_scale(matrix)
         scaled = matrix if self._scale == 1 else matrix.scaled(self._scale)
-        if layout.gauge is not None:
+        by_blocks = BY_BLOCKS in options
+        if layout.gauge is not None and by_blocks:
+            scaled.mat.setNullSpace(null_space(scaled.mat, layout.gauge.constants))
+        elif layout.gauge is not None:
             scaled = layout.gauge.pinned(scaled)
         thin_out = _takes_thinning(options, self._given)
         self._mat = scaled.mat
@@ -71,7 +83,7 @@ class Ksp:
             self._mat.setOption(PETSc.Mat.Option.SPD, True)
             self._pc_mat.setOption(PETSc.Mat.Option.SPD, True)
         if options["pc_type"] == "gamg" and layout.nodal:
-            _attach_rigid_modes(layout, self._mat)
+            attach_modes(self._mat, layout.rigid_modes())
         if "mat_mumps_icntl_35" in options:
             # Large factors get memory of their own, and cannot use the holes in the heap.
             return_freed_memory()
@@ -84,25 +96,40 @@ class Ksp:
         ksp.setTolerances(rtol=rtol, atol=0.0, divtol=_DIVERGENCE, max_it=10_000)
         try:
             with options_set(self._prefix, self._options):
-                if options["pc_type"] == "mg" and layout.nodal and layout.prolongation:
+                is_by_degree = options["pc_type"] == "mg" and layout.nodal and not by_blocks
+                if is_by_degree and layout.prolongation:
                     _define_levels(layout.prolongation(), ksp.getPC())
                 ksp.setFromOptions()
-                if ksp.getPC().getType() == "fieldsplit" and len(layout.fields) > 1:
+                if by_blocks:
+                    set_up_blocks(layout, ksp.getPC())
+                elif ksp.getPC().getType() == "fieldsplit" and len(layout.fields) > 1:
                     _define_splits(layout, self._mat, ksp.getPC())
                 ksp.setUp()
                 ksp.getPC().setUpOnBlocks()
                 self._unread = unused(self._given)
-        except PETSc.Error as error:
+        except (PETSc.Error, ConvergenceError) as error:
             self.destroy()
             raise ConvergenceError(
                 f"PETSc could not set up the linear solver {options}; check petsc_options"
             ) from error
+        if "mat_mumps_icntl_23" in options and "mat_mumps_icntl_23" not in self._given:
+            self._require_room()
         ksp.getPC().setReusePreconditioner(True)
         if ksp.getType() in _ON_TRUE_RESIDUALS:
             ksp.addConvergenceTest(_StagnationTest())
         self.direct = ksp.getType() == "preonly"
         """Whether the preconditioner is applied once, with no iteration."""
         self.preconditioner: str = ksp.getPC().getType()
+
+    def _require_room(self) -> None:
+        """Refuse factors that MUMPS has given up for the limit on its memory."""
+        if self.ksp.getPC().getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_MEMORY:
+            self.destroy()
+            raise MemoryError(
+                "the iterative solver does not converge, and the factors do not fit in memory. "
+                "Check that the problem has a single solution. Then take shorter steps, a coarser "
+                "mesh or more memory, or name a solver in petsc_options"
+            )
 
     def __str__(self) -> str:
         return f"the linear solver ({self.ksp.getType()}, {self.preconditioner})"
@@ -253,23 +280,6 @@ def _define_levels(prolongation: Matrix, pc: Any) -> None:
     pc.setType("mg")
     pc.setMGLevels(2)
     pc.setMGInterpolation(1, prolongation.mat)
-
-
-def _attach_rigid_modes(layout: DofLayout, mat: Any) -> None:
-    """Tell multigrid which motions cost no energy. It assumes the constant by itself."""
-    modes = layout.rigid_modes()
-    if len(modes) == 1:
-        return
-    vectors: list[Any] = []
-    for mode in modes:
-        vector = mat.createVecRight()
-        vector.array[:] = mode
-        before = vector.norm()
-        for other in vectors * 2:
-            vector.axpy(-vector.dot(other), other)
-        if vector.normalize() > _INDEPENDENT * before:
-            vectors.append(vector)
-    mat.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=layout.comm))
 
 
 # A coupling above this fraction of the diagonal stays: lumping a mass that dominates costs

@@ -21,6 +21,8 @@ from dolfrac.progress import count_solve
 
 # A stable factorisation leaves a residual of at most this fraction of a row times the solution.
 _BACKWARD_ERROR = 3e-14
+# An iteration is tested on a sum of squares, so single residuals can be this many times its rtol.
+_RESIDUAL_SLACK = 100.0
 # A solver that has not got there after this many corrections will not.
 _MOST_CORRECTIONS = 6
 # A matrix is singular to rounding if it turns a random load into a solution this many times larger.
@@ -130,6 +132,8 @@ class LinearSolver:
         """The scaled matrix and its scales. The first matrix sets them for all later ones."""
         self._scaling = self._scaling or field_scaling(self._layout, matrix)
         if self._scaled is None or self._scaled[0] is not matrix:
+            # The old matrices are freed before the new one is made.
+            self._scaled = None
             self._scaled = matrix, matrix.scaled(*self._scaling)
         return self._scaled[1], self._scaling
 
@@ -173,12 +177,12 @@ class LinearSolver:
         """Solve, and refine unless the solver itself vouches for the accuracy."""
         x = ksp.solve(b, guess)
         comm = self._layout.comm
-        if self._verified if ksp.direct else self._tested(ksp):
+        if self._verified if ksp.direct else self._tested(ksp) and self._is_borne_out(ksp, b, x):
             return x
         for attempt in range(_MOST_CORRECTIONS):
             residual = self._balanced(b - ksp.matrix @ x)
             size = largest(comm, x)
-            if _is_rounding(ksp.matrix, residual, size):
+            if _is_backward_stable(ksp.matrix, residual, _BACKWARD_ERROR * size):
                 # One solve shows that a factorisation is exact, but not that Jacobi is.
                 exact = ksp.preconditioner in ("lu", "cholesky")
                 self._verified = exact and attempt == 0 and size > 0
@@ -197,12 +201,22 @@ class LinearSolver:
         tested = ksp.ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.CONVERGED_ITS
         return tested and rtol <= self.rtol and atol == 0
 
+    def _is_borne_out(self, ksp: Ksp, b: Array, x: Array) -> bool:
+        """Whether the residual agrees with a test that saw it only through a field split."""
+        if ksp.preconditioner != "fieldsplit":
+            return True
+        allowed = max(_RESIDUAL_SLACK * self.rtol, _BACKWARD_ERROR)
+        residual = self._balanced(b - ksp.matrix @ x)
+        return _is_backward_stable(ksp.matrix, residual, allowed * largest(self._layout.comm, x))
 
-def _is_rounding(matrix: Matrix, residual: Array, size: float) -> bool:
+
+def _is_backward_stable(matrix: Matrix, residual: Array, error: float) -> bool:
+    """Whether an `error` in single entries of the solution would explain the residual."""
+
     def small_beside(rows: Array) -> bool:
         with np.errstate(over="ignore"):
             scaled = residual / (rows + np.finfo(float).tiny)
-        return largest(matrix.comm, scaled) <= _BACKWARD_ERROR * size < np.inf
+        return largest(matrix.comm, scaled) <= error < np.inf
 
     # The diagonal is cheap to get, and nearly always as large as the rest of its row.
     return small_beside(np.abs(matrix.diagonal)) or small_beside(matrix.row_sizes)

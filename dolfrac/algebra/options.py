@@ -14,7 +14,7 @@ from dolfrac.algebra.system import DofLayout
 from dolfrac.checks import brief
 from dolfrac.compat import option_was_used
 from dolfrac.errors import warn
-from dolfrac.parallel import anywhere
+from dolfrac.parallel import anywhere, has_memory, memory_per_rank
 
 Options = dict[str, Any]
 
@@ -22,6 +22,8 @@ PREFIX = "dolfrac_"
 """The prefix of the solvers that the user's options are meant for."""
 OWN_PREFIX = "dolfracown_"
 """The prefix of solvers that the user's options must not reach, such as that of a projection."""
+BY_BLOCKS = "pc_by_blocks"
+"""An option of dolfrac's own, which asks for the preconditioner of `blocks`."""
 
 
 def parse_options(petsc_options: Any) -> Options:
@@ -88,15 +90,16 @@ _SCALAR_HYPRE: Options = _THINNED | {
     "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_agg_nl": 1,
 }
-# Algebraic multigrid suits degree 1. Higher degrees are smoothed, and then restricted to that.
-_DEGREE_MULTIGRID: Options = {
-    "pc_type": "mg",
-    "pc_mg_galerkin": "both",
+SMOOTHER: Options = {
+    "mg_levels_ksp_type": "chebyshev",
     "mg_levels_pc_type": "sor",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_ksp_chebyshev_esteig": "0,0.3,0,1.1",
     "mg_levels_ksp_chebyshev_esteig_steps": 4,
 }
+"""One damped sweep, for the unknowns that a space of degree 1 lacks."""
+# Algebraic multigrid suits degree 1. Higher degrees are smoothed, and then restricted to that.
+_DEGREE_MULTIGRID: Options = SMOOTHER | {"pc_type": "mg", "pc_mg_galerkin": "both"}
 # It beats a factorisation in 3D from this many unknowns for each solve on.
 _UNKNOWNS_PER_SOLVE_3D_HIGH_DEGREE = 2.5e3
 # In 2D, multigrid beats MUMPS for up to this many solves.
@@ -109,6 +112,12 @@ _GAMG_FROM = 9e5
 # In 3D it wins from this many unknowns for each solve on: a factorisation costs like size², and a
 # multigrid solve like size.
 _UNKNOWNS_PER_SOLVE_3D = 6e3
+# Block preconditioners need about three times as many cycles.
+_UNKNOWNS_PER_SOLVE_BY_BLOCKS = 1.8e4
+# The LU factors of N Taylor-Hood unknowns in a cube take about this many bytes times N^(4/3).
+_FACTOR_BYTES_3D = 540.0
+# A block preconditioner that suits a matrix needs some 50 iterations. This many show that it fails.
+_MOST_BLOCK_ITERATIONS = 400
 # By dimension, the most unknowns whose factors fit on one rank.
 _MOST_FACTORISED = {1: float("inf"), 2: 5e6, 3: 4e5}
 # By dimension, the size from which MUMPS's block low-rank fronts pay.
@@ -132,8 +141,8 @@ def direct_options(layout: DofLayout, matrix: Matrix, solves: float) -> Options 
     """The best factorisation for that many solves, or None if none fits or is installed."""
     size = layout.size
     ranks = layout.comm.size
-    # Multigrid would need to know more about any other space.
-    if layout.nodal and size > _MOST_FACTORISED[layout.dim] * ranks**0.5:
+    # Multigrid suits too few matrices on other spaces for those to go without factors.
+    if layout.nodal and _is_beyond_factors(layout):
         return None
     options: Options = {
         "ksp_type": "preonly",
@@ -170,7 +179,17 @@ def direct_options(layout: DofLayout, matrix: Matrix, solves: float) -> Options 
     return options
 
 
+def _is_beyond_factors(layout: DofLayout) -> bool:
+    return bool(layout.size > _MOST_FACTORISED[layout.dim] * layout.comm.size**0.5)
+
+
 def _multigrid_wins(layout: DofLayout, matrix: Matrix, solves: float) -> bool:
+    if layout.blocks and not layout.nodal:
+        if layout.dim < 3:
+            return _is_beyond_factors(layout)
+        factor_bytes = _FACTOR_BYTES_3D * layout.size ** (4 / 3) / layout.comm.size
+        is_faster = layout.size > _UNKNOWNS_PER_SOLVE_BY_BLOCKS * max(solves, 3)
+        return is_faster or _is_beyond_factors(layout) or not has_memory(layout.comm, factor_bytes)
     if layout.dim == 3:
         is_high = _has_high_degree(layout, matrix)
         least = _UNKNOWNS_PER_SOLVE_3D_HIGH_DEGREE if is_high else _UNKNOWNS_PER_SOLVE_3D
@@ -190,8 +209,47 @@ def default_options(layout: DofLayout, matrix: Matrix, solves: float) -> Options
 
 def candidates(layout: DofLayout, matrix: Matrix, solves: float, user: Options) -> list[Options]:
     """The solvers to try in turn: the user's options, each time with defaults that suit them."""
-    first = default_options(layout, matrix, solves)
+    chain = _whole_matrix_solvers(layout, matrix, solves, user)
+    if _takes_blocks(layout, matrix, solves, user):
+        chain = [_block_options(layout, matrix), *(_within_memory(layout, c) for c in chain)]
+    return [options | user for options in chain]
+
+
+def _takes_blocks(layout: DofLayout, matrix: Matrix, solves: float, user: Options) -> bool:
+    """Whether to try `blocks` first. The user may ask for a field split, and set tolerances."""
+    if not layout.blocks or (layout.nodal and not layout.blocks[0].is_displacement):
+        return False
+    choices = {name for name in user if name == "ksp_type" or not name.startswith("ksp_")}
+    if user.get("pc_type") == "fieldsplit":
+        return choices == {"pc_type"}
+    return not choices and default_options(layout, matrix, solves)["ksp_type"] != "preonly"
+
+
+def _block_options(layout: DofLayout, matrix: Matrix) -> Options:
+    """The iteration around a block preconditioner, which is symmetric for a single field."""
+    return {
+        "ksp_type": "cg" if layout.nodal and matrix.may_be_definite else "gmres",
+        "ksp_gmres_restart": 100,
+        "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+        "ksp_max_it": 10_000 if layout.nodal else _MOST_BLOCK_ITERATIONS,
+        "pc_type": "mg",
+        BY_BLOCKS: True,
+    }
+
+
+def _within_memory(layout: DofLayout, options: Options) -> Options:
+    """Make MUMPS give up after its analysis, if the factors would not fit."""
+    if options.get("pc_factor_mat_solver_type") != "mumps":
+        return options
+    return options | {"mat_mumps_icntl_23": memory_per_rank(layout.comm) // 10**6}
+
+
+def _whole_matrix_solvers(
+    layout: DofLayout, matrix: Matrix, solves: float, user: Options
+) -> list[Options]:
+    """Factorisations and algebraic multigrid, with the defaults that suit the user's options."""
     direct = direct_options(layout, matrix, solves)
+    first = default_options(layout, matrix, solves) if layout.nodal or not direct else direct
     pivoting = _pivoting_options(layout, matrix)
     if not layout.nodal and pivoting and anywhere(layout.comm, not matrix.diagonal.all()):
         # A saddle point has no factors without pivoting.
@@ -215,7 +273,7 @@ def candidates(layout: DofLayout, matrix: Matrix, solves: float, user: Options) 
         chain += [options for options in fallbacks if options is not None]
     if chain and chain[0]["pc_type"] == "gamg":
         chain = [chain[0] | tuning for tuning in _tunings(layout, matrix, user)] + chain
-    return [options | user for options in chain or [factorisation]]
+    return chain or [factorisation]
 
 
 def _tunings(layout: DofLayout, matrix: Matrix, user: Options) -> list[Options]:

@@ -107,6 +107,29 @@ class TimeLevel(NamedTuple):
     storages: tuple[StorageTerm, ...]
 
 
+class CoarseSpace(NamedTuple):
+    """The functions of degree 1 within some fields."""
+
+    prolongation: Matrix
+    """From their unknowns to the free ones of the fields."""
+    block: int
+    """Their unknowns at each node."""
+    modes: Array
+    """The constants and any rotations, as rows of their unknowns."""
+    is_inner: Array
+    """True at the free unknowns of the fields that share no cell with a Dirichlet one."""
+
+
+class Block(NamedTuple):
+    """Fields that one multigrid cycle takes together."""
+
+    fields: list[int]
+    is_displacement: bool
+    """Whether this is one vector in space, as a displacement or a velocity is."""
+    coarse: Callable[[], CoarseSpace] | None
+    """The collective call for the coarse space, unless multigrid can take the field as it is."""
+
+
 class DofLayout(NamedTuple):
     """What a solver may know of the unknowns."""
 
@@ -127,6 +150,10 @@ class DofLayout(NamedTuple):
     """The highest degree of a field."""
     prolongation: Callable[[], Matrix] | None = None
     """For a `nodal` space, the matrix from the free unknowns of degree 1 to its own."""
+    blocks: tuple[Block, ...] = ()
+    """All the fields in groups, or nothing unless multigrid suits them all."""
+    mass: Matrix | None = None
+    """The mass matrix of the free unknowns, if there are `blocks`."""
     gauge: Gauge | None = None
     """The fields that the matrices determine only up to a constant, if there are such."""
 

@@ -347,8 +347,11 @@ class Discretisation:
                 np.ones(len(initial_load), dtype=bool) if multiples else self.reached(matrices)
             )
             interpolated = any(derivative.interpolated for derivative in self.derivatives)
+            layout = self.unknowns.layout._replace(
+                blocks=self.unknowns.blocks, mass=mass.matrix().free
+            )
             system = AssembledSystem(
-                layout=self.unknowns.layout,
+                layout=layout,
                 kernels=tuple(term.kernel for term in terms),
                 matrices=matrices,
                 storages=tuple(storage.at(0.0, node) for storage, node in storages),

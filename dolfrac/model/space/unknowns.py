@@ -3,22 +3,19 @@
 from functools import cached_property
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
 from dolfrac.algebra.matrix import Matrix, SplitMatrix
-from dolfrac.algebra.system import DofLayout
+from dolfrac.algebra.system import Block, DofLayout
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box, sum_over_ranks
+from dolfrac.model.space.coarse import blocks_of, coarse_space
 from dolfrac.model.space.fields import degree_of, fields_of, is_nodal
 from dolfrac.model.symbolic.forms import refresh_ghosts
 from dolfrac.parallel import anywhere, shared_comm
-
-# Basis functions are rounded to this many decimals, so that their zeros are exact.
-_DECIMALS = 12
 
 
 class Unknowns:
@@ -57,6 +54,11 @@ class Unknowns:
             degree=degree_of(self.V),
             prolongation=self._prolongation if self.V.ufl_element() in ufl.H1 else None,
         )
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        """The fields in groups for multigrid, or nothing unless that suits them all."""
+        return blocks_of(self.V, self.free)
 
     @cached_property
     def constants(self) -> dict[int, Array]:
@@ -121,27 +123,11 @@ class Unknowns:
         )
 
     def _prolongation(self) -> Matrix:
-        """The prolongation from degree 1, whose unknowns are the vertices, first in each cell."""
-        dofmap, block = self.V.dofmap, self.block
-        nodal = self.V.element.basix_element
-        linear = basix.create_element(basix.ElementFamily.P, nodal.cell_type, 1)
-        weights = linear.tabulate(0, nodal.points)[0, ..., 0].round(_DECIMALS)
-        vertices = dofmap.list[:, : linear.dim]
-        coarse = self.free[np.isin(self.free // block, vertices)]
-        numbers = la.vector(dofmap.index_map, block, dtype=np.int64)
-        numbers.array[:] = -1
-        numbers.array[coarse] = self._offset(len(coarse)) + np.arange(len(coarse))
-        numbers.scatter_forward()
-
-        node, component = np.divmod(self.free, block)
-        cell, place = np.divmod(np.unique(dofmap.list, return_index=True)[1][node], nodal.dim)
-        columns = numbers.array[block * vertices[cell] + component[:, None]]
-        order = columns.argsort(axis=1)
-        columns, values = (np.take_along_axis(a, order, axis=1) for a in (columns, weights[place]))
-        kept = (columns >= 0) & (values != 0)
-        pointers = np.append(0, kept.sum(axis=1).cumsum()).astype(PETSc.IntType)
-        csr = pointers, columns[kept].astype(PETSc.IntType), values[kept]
-        return Matrix.from_csr(self.comm, csr, len(coarse), self.matrix_block)
+        """The prolongation from the free unknowns of degree 1."""
+        coarse = coarse_space(self.V, self.free, fields_of(self.V), whole_nodes=False)
+        prolongation = coarse.prolongation
+        prolongation.mat.setBlockSize(self.matrix_block)
+        return prolongation
 
     def _offset(self, count: int) -> int:
         return self.comm.exscan(count) or 0
