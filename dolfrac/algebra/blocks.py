@@ -21,7 +21,7 @@ from petsc4py import PETSc
 
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.algebra.options import OWN_PREFIX, SMOOTHER, Options, options_set
-from dolfrac.algebra.system import Block, CoarseSpace, DofLayout
+from dolfrac.algebra.system import FieldBlock, CoarseSpace, DofLayout
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import anywhere, largest, reduce
@@ -84,7 +84,7 @@ def _split(pc: Any, parts: list[Array]) -> list[Any]:
     return [ksp.getPC() for ksp in solvers]
 
 
-def _in_turn(layout: DofLayout, blocks: list[Block], pc: Any) -> None:
+def _in_turn(layout: DofLayout, blocks: list[FieldBlock], pc: Any) -> None:
     """Gauss-Seidel on the matrix of some blocks, with multigrid for each."""
     if len(blocks) == 1:
         coarse = blocks[0].coarse

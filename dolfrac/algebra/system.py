@@ -120,7 +120,7 @@ class CoarseSpace(NamedTuple):
     """True at the free unknowns of the fields that share no cell with a Dirichlet one."""
 
 
-class Block(NamedTuple):
+class FieldBlock(NamedTuple):
     """Fields that one multigrid cycle takes together."""
 
     fields: list[int]
@@ -150,7 +150,7 @@ class DofLayout(NamedTuple):
     """The highest degree of a field."""
     prolongation: Callable[[], Matrix] | None = None
     """For a `nodal` space, the matrix from the free unknowns of degree 1 to its own."""
-    blocks: tuple[Block, ...] = ()
+    blocks: tuple[FieldBlock, ...] = ()
     """All the fields in groups, or nothing unless multigrid suits them all."""
     mass: Matrix | None = None
     """The mass matrix of the free unknowns, if there are `blocks`."""

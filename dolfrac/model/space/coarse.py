@@ -12,7 +12,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from dolfrac.algebra.matrix import Matrix
-from dolfrac.algebra.system import Block, CoarseSpace
+from dolfrac.algebra.system import FieldBlock, CoarseSpace
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box, cell_nodes, sum_over_ranks
 from dolfrac.model.space.fields import Field, fields_of
@@ -22,7 +22,7 @@ from dolfrac.parallel import shared_comm
 _DECIMALS = 12
 
 
-def blocks_of(V: fem.FunctionSpace, free: Array) -> tuple[Block, ...]:
+def blocks_of(V: fem.FunctionSpace, free: Array) -> tuple[FieldBlock, ...]:
     """The fields of a space in groups, or nothing unless multigrid suits them all.
 
     Reacting species of one degree form one group, since they may be coupled more strongly than
@@ -37,13 +37,13 @@ def blocks_of(V: fem.FunctionSpace, free: Array) -> tuple[Block, ...]:
         first_alike = [other.element for other in fields].index(field.element)
         groups.setdefault(first_alike if are_species else number, []).append(number)
 
-    def block(numbers: list[int]) -> Block:
+    def block(numbers: list[int]) -> FieldBlock:
         members = [fields[number] for number in numbers]
         first = members[0]
         is_plain = first.element.degree == 1 and len(members) == 1 and not first.space.value_shape
         coarse = functools.partial(coarse_space, V, free, members)
         has_coarse = _is_continuous(first) and not is_plain
-        return Block(numbers, _is_displacement(first), coarse if has_coarse else None)
+        return FieldBlock(numbers, _is_displacement(first), coarse if has_coarse else None)
 
     return tuple(map(block, groups.values()))
 

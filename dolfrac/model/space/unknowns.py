@@ -9,7 +9,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from dolfrac.algebra.matrix import Matrix, SplitMatrix
-from dolfrac.algebra.system import Block, DofLayout
+from dolfrac.algebra.system import FieldBlock, DofLayout
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box, sum_over_ranks
 from dolfrac.model.space.coarse import blocks_of, coarse_space
@@ -56,7 +56,7 @@ class Unknowns:
         )
 
     @cached_property
-    def blocks(self) -> tuple[Block, ...]:
+    def blocks(self) -> tuple[FieldBlock, ...]:
         """The fields in groups for multigrid, or nothing unless that suits them all."""
         return blocks_of(self.V, self.free)
 
