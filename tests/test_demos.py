@@ -8,6 +8,7 @@ import breakthrough
 import cahn_hilliard
 import control
 import corner
+import cylinder
 import impedance
 import infiltration
 import initial_state
@@ -234,3 +235,11 @@ def test_battery(folder):
     np.testing.assert_allclose(result.values, expected, rtol=2e-3)
     assert (np.abs(result.values - published) < result.errors / 2).all()
     assert has_picture(folder / "battery.png")
+
+
+@at_most_two_ranks
+@pytest.mark.slow
+def test_cylinder(folder):
+    result = cylinder.main(folder, cells=4)
+    assert result.values == pytest.approx([cylinder.ORDER, cylinder.PERMEABILITY], rel=0.1, abs=0)
+    assert result.misfit < 1.25 and has_picture(folder / "cylinder.png")
