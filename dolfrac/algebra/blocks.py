@@ -21,7 +21,7 @@ from petsc4py import PETSc
 
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.algebra.options import OWN_PREFIX, SMOOTHER, Options, options_set
-from dolfrac.algebra.system import FieldBlock, CoarseSpace, DofLayout
+from dolfrac.algebra.system import CoarseSpace, DofLayout, FieldBlock
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.parallel import anywhere, largest, reduce

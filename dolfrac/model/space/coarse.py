@@ -12,7 +12,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from dolfrac.algebra.matrix import Matrix
-from dolfrac.algebra.system import FieldBlock, CoarseSpace
+from dolfrac.algebra.system import CoarseSpace, FieldBlock
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box, cell_nodes, sum_over_ranks
 from dolfrac.model.space.fields import Field, fields_of

@@ -9,7 +9,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from dolfrac.algebra.matrix import Matrix, SplitMatrix
-from dolfrac.algebra.system import FieldBlock, DofLayout
+from dolfrac.algebra.system import DofLayout, FieldBlock
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import bounding_box, sum_over_ranks
 from dolfrac.model.space.coarse import blocks_of, coarse_space
