@@ -13,7 +13,7 @@ from dolfrac.methods.base import Method, SpectralMethod, SteppingMethod, Traject
 from dolfrac.methods.stepfree.galerkin.spectrum import Spectrum, frequency_range
 from dolfrac.methods.stepfree.krylov import Krylov
 from dolfrac.methods.stepping.adaptive.method import Adaptive
-from dolfrac.methods.stepping.fixed.l1_bdf import BDF, L1, l1_applies
+from dolfrac.methods.stepping.fixed.l1_bdf import BDF, L1, bdf_applies, l1_applies
 from dolfrac.methods.stepping.fixed.run import SingularDataError, data_at_start
 from dolfrac.methods.stepping.snapshots import Snapshots
 from dolfrac.model.discretisation import AssembledSystem, Discretisation
@@ -67,18 +67,20 @@ def integrate(
     with discretisation.clock.restored():
         started = time.perf_counter()
         # The default method depends on the system, and a varying order depends on the method.
-        likely = method or (Krylov() if steps is None else BDF(2, steps))
+        reason = discretisation.reason_for_stepping
+        without_steps = Adaptive() if reason else Krylov()
+        likely = method or (without_steps if steps is None else BDF(2, steps))
+        if isinstance(likely, SpectralMethod) and reason:
+            raise ValueError(
+                f"{type(method).__name__} cannot solve this problem, because "
+                f"{reason}; use Adaptive(), L1(steps) or BDF(order, steps)"
+            )
         system = discretisation.assemble(likely.frequencies(times))
         method = method or _default_method(system, steps, times[-1])
         if system.frequencies not in (None, method.frequencies(times)):
             system = discretisation.assemble(method.frequencies(times))
         seconds = time.perf_counter() - started
         if isinstance(method, SpectralMethod):
-            if system.reason_for_stepping:
-                raise ValueError(
-                    f"{type(method).__name__} cannot solve this problem, because "
-                    f"{system.reason_for_stepping}; use Adaptive(), L1(steps) or BDF(order, steps)"
-                )
             with counting_solves(system.layout.comm, type(method).__name__, progress):
                 trajectory = method.expand(system, times, options)
         else:
@@ -114,13 +116,15 @@ def _default_method(system: System, steps: int | None, end: float) -> Method:
         return Krylov()
     if steps is None:
         return Adaptive()
+    graded = L1(steps, grading=min(4.0, max(2.0, (2 - system.highest) / system.highest)))
+    if not bdf_applies(system):
+        return graded
     try:
         data_at_start(system, (end or 1.0) / steps)
     except SingularDataError:
         if not l1_applies(system):
             raise
-        alpha = system.highest
-        return L1(steps, grading=min(4.0, max(2.0, (2 - alpha) / alpha)))
+        return graded
     # Orders above 2 need a constant operator to pay off, and a real spectrum to be surely stable.
     simple = system.constant_operator and system.highest <= 1 and system.symmetric
     return BDF(4 if simple else 2, steps)

@@ -232,9 +232,11 @@ class Solution:
         started = time.perf_counter()
         comm = self._unknowns.comm
         with collective(comm):
-            order = Order.parse("alpha", alpha)
-            if order.varies:
-                raise ValueError("with_alpha takes no order that varies in space; solve again")
+            order = Order.parse("alpha", alpha, self._system.discretisation.clock.time)
+            if order.varies or order.time is not None:
+                raise ValueError(
+                    "with_alpha takes no order that varies in space or time; solve again"
+                )
             kernels = order.kernels(self.method.frequencies(self.times))
         require_same(comm, "alpha", repr([kernel.identity() for kernel in kernels]))
         with one_blas_thread():

@@ -201,7 +201,7 @@ class System:
     breakpoints: Callable[[float, float], Array]
     """The sorted times at which data may jump, kink or peak, for a window. Collective."""
     constant_operator: bool
-    """Whether the Aⱼ and K depend on neither t nor u."""
+    """Whether the Pⱼ, the Aⱼ and K depend on neither t nor u."""
     constant_boundary: bool
     """Whether the Dirichlet values do not depend on t."""
     reason_for_stepping: str | None

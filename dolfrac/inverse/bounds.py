@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfrac.checks import Array, brief
 from dolfrac.inverse.parameters import OwnControls
+from dolfrac.model.data.piecewise_linear import KnotValues
 from dolfrac.model.discretisation import Discretisation
 from dolfrac.parallel import collective, require_same
 from dolfrac.sensitivity.controls import Control, Controls
@@ -51,10 +52,19 @@ def keep_within_orders(
     members = own.controls.members if own.controls else []
     for derivative in discretisation.derivatives:
         for order, riemann_liouville, _ in derivative.order.summands:
-            most = 1 - _OFF_THE_END if riemann_liouville else derivative.highest_order
-            for place in (own.places[member.place] for member in members if member.given is order):
+            time = derivative.order.time
+            highest = derivative.highest_order if time is None else 1.0
+            most = 1 - _OFF_THE_END if riemann_liouville else highest
+            for place in (own.places[m.place] for m in members if _is_order(m.given, order, time)):
                 limits = np.minimum(start[place], _OFF_THE_END), np.maximum(start[place], most)
                 bounds[:, place] = bounds[:, place].clip(*limits)
+
+
+def _is_order(control: Any, order: Any, time: Any) -> bool:
+    """Whether a control is an order, or has the values of a broken line in time that is one."""
+    if isinstance(control, KnotValues) and time is not None:
+        return bool(control.line(time) == order)
+    return control is order
 
 
 def _limits(name: str, control: Control, pair: Any) -> Array:

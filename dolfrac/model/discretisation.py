@@ -180,7 +180,7 @@ class Discretisation:
         self._starts: dict[Cached[SplitMatrix], _ProjectedStart] = {}
         orders = [e for derivative in self.derivatives for e in derivative.order.expressions]
         frozen = {
-            "an order": [found for order in orders for found in watched(order)],
+            "an order": [found for order in orders for found in watched(order, clock.time)],
             "a coefficient under Dt": equation.under_derivatives,
             "a factor in front of Dt of a storage": [
                 found for storage in equation.storages for found in storage.in_front
@@ -200,12 +200,16 @@ class Discretisation:
                 *self._storage_parts,
                 *self.boundary.expressions,
                 *loads,
+                *orders,
             ],
             u=self.u,
         )
-        self._constant_matrices = not any(map(clock.appears_in, derivative_forms))
+        weights = [d.varying.weight for d in self.derivatives if d.varying]
+        self._constant_matrices = not any(map(clock.appears_in, derivative_forms + weights))
         self._constant_operator = (
-            self._constant_matrices and self.u is None and not clock.appears_in(operator)
+            self._constant_matrices
+            and self.u is None
+            and not any(map(clock.appears_in, [operator, *orders]))
         )
         self.reason_for_stepping = self._find_reason_for_stepping(operator_name)
 
@@ -220,6 +224,8 @@ class Discretisation:
             return f"the {operator_name} is nonlinear"
         if self.clock.appears_in(self.equation.operator.form):
             return f"the {operator_name} depends on time"
+        if any(derivative.order.time is not None for derivative in self.derivatives):
+            return "an order changes in time"
         if not self._constant_matrices:
             return f"{'storage' if self.definition.alpha else 'a factor of Dt'} depends on time"
         if self.boundary.inseparable:

@@ -75,8 +75,8 @@ class Problem:
             checks.choice("mass", mass, ("consistent", "lumped"))
             checks.choice("projection", projection, ("l2", "lumped", "ritz", "interpolate"))
             _require_one_form(alpha, equation, operator, storage)
-            order = None if alpha is None else Order.parse("alpha", alpha)
             clock = Clock(time)
+            order = None if alpha is None else Order.parse("alpha", alpha, time)
         require_same(V.mesh.comm, "mass and projection", mass, projection)
         if order is not None:
             equation = short_form(V, order, operator, storage)

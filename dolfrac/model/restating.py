@@ -128,7 +128,7 @@ def restated(
 
 def _order(transfer: Transfer, order: Order) -> Order:
     summands = tuple(Summand(*map(transfer.data, summand)) for summand in order.summands)
-    return order._replace(summands=summands)
+    return order._replace(summands=summands, time=transfer.data(order.time))
 
 
 def _equation(transfer: Transfer, equation: ParsedEquation) -> ParsedEquation:

@@ -38,7 +38,7 @@ from dolfrac.model.symbolic.numeric import scalar_tree
 from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.transfer.transfer import Transfer
 from dolfrac.parallel import anywhere, largest, reduce
-from dolfrac.scalar.kernels import InitialData, PowerSum
+from dolfrac.scalar.kernels import InitialData, Powers
 
 # A mass solve leaves no more than this fraction of its load.
 _CANCELLED = 1e-12
@@ -173,9 +173,9 @@ class OutflowMeter:
             for kernel, A in pairs:
                 rows = A.free @ excess
                 at_walls = largest(comm, rows[unknowns.free]) <= _AT_WALLS * largest(comm, rows)
-                if at_walls and isinstance(kernel, PowerSum) and kernel.start > power:
+                if at_walls and isinstance(kernel, Powers) and kernel.start > power:
                     amount = float(reduce(comm, test @ rows))
-                    for order, weight in kernel.terms:
+                    for order, weight in kernel.terms_at(times[later]):
                         memory = times[later] ** (power - order) * rgamma(1 + power - order)
                         rates[later] += amount * weight * memory
         return rates

@@ -1,7 +1,7 @@
 """Time derivatives, each known by its Laplace symbol P(z): sums of powers, and the user's own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -41,7 +41,7 @@ _CIRCLE_POINTS = 11
 
 
 class Kernel(ABC):
-    """A linear, causal operator P(∂ₜ) that does not change with time."""
+    """A linear, causal operator P(∂ₜ). Only a `ChangingPower` changes with time."""
 
     start: InitialData
 
@@ -54,6 +54,10 @@ class Kernel(ABC):
         turns = np.exp(2j * np.pi * np.arange(_CIRCLE_POINTS) / _CIRCLE_POINTS)
         values = self.symbol(np.multiply.outer(z, 1 + _CIRCLE_RADIUS * turns))
         return values @ turns.conj() / (_CIRCLE_POINTS * _CIRCLE_RADIUS * z)
+
+    def at(self, t: float) -> "Kernel":
+        """The kernel that holds at a time, which is this one unless its order changes."""
+        return self
 
     def rounding(self, z: Array) -> Array:
         """A sample of the error of `symbol`, where that can be more than the usual rounding."""
@@ -113,6 +117,10 @@ class PowerSum(Kernel):
         """The highest order."""
         return self.terms[-1][0]
 
+    def terms_at(self, times: Array) -> Sequence[tuple[Any, Any]]:
+        """The pairs of order and weight, which are the same at all times."""
+        return self.terms
+
     @property
     def fractional(self) -> list[tuple[float, float]]:
         """The terms that have memory: those whose order is no integer."""
@@ -164,6 +172,43 @@ class PowerSum(Kernel):
             if not (np.abs(s - previous) > _ROOT_TOLERANCE).any():
                 break
         return s
+
+
+class ChangingPower(Kernel):
+    """Σ w(t) ∂ₜ^α(t) with α in (0, 1], where all the past counts with the order of the present.
+
+    `terms_at` gives the pairs (α, w) for an array of times, as arrays like it or as numbers.
+    """
+
+    start = InitialData.VALUE
+
+    def __init__(
+        self, terms_at: Callable[[Array], Sequence[tuple[Any, Any]]], highest: float, identity: Any
+    ) -> None:
+        self.terms_at = terms_at
+        self._highest = highest
+        self._identity = identity
+
+    def at(self, t: float) -> PowerSum:
+        """The derivative of constant order that agrees with this one at a time."""
+        return PowerSum(tuple((float(a), float(w)) for a, w in self.terms_at(np.array(t))))
+
+    def symbol(self, z: Any) -> Any:
+        """zᵅ for the highest order, whose memory is the shortest. It serves for estimates."""
+        return _power(z, self._highest)
+
+    @property
+    def highest(self) -> float:
+        """About the highest order."""
+        return self._highest
+
+    def identity(self) -> Any:
+        """What tells this kernel from others, for a checkpoint."""
+        return self._identity
+
+
+Powers = PowerSum | ChangingPower
+"""The kernels that are sums of powers at each time."""
 
 
 def _power(z: Any, order: float) -> Any:

@@ -72,10 +72,7 @@ CASES = {
         lambda V, t: {"alpha": RiemannLiouville(order_on_last_rank(V, 1.5))},
     ],
     "finite": [lambda V, t: {"alpha": order_on_last_rank(V, np.nan)}],
-    "neither time nor u": [
-        with_term(lambda u, t: Dt(u, 0.5 + t)),
-        with_term(lambda u, t: Dt(u, u)),
-    ],
+    "must not depend on u": [with_term(lambda u, t: Dt(u, u))],
     "must not vary in space": [with_term(lambda u, t: Dt(u, {0.5: 1 + x_of(u)}))],
     "no Python function": [lambda V, t: {"alpha": np.sqrt}],
     "NumPy function": [lambda V, t: {"alpha": Symbol(0.5)}],

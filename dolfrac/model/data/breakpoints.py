@@ -95,7 +95,7 @@ class Breakpoints:
         for tree in self._moving:
             search = FeatureSearch(
                 "a formula in x and t",
-                IntervalTree(tree, self._clock.time, self._leaf_bounds()),
+                IntervalTree(tree, self._clock.time, leaf_bounds(self._mesh, self._u)),
                 (first, last),
                 wanted=lambda node: not space_free(node),
             )
@@ -104,34 +104,37 @@ class Breakpoints:
         times = np.unique(np.concatenate([np.empty(0), *found]))
         return self._comm.bcast(times[times > 0])
 
-    def _leaf_bounds(self) -> Callable[[Any], Bounds]:
-        lower, upper = self._boxes()
 
-        def bounds(leaf: Any) -> Bounds:
-            if space_free(leaf):
-                return Bounds(*[evaluate_tree(leaf)] * 2)
-            terminal = leaf.ufl_operands[0] if isinstance(leaf, classes.Indexed) else leaf
-            if isinstance(terminal, classes.SpatialCoordinate):
-                axis = int(leaf.ufl_operands[1][0])
-                return Bounds(lower[:, [axis]], upper[:, [axis]])
-            if isinstance(terminal, fem.Function) and terminal is not self._u:
-                place = () if leaf is terminal else tuple(map(int, leaf.ufl_operands[1]))
-                low, high = bounds_in_cells(terminal, place)
-                extremes = [ends.max(initial=-np.inf) for ends in (-low, high)]
-                low, high = reduce(self._comm, extremes, MPI.MAX)
-                return Bounds(-low, high)
-            return UNBOUNDED
+def leaf_bounds(mesh: Mesh, u: fem.Function | None = None) -> Callable[[Any], Bounds]:
+    """The collective call that bounds a leaf of UFL in boxes around a mesh. `u` is unbounded."""
+    lower, upper = _boxes(mesh)
 
-        return bounds
+    def bounds(leaf: Any) -> Bounds:
+        if space_free(leaf):
+            return Bounds(*[evaluate_tree(leaf)] * 2)
+        terminal = leaf.ufl_operands[0] if isinstance(leaf, classes.Indexed) else leaf
+        if isinstance(terminal, classes.SpatialCoordinate):
+            axis = int(leaf.ufl_operands[1][0])
+            return Bounds(lower[:, [axis]], upper[:, [axis]])
+        if isinstance(terminal, fem.Function) and terminal is not u:
+            place = () if leaf is terminal else tuple(map(int, leaf.ufl_operands[1]))
+            low, high = bounds_in_cells(terminal, place)
+            extremes = [ends.max(initial=-np.inf) for ends in (-low, high)]
+            low, high = reduce(shared_comm(mesh.comm), extremes, MPI.MAX)
+            return Bounds(-low, high)
+        return UNBOUNDED
 
-    def _boxes(self) -> tuple[Array, Array]:
-        """The lower and the upper corners, as rows, of a grid of boxes that covers the mesh."""
-        dim = self._mesh.geometry.dim
-        lower, upper = (corner[:dim] for corner in bounding_box(self._mesh))
-        parts = round(_BOXES ** (1 / dim))
-        size = (upper - lower) / parts
-        corners = lower + size * np.array(list(np.ndindex((parts,) * dim)))
-        return corners, corners + size
+    return bounds
+
+
+def _boxes(mesh: Mesh) -> tuple[Array, Array]:
+    """The lower and the upper corners, as rows, of a grid of boxes that covers the mesh."""
+    dim = mesh.geometry.dim
+    lower, upper = (corner[:dim] for corner in bounding_box(mesh))
+    parts = round(_BOXES ** (1 / dim))
+    size = (upper - lower) / parts
+    corners = lower + size * np.array(list(np.ndindex((parts,) * dim)))
+    return corners, corners + size
 
 
 def _is_arithmetic(node: Any, clock: Clock) -> bool:

@@ -13,13 +13,17 @@ from dolfinx.mesh import Mesh
 from dolfrac.algebra.matrix import SplitMatrix
 from dolfrac.checks import Array
 from dolfrac.geometry.cells import owned_cells
+from dolfrac.model.data.breakpoints import leaf_bounds
 from dolfrac.model.equation.dt import Placeholder
 from dolfrac.model.equation.operators import MatrixAssembler
-from dolfrac.model.equation.orders import Order, require_in_range, start_of
+from dolfrac.model.equation.orders import Order, changing_orders, require_in_range, start_of
 from dolfrac.model.equation.structure import density_of, has_mass
 from dolfrac.model.symbolic.cached import Cached, inputs_of
+from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.compiling import compile_expression, require_double
 from dolfrac.model.symbolic.forms import estimated_degree, refresh_ghosts, with_fixed_degrees
+from dolfrac.model.symbolic.intervals import Bounds, IntervalTree
+from dolfrac.model.symbolic.numeric import scalar_tree
 from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.model.symbolic.separation import ONE
 from dolfrac.parallel import collective, require_finite, require_same
@@ -111,6 +115,7 @@ class Derivative:
     def _matrix_of(self, node: OrderNode) -> Cached[SplitMatrix]:
         def assemble() -> SplitMatrix:
             assert self.varying is not None
+            self.varying.require_valid()
             self.varying.select(node)
             return self._assemble()
 
@@ -123,10 +128,14 @@ _MOST_MATERIALS = 12
 _BATCH = 2**16
 # Beyond any order, in place of an infinite limit.
 _NO_LIMIT = 10.0
+# An order that changes is checked at this many times before a run, and then at every step.
+_MOMENTS = 17
+# Its bounds are found on this many intervals of time. With fewer they would be too wide.
+_INTERVALS = 1024
 
 
 class VaryingOrder:
-    """α(x), as the quadrature rules of these degrees see it. All calls are collective."""
+    """α(x) or α(x, t), as the quadrature rules of these degrees see it. Calls are collective."""
 
     def __init__(self, mesh: Mesh, order: Order, degrees: set[int]) -> None:
         self._mesh = mesh
@@ -167,11 +176,29 @@ class VaryingOrder:
         Without a frequency range, the orders only span the range of α.
         """
         values, by_material = self._values()
+        if self._order.time is not None and frequencies is not None:
+            return chebyshev_nodes(*self._range_up_to(1 / frequencies.low), frequencies)
         if by_material:
             return exact_nodes(values)
         if frequencies is None:
             return exact_nodes(np.unique([values[0], np.clip(1.0, *values), values[1]]))
         return chebyshev_nodes(float(values[0]), float(values[1]), frequencies)
+
+    def require_valid(self) -> None:
+        """Refuse an order that is out of its range at the present time."""
+        self._values()
+
+    def _range_up_to(self, end: float) -> tuple[float, float]:
+        """Bounds on α(x, t) by interval arithmetic, which no brief change escapes."""
+        clock = Clock(self._order.time)
+        with clock.restored():
+            for t in np.linspace(0, end, _MOMENTS).tolist():
+                clock.set(t)
+                self.require_valid()
+        tree, edges = scalar_tree(self._alpha), np.linspace(0, end, _INTERVALS + 1)
+        intervals = IntervalTree(tree, clock.time, leaf_bounds(self._mesh))
+        low, high = intervals.bounds(Bounds(edges[:-1], edges[1:]))[tree]
+        return float(np.fmax(np.min(low), 0.0)), float(np.fmin(np.max(high), 1.0))
 
     def _survey(self) -> tuple[Array, bool]:
         """The distinct values of α and True if they are few, or else the range of α and False."""
@@ -187,6 +214,8 @@ class VaryingOrder:
             values = np.union1d(values[: _MOST_MATERIALS + 1], values[-1:])
         require_finite(comm, self._order.name, values)
         values = np.unique(np.concatenate(comm.allgather(values)))
+        if self._order.time is not None:
+            values = changing_orders(self._order.name, values, float(self._order.time.value))
         for value in values[[0, -1]].tolist():
             riemann_liouville = self._order.summands[0].riemann_liouville
             require_in_range(self._order.name, value, riemann_liouville, " somewhere in the mesh")

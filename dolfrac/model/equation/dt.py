@@ -52,7 +52,7 @@ class Recorder:
     def __init__(self, u: fem.Function, clock: Clock, keeps_operands: bool = False) -> None:
         self._keeps_operands = keeps_operands
         self._u = u
-        self._clock = clock
+        self.clock = clock
         self.placeholders: list[Placeholder] = []
         self.operands: list[Operand] = []
 
@@ -89,12 +89,8 @@ class Recorder:
         weight = None
         for expression in order.expressions:
             require_mesh(V.mesh, order.name, expression)
-            holds_unknown = {*self.unknowns} & {*extract_coefficients(expression)}
-            if self._clock.appears_in(expression) or holds_unknown:
-                raise ValueError(
-                    f"{order.name} must depend on neither time nor u; for Scarpi's order that "
-                    "changes in time, see Symbol"
-                )
+            if {*self.unknowns} & {*extract_coefficients(expression)}:
+                raise ValueError(f"{order.name} must not depend on u")
         if order.varies:
             # It has the degree that UFL would give to z^α(x), which sets the quadrature.
             weight = self._coefficient(estimated_degree(ufl.exp(order.expressions[0])))
@@ -116,7 +112,7 @@ class Recorder:
     def _is_linear(self, expression: Any) -> bool:
         u = self._u
         return expression is u or (
-            not self._clock.appears_in(expression)
+            not self.clock.appears_in(expression)
             and is_affine(expression, u, [u])
             and vanishes_with(expression, u)
         )
@@ -165,12 +161,16 @@ def Dt(expression: Any, order: Any = 1) -> Any:
             its integral is conserved, and its order is at most 1. In a storage, a fractional power
             of a negative number b counts as -(-b)ⁿ.
         order: A number or `fem.Constant` in (0, 2] for the Caputo derivative; a `Function` or UFL
-            expression of x for an order that varies in space; `RiemannLiouville(order)`;
-            `Symbol(P)`; or `{order: weight}` for a sum, with positive weights.
+            expression of x for an order that varies in space; an expression in (0, 1] of the
+            problem's `time` and of x, or a `PiecewiseLinear` of time, for an order that changes;
+            `RiemannLiouville(order)`; `Symbol(P)`; or `{order: weight}` for a sum, with positive
+            weights.
 
     Returns:
         A UFL expression of the same shape. The equation must be linear in it, with a factor that
         may depend on x and on time. It may depend on u only in front of `Dt(u)` of order 1. In
         front of a storage, it must be a sum of terms g(t) · h(x).
     """
-    return derivative(expression, Order.parse("the order of Dt", order))
+    recorder = _recorder.get()
+    time = recorder.clock.time if recorder else None
+    return derivative(expression, Order.parse("the order of Dt", order, time))

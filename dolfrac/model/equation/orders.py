@@ -9,10 +9,14 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 
 from dolfrac import checks
-from dolfrac.checks import brief
-from dolfrac.model.symbolic.numeric import constant_value
+from dolfrac.checks import Array, brief
+from dolfrac.model.data.piecewise_linear import PiecewiseLinear
+from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.numeric import constant_value, evaluate_tree, scalar_tree
 from dolfrac.model.symbolic.separation import space_free
 from dolfrac.scalar.kernels import (
+    ABOVE_ONE,
+    ChangingPower,
     FrequencyRange,
     InitialData,
     Kernel,
@@ -20,6 +24,10 @@ from dolfrac.scalar.kernels import (
     Symbol,
     SymbolKernel,
 )
+from dolfrac.scalar.signal_fitting import survey_times
+
+# An order that changes is known again by its values here, of which some suit any unit of time.
+_IDENTIFYING_TIMES = 0.7 * np.geomspace(1e-9, 1e9, 19)
 
 
 @dataclass(frozen=True)
@@ -56,23 +64,33 @@ class Order(NamedTuple):
 
     name: str
     summands: tuple[Summand, ...]
+    time: Any = None
+    """The problem's time, if the order depends on it. There is then a single summand."""
 
     @classmethod
-    def parse(cls, name: str, given: Any) -> "Order":
+    def parse(cls, name: str, given: Any, time: Any = None) -> "Order":
         """Check the types in an order. Its values are checked whenever they are read."""
-        if not isinstance(given, Mapping):
-            return cls(name, (_summand(name, given, 1.0),))
-        if not given:
+        if isinstance(given, PiecewiseLinear):
+            if time is None:
+                raise ValueError(f"{name} is a PiecewiseLinear of time, so Problem needs time=")
+            given = given(time)
+        pairs = list(given.items()) if isinstance(given, Mapping) else [(given, 1.0)]
+        if not pairs:
             raise ValueError(f"{name} is empty; give a number or {{order: weight}}")
-        order = cls(name, tuple(_summand(name, *pair) for pair in given.items()))
-        if not all(map(space_free, order.expressions)):
+        order = cls(name, tuple(_summand(name, *pair) for pair in pairs))
+        changes = any(map(Clock(time).appears_in, order.expressions))
+        if isinstance(given, Mapping) and (order.varies or changes):
             raise ValueError(
-                f"the orders and weights in the dict {name} must not vary in space; write a sum "
-                "of terms weight * Dt(u, order) in an equation"
+                f"the orders and weights in the dict {name} must not vary in space or time; write "
+                "a sum of terms weight * Dt(u, order) in an equation"
             )
-        return order
+        if changes and isinstance(given, RiemannLiouville):
+            raise ValueError("RiemannLiouville takes no order that changes in time; Caputo's does")
+        return order._replace(time=time) if changes else order
 
     def __str__(self) -> str:
+        if self.time is not None:
+            return "α(x, t)" if self.varies else "α(t)"
         return " + ".join(map(str, self.summands))
 
     @property
@@ -86,10 +104,12 @@ class Order(NamedTuple):
         return not all(map(space_free, self.expressions))
 
     def kernels(self, frequencies: FrequencyRange | None) -> list[Kernel]:
-        """The kernels of an order that does not vary.
+        """The kernels of an order that does not vary in space.
 
         Without a frequency range, symbols are left out.
         """
+        if self.time is not None:
+            return [self._changing_power(frequencies)]
         powers: dict[InitialData, dict[float, float]] = {}
         symbols: list[Kernel] = []
         for given, riemann_liouville, factor in self.summands:
@@ -105,6 +125,36 @@ class Order(NamedTuple):
             weights[order] = weights.get(order, 0.0) + weight
         sums = [PowerSum(tuple(sorted(powers[start].items())), start) for start in sorted(powers)]
         return [*sums, *symbols]
+
+    def _changing_power(self, frequencies: FrequencyRange | None) -> ChangingPower:
+        """The kernel of α(t). That is checked at once, for the times of the frequency range."""
+        tree = scalar_tree(self.summands[0].order)
+
+        def values(times: Array) -> Array:
+            return evaluate_tree(tree, {self.time: times}) + np.zeros(np.shape(times))
+
+        def terms_at(times: Array) -> list[tuple[Array, float]]:
+            return [(changing_orders(self.name, values(times), times), 1.0)]
+
+        highest = 1.0
+        if frequencies is not None:
+            [(surveyed, _)] = terms_at(survey_times(1 / frequencies.high, 1 / frequencies.low))
+            highest = float(surveyed.max())
+        identity = {"changing": np.nan_to_num(values(_IDENTIFYING_TIMES)).tolist()}
+        return ChangingPower(terms_at, highest, identity)
+
+
+def changing_orders(name: str, values: Array, times: Any) -> Array:
+    """The values of an order that changes, at some times. They are refused outside (0, 1]."""
+    is_valid = (values > 0) & (values <= ABOVE_ONE)
+    if not is_valid.all():
+        first = np.argmin(is_valid)
+        t = np.broadcast_to(times, values.shape).flat[first]
+        raise ValueError(
+            f"{name} changes in time, so it must lie in (0, 1], got {values.flat[first]} at "
+            f"t = {t:g}"
+        )
+    return np.minimum(values, 1.0)
 
 
 def start_of(order: float, riemann_liouville: bool) -> InitialData:
@@ -146,8 +196,8 @@ def _scalar(name: str, value: Any) -> Any:
         return value
     if callable(value):
         raise TypeError(
-            f"{name} must be no Python function; pass a UFL expression of x, or Symbol(P) for a "
-            "function of the Laplace variable"
+            f"{name} must be no Python function; pass a UFL expression of x and time, or "
+            "Symbol(P) for a function of the Laplace variable"
         )
     return checks.real_number(name, value)
 

@@ -32,7 +32,12 @@ class Storage(Derivative):
     def __init__(
         self, given: StorageForm, matrices: MatrixAssembler, clock: Clock, kind: str
     ) -> None:
-        structure = given.structure
+        structure, order = given.structure, given.placeholder.order
+        if order.varies and order.time is not None:
+            raise ValueError(
+                "Dt takes no order α(x, t) for an expression that is nonlinear in u or changes in "
+                "time; give the expression a field of its own in a mixed space"
+            )
         # Unlike row sums, quadrature at the vertices can lump fields that are coupled.
         is_coupled = matrices.can_lump_all and is_pointwise(structure) > is_diagonal(structure)
         super().__init__(

@@ -11,6 +11,7 @@ A piece is known by its increments: its values at the stages, less that at the s
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
@@ -19,8 +20,8 @@ from scipy.special import rgamma
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.scalar.contour import BromwichContour
-from dolfrac.scalar.kernels import Kernel, PowerSum, is_analytic
-from dolfrac.scalar.schemes.exponentials import exponential_sum, fitted_amplitudes
+from dolfrac.scalar.kernels import ChangingPower, Kernel, Powers, PowerSum, is_analytic
+from dolfrac.scalar.schemes.exponentials import amplitudes_at, exponential_sum, fitted_amplitudes
 
 # From this rate times the step on, integration by parts of an exponential does not cancel.
 _BY_PARTS = 40.0
@@ -73,16 +74,18 @@ class Radau:
             float
         )
 
-    def fractional(self, alpha: float, conservative: bool = False) -> Array:
+    def fractional(self, alpha: Any, conservative: bool = False) -> Array:
         """The Caputo derivative of order α ≤ 1 at the points, for each increment.
 
-        If `conservative`, a constant is added with which the quadrature gives its exact mean.
+        α is a number, or a column with the order at each point. If `conservative`, a constant is
+        added with which the quadrature would give the exact mean of that order's derivative.
         """
         k = np.arange(1, self.degree + 1, dtype=np.longdouble)
-        factors = np.cumprod(np.append(1, k[1:] / (k[1:] - alpha))) * rgamma(2 - alpha)
+        factors = np.cumprod(k / (k - alpha * (k > 1)), axis=-1) * rgamma(2 - alpha)
         powers = self.points[:, None] ** (k - alpha)
         if conservative:
-            powers = self.with_mean(powers, 1 / (k + 1 - alpha))
+            at_stages = self.stages ** (k - alpha)[..., None]
+            powers += 1 / (k + 1 - alpha) - at_stages @ self.weights
         return (factors * powers @ self._series[1:]).astype(float)
 
     def with_mean(self, values: Array, means: Array) -> Array:
@@ -131,13 +134,14 @@ class CollocationDerivatives:
         self._radau = radau
         self._kernels = kernels
         self._lowered = int(on_velocity)
+        self._changing = {i: P for i, P in enumerate(kernels) if isinstance(P, ChangingPower)}
         self._powers = [
             PowerSum(
                 tuple((a - on_velocity, w) for a, w in P.terms) if isinstance(P, PowerSum) else ()
             )
             for P in kernels
         ]
-        self._symbols = [i for i, P in enumerate(kernels) if not isinstance(P, PowerSum)]
+        self._symbols = [i for i, P in enumerate(kernels) if not isinstance(P, Powers)]
         self.conservative = not self._symbols
         """Whether each derivative is shifted to its exact mean over a step.
 
@@ -150,16 +154,27 @@ class CollocationDerivatives:
             for a, _ in P.terms
         }
         self._checked: set[float] = set()
-        self.exponentials = functools.lru_cache(maxsize=4)(self._exponentials)
-        """Rates, and a row of amplitudes for each k, for times from a shortest to a longest."""
+        self._exponentials = functools.lru_cache(maxsize=4)(self._exponential_sum)
 
-    def local(self, length: float) -> Array:
-        """For each kernel, its derivative of a piece at the points, for each increment."""
+    def exponentials(self, shortest: float, longest: float, times: Array) -> tuple[Array, Array]:
+        """Rates, and amplitudes by kernel and time, for ages from `shortest` to `longest`."""
+        rates, amplitudes = self._exponentials(shortest, longest)
+        refined = bool(self._symbols)
+        return rates, amplitudes_at(times, self._kernels, amplitudes, shortest, longest, refined)
+
+    def local(self, length: float, times: Array) -> Array:
+        """For each kernel, its derivative of a piece at the points, for each increment.
+
+        `times` are those of the points.
+        """
         radau = self._radau
         result = np.zeros((len(self._kernels), *self._radau.slopes.shape))
         for matrix, P in zip(result, self._powers, strict=True):
             for alpha, weight in P.terms:
                 matrix += weight / length**alpha * self._tables[alpha]
+        for i, kernel in self._changing.items():
+            for alpha, weight in kernel.terms_at(times[:, None]):
+                result[i] += weight / length**alpha * radau.fractional(alpha, self.conservative)
         for i in self._symbols:
             responses = self._inverse(
                 i, length * radau.points, length, np.arange(1, radau.degree + 1)
@@ -173,10 +188,9 @@ class CollocationDerivatives:
             return self._inverse(index, times, 1.0, np.zeros(1))[:, 0]
         return np.sum([w * rgamma(1 - a) * times**-a for a, w in self._powers[index].terms], axis=0)
 
-    def _exponentials(self, shortest: float, longest: float) -> tuple[Array, Array]:
-        rates, amplitudes = exponential_sum(
-            self._powers, shortest, longest, refined=bool(self._symbols)
-        )
+    def _exponential_sum(self, shortest: float, longest: float) -> tuple[Array, Array]:
+        powers = [self._changing.get(i, P) for i, P in enumerate(self._powers)]
+        rates, amplitudes = exponential_sum(powers, shortest, longest, refined=bool(self._symbols))
         for i in self._symbols:
             if longest not in self._checked and not is_analytic(
                 self._kernels[i], BromwichContour(1 / longest, 0.0, _ANALYTIC_LEAN)

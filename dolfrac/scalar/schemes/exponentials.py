@@ -6,7 +6,9 @@ fractional derivative and its applications to fractional diffusion equations", a
 All kernels of an equation share one set of rates.
 """
 
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -14,7 +16,7 @@ from scipy.linalg import lstsq
 
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.scalar.kernels import PowerSum
+from dolfrac.scalar.kernels import ChangingPower, Kernel, Powers, PowerSum
 
 CUTOFF = 32.0
 """e^{-st} counts as zero from st = CUTOFF on."""
@@ -37,40 +39,83 @@ _CHECKS_PER_TIME = 5
 _FIT_TOLERANCE = 1e-9
 
 
+Shape = Callable[[Array, Any], Array | float]
+"""From rates and an order to a factor on their amplitudes."""
+
+
 def exponential_sum(
-    kernels: Sequence[PowerSum],
+    kernels: Sequence[Powers],
     shortest: float,
     longest: float,
-    shape: Callable[[Array, float], Array] = lambda s, alpha: np.ones_like(s),
+    shape: Shape = lambda s, alpha: 1.0,
     refined: bool = False,
 ) -> tuple[Array, Array]:
     """Decreasing rates s, and for each kernel a row c, with Σ c e^{-st} = k(t) to about 1e-12.
 
     k(t) = Σ w sin(πα)/π ∫₀^∞ e^{-st} s^{α-1} shape(s, α) ds for `shortest` ≤ t ≤ `longest`, where
     shape(0, α) = 1. The default shape gives the Caputo kernel Σ w t^{-α} / Γ(1 - α). `refined`
-    rates are dense enough for `fitted_amplitudes`.
+    rates are dense enough for `fitted_amplitudes`. An order that changes gets zeros, which
+    `amplitudes_at` fills in.
     """
-    if not refined and not any(kernel.fractional for kernel in kernels):
+    if not refined and not any(isinstance(P, ChangingPower) or P.fractional for P in kernels):
         return np.empty(0), np.empty((len(kernels), 0))
-    step = SPACING / 2 if refined else SPACING
-    # All ranges take their rates from one sequence, so that a history can pass between them.
-    ends = np.array([_SLOWEST - np.log(longest), np.log(CUTOFF / shortest)])
-    rates = np.exp(step * np.arange(*np.ceil(ends / step)))
-    amplitudes = np.zeros((len(kernels), len(rates)))
+    rule = _rule(shortest, longest, refined)
+    amplitudes = np.zeros((len(kernels), len(rule.rates)))
     for row, kernel in zip(amplitudes, kernels, strict=True):
-        for alpha, weight in kernel.fractional:
-            whole = round(alpha)
-            sine = (-1) ** whole * np.sin(np.pi * (alpha - whole))
-            term = weight * sine / np.pi * step * rates**alpha * shape(rates, alpha)
-            # All slower nodes have e^{-st} = 1, and their amplitudes form a geometric series.
-            term[0] /= -np.expm1(-alpha * step)
-            row += term
-    slow = rates * longest < _SLOW
-    merged = amplitudes[:, slow] @ _from_slow_nodes(rates[slow] * longest)
-    return (
-        np.append(_slow_nodes() / longest, rates[~slow])[::-1],
-        np.hstack([merged, amplitudes[:, ~slow]])[:, ::-1],
-    )
+        for alpha, weight in kernel.fractional if isinstance(kernel, PowerSum) else ():
+            row += weight * rule.amplitudes(np.array(alpha), shape)
+    return rule.rates, amplitudes
+
+
+def amplitudes_at(
+    times: Array,
+    kernels: Sequence[Kernel],
+    amplitudes: Array,
+    shortest: float,
+    longest: float,
+    refined: bool = False,
+) -> Array:
+    """The `amplitudes` of an `exponential_sum` by kernel, time and rate, for any orders.
+
+    The axis of the times has the length 1 if no order changes.
+    """
+    if not amplitudes.size or not any(isinstance(P, ChangingPower) for P in kernels):
+        return amplitudes[:, None]
+    rule = _rule(shortest, longest, refined)
+    result = np.repeat(amplitudes[:, None], len(times), axis=1)
+    for rows, kernel in zip(result, kernels, strict=True):
+        for alpha, weight in (
+            kernel.terms_at(times[:, None]) if isinstance(kernel, ChangingPower) else ()
+        ):
+            rows += weight * rule.amplitudes(alpha)
+    return result
+
+
+class _TrapezoidalRule:
+    """The rule in log s for ages from `shortest` to `longest`, with its slow nodes merged."""
+
+    def __init__(self, shortest: float, longest: float, refined: bool) -> None:
+        self._step = SPACING / 2 if refined else SPACING
+        # All ranges take their rates from one sequence, so that a history can pass between them.
+        ends = np.array([_SLOWEST - np.log(longest), np.log(CUTOFF / shortest)])
+        self._nodes = np.exp(self._step * np.arange(*np.ceil(ends / self._step)))
+        slow, fast = np.split(self._nodes, [np.count_nonzero(self._nodes * longest < _SLOW)])
+        self._merging = _from_slow_nodes(slow * longest)
+        self.rates = np.append(_slow_nodes() / longest, fast)[::-1]
+
+    def amplitudes(self, alpha: Array, shape: Shape = lambda s, alpha: 1.0) -> Array:
+        """The amplitudes of the `rates` for one order, or a row for each in a column of orders."""
+        whole = np.rint(alpha)
+        sine = (-1) ** whole * np.sin(np.pi * (alpha - whole))
+        terms = sine / np.pi * self._step * self._nodes**alpha * shape(self._nodes, alpha)
+        # All slower nodes have e^{-st} = 1, and their amplitudes form a geometric series.
+        terms[..., :1] /= -np.expm1(-alpha * self._step)
+        slow = len(self._merging)
+        merged = np.concatenate([terms[..., :slow] @ self._merging, terms[..., slow:]], axis=-1)
+        return merged[..., ::-1]
+
+
+_rule = functools.lru_cache(maxsize=16)(_TrapezoidalRule)
 
 
 def _slow_nodes() -> Array:

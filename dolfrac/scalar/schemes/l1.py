@@ -4,11 +4,10 @@ On a uniform grid it is the scheme in Jin, Lazarov, Pasciak and Zhou, "Galerkin 
 order parabolic equations with initial data in H^-s, 0 < s ≤ 1".
 """
 
-import math
 from typing import Any
 
 import numpy as np
-from scipy.special import exprel
+from scipy.special import exprel, gamma
 
 from dolfrac.checks import Array
 from dolfrac.scalar.schemes.exponentials import exponential_sum
@@ -18,11 +17,11 @@ from dolfrac.scalar.schemes.scheme import Scheme
 class L1Scheme(Scheme):
     """The L1 formula on any grid, with the steps τⱼ = tⱼ - tⱼ₋₁.
 
-    w[n, j] = ((tₙ - tⱼ₋₁)^{1-α} - (tₙ - tⱼ)^{1-α}) / (Γ(2 - α) τⱼ).
+    w[n, j] = ((tₙ - tⱼ₋₁)^{1-α} - (tₙ - tⱼ)^{1-α}) / (Γ(2 - α) τⱼ), where α = α(tₙ).
     """
 
     kernels: tuple[Any, ...]
-    """The kernels, each a `PowerSum` of orders up to 1."""
+    """The kernels, each of `Powers` with orders up to 1."""
 
     def weights(self, n: Array, j: Array) -> Array:
         """w[n, j], summed over the orders of each kernel."""
@@ -35,11 +34,12 @@ class L1Scheme(Scheme):
             fraction < 0.5, np.log1p(-np.minimum(fraction, 0.5)), np.log(remaining)
         )
 
-        def weight(alpha: float) -> Array:
+        def weight(alpha: Any) -> Array:
             difference = age ** (1 - alpha) * np.where(past, -np.expm1((1 - alpha) * logarithm), 1)
-            return difference / (math.gamma(2 - alpha) * tau)
+            return difference / (gamma(2 - alpha) * tau)
 
-        return np.array([sum(c * weight(alpha) for alpha, c in P.terms) for P in self.kernels])
+        terms = (P.terms_at(self.grid.time(n)) for P in self.kernels)
+        return np.array([sum(c * weight(alpha) for alpha, c in pairs) for pairs in terms])
 
     def exponentials(self, shortest: float) -> tuple[Array, Array]:
         """Rates and amplitudes for the Caputo kernel, whose mean over step j is w[n, j]."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from dolfrac.checks import Array
 from dolfrac.scalar.kernels import Kernel
+from dolfrac.scalar.schemes.exponentials import amplitudes_at
 
 SAME_STEP = 1e-12
 """Two computations of one time or step agree to this fraction of it."""
@@ -102,6 +103,10 @@ class Scheme(ABC):
         The kernels share the rates, and each has a row of amplitudes. This holds where
         n - j > `lag` and tₙ - tⱼ ≥ `shortest`.
         """
+
+    def amplitudes_at(self, n: Array, amplitudes: Array, shortest: float) -> Array:
+        """The `amplitudes` of the exponentials at the steps n, by kernel, step and rate."""
+        return amplitudes_at(self.grid.time(n), self.kernels, amplitudes, shortest, self.grid.end)
 
     def uptake(self, rates: Array, j: Array) -> Array:
         """The fraction of increment j that each exponential takes up, with a row for each rate."""

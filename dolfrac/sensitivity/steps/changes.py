@@ -16,13 +16,12 @@ from dolfrac.model.data.time_factors import TimeFactor
 from dolfrac.model.discretisation import AssembledSystem
 from dolfrac.model.equation.derivatives import Derivative, DerivativeTerm
 from dolfrac.model.equation.operators import row_sums
-from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.storage import Storage
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.forms import with_fixed_degrees
 from dolfrac.model.symbolic.numeric import constant_value
 from dolfrac.model.symbolic.rewriting import substituted
-from dolfrac.scalar.kernels import ABOVE_ONE, Kernel, PowerSum
+from dolfrac.scalar.kernels import ABOVE_ONE, ChangingPower, Kernel, PowerSum
 from dolfrac.sensitivity import maps
 from dolfrac.sensitivity.actions import LoadAction
 from dolfrac.sensitivity.controls import Control, Controls
@@ -35,16 +34,28 @@ from dolfrac.sensitivity.maps import Map, chain, total
 _ORDER_STEP = 2e-4
 
 
-def order_derivative(kernel: Kernel) -> PowerSum:
+def order_derivative(kernel: Kernel) -> Kernel:
     """∂/∂α of the kernel zᵅ, as a difference of kernels that stay in its range of orders."""
-    assert isinstance(kernel, PowerSum)
-    alpha, low = kernel.highest, float(kernel.highest > ABOVE_ONE)
-    spacing = min(_ORDER_STEP, alpha / 10)
-    offsets = np.arange(-2.0, 3.0)
-    offsets += 2 * (alpha - 3 * spacing < low) - 2 * (alpha + 3 * spacing > low + 1)
-    weights = np.linalg.solve(np.vander(offsets, increasing=True).T, np.eye(5)[1]) / spacing
-    terms = zip((alpha + spacing * offsets).tolist(), weights.tolist(), strict=True)
-    return PowerSum(tuple(terms), kernel.start)
+    if isinstance(kernel, ChangingPower):
+
+        def terms_at(times: Array) -> list[tuple[Any, Any]]:
+            [(alpha, _)] = kernel.terms_at(times)
+            return _differences(alpha)
+
+        return ChangingPower(terms_at, kernel.highest, None)
+    terms = _differences(np.array(kernel.highest))
+    return PowerSum(tuple((float(a), float(w)) for a, w in terms), kernel.start)
+
+
+def _differences(alpha: Array) -> list[tuple[Array, Array]]:
+    """Five pairs of an order and a weight that give a derivative by α, each like `alpha`."""
+    low = 1.0 * (alpha > ABOVE_ONE)
+    spacing = np.minimum(_ORDER_STEP, alpha / 10)
+    centre = 2.0 * (alpha - 3 * spacing < low) - 2.0 * (alpha + 3 * spacing > low + 1)
+    offsets = centre[..., None] + np.arange(-2.0, 3.0)
+    powers = offsets[..., None, :] ** np.arange(5)[:, None]
+    weights = np.linalg.inv(powers)[..., 1]
+    return [(alpha + spacing * offsets[..., i], weights[..., i] / spacing) for i in range(5)]
 
 
 class RateChange(NamedTuple):
@@ -273,13 +284,14 @@ class EquationChanges:
         for summand in () if derivative.varying else order.summands:
             if not (controls.within(summand.weight) or controls.within(summand.order)):
                 continue
-            alone = Order(order.name, (summand._replace(weight=1.0),))
+            alone = order._replace(summands=(summand._replace(weight=1.0),))
             [kernel] = alone.kernels(self.system.requested_frequencies)
             weight = constant_value(ufl.as_ufl(summand.weight))[0]
 
             def at(value: Any, scale: float, term: Any, state: Array, rate: Array) -> Map | None:
                 free = len(self._unknowns.free)
                 if isinstance(derivative, Storage):
+                    self._clock.set(term.t)
                     load = term.load(state, rate)[:free]
                 else:
                     self._clock.set(term)

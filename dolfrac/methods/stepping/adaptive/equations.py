@@ -173,12 +173,15 @@ class CollocationStep(Step):
         start = histories[0].value
         weights = np.empty((len(system.kernels), *radau.slopes.shape))
         knowns = np.empty((*weights.shape[:2], len(start)))
+        times = interval.inside(t + length * radau.points)
         self._updates = []
         for number, (group, derivatives) in enumerate(
             zip(formula.groups, formula.derivatives, strict=True)
         ):
-            self._updates.append(HistoryUpdate(histories[number], derivatives, radau, t, length))
-            local = derivatives.local(length)
+            self._updates.append(
+                HistoryUpdate(histories[number], derivatives, radau, t, length, times)
+            )
+            local = derivatives.local(length, times)
             known = self._updates[-1].known
             on_velocity = formula.waves and number == 1
             if on_velocity:
@@ -191,7 +194,6 @@ class CollocationStep(Step):
             weights[group] = local
             knowns[group] = known
 
-        times = interval.inside(t + length * radau.points)
         levels = [system.at(float(time)) for time in times]
         values = np.array([now.boundary for now in levels[: radau.degree]])
         boundary = values - start[system.mass.free.rows :]

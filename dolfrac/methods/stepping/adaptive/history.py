@@ -71,14 +71,16 @@ class HistoryUpdate:
         radau: Radau,
         t: float,
         length: float,
+        times: Array,
     ) -> None:
+        """`times` are those at which the points of the step read the equation."""
         self._history = history
         self._radau = radau
         self._length = length
         self._horizon = max(history.horizon, _rounded(t + length, np.ceil))
         nearest = radau.stages[0] * (_NEAR_START if derivatives.conservative else 1)
         shortest = _rounded(nearest * length, np.floor)
-        self._rates, amplitudes = derivatives.exponentials(shortest, self._horizon)
+        self._rates, amplitudes = derivatives.exponentials(shortest, self._horizon, times)
         rates = self._rates[:, None]
         new_rates = self._rates > history.rates.max(initial=0.0) * _ABOVE
         # These two act on the rows. They give the integrals of e^{-s(t-τ)} times u - u(0) and u'.
@@ -97,7 +99,7 @@ class HistoryUpdate:
         decayed = np.exp(-np.outer(length * radau.points, self._rates))
         if derivatives.conservative:
             decayed = radau.with_mean(decayed, exprel(-length * self._rates))
-        self.known = amplitudes[:, None] * decayed @ of_slope @ history.rows
+        self.known = amplitudes * decayed @ of_slope @ history.rows
         """The derivatives of the history, by kernel and point."""
 
     def completed(self, increments: Array, start: Array) -> CollocationHistory:

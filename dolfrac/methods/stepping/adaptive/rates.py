@@ -38,7 +38,8 @@ def rate_error(
     The second term serves near a steady state, where the derivative is a small difference.
     """
     count = formula.system.linear_terms
-    symbols = np.abs([P.symbol(np.array(1 / t + 0j)) for P in formula.system.kernels[:count]])
+    kernels = formula.system.kernels[:count]
+    symbols = np.abs([P.at(t).symbol(np.array(1 / t + 0j)) for P in kernels])
     sizes = norms(rates[:count]) + np.outer(symbols, norms(u[None])[0] + norms.floor)
     errors = norms(rates[:count] - better[:count]) / sizes
     return float(np.max(errors, where=formula.acts_on_field[:count], initial=0.0))

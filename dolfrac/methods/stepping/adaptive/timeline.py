@@ -148,7 +148,7 @@ def _step_matrices(
     derivatives = CollocationDerivatives(radau, kernels, on_velocity)
     unused_start = InitialData.VELOCITY if on_velocity else InitialData.VALUE
     history = CollocationHistory.at_start(np.empty(0), radau)
-    for number, (t, length, _, _) in enumerate(spans):
+    for number, (t, length, interval, _) in enumerate(spans):
         identity = np.eye(3 + len(history.rows) + radau.degree)
         if not number:
             # z is then y(0) and its velocity.
@@ -158,8 +158,9 @@ def _step_matrices(
         (previous, start, value), rows, y = np.vsplit(identity, [3, -radau.degree])
         history = history._replace(value=value, rows=rows)
         increments = radau.slopes / length @ (y - previous) - value if on_velocity else y - previous
-        update = HistoryUpdate(history, derivatives, radau, t, length)
-        rates = derivatives.local(length) @ increments + update.known
+        times = interval.inside(t + length * radau.stages)
+        update = HistoryUpdate(history, derivatives, radau, t, length, times)
+        rates = derivatives.local(length, times) @ increments + update.known
         for k, kernel in enumerate(kernels):
             if kernel.start < unused_start:
                 rates[k] += np.outer(derivatives.memory(k, t + length * radau.stages), start)

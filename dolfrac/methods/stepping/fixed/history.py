@@ -182,6 +182,12 @@ class CompressedHistory(History):
         super().__init__(scheme, comm, rows, size, "use more nodes, or Krylov")
         self.rates, self.amplitudes = exponentials
 
+    def amplitudes_at(self, steps: Array) -> Array:
+        """The amplitudes by kernel, step and rate. One step stands for all if no order changes."""
+        return self._scheme.amplitudes_at(
+            steps, self.amplitudes, _shortest_age(self._scheme, BLOCK)
+        )
+
     def _rows_of_block(self, start: int) -> Array:
         return self.rows[-BLOCK:]
 
@@ -217,7 +223,7 @@ class CompressedHistory(History):
         first = self._first_alive(start)
         m = start - self._scheme.lag
         decayed = decay(scheme.grid.elapsed(steps, max(m, 1)) * self.rates[first:])
-        old = self.amplitudes[:, None, first:] * decayed
+        old = self.amplitudes_at(steps[:, 0])[..., first:] * decayed
         recent = scheme.weights(steps, _step_numbers(m, start))
         return np.concatenate([old, recent], axis=2), self.rows[first:-BLOCK]
 

@@ -17,7 +17,7 @@ from dolfrac.errors import warn
 from dolfrac.methods.base import SteppingMethod
 from dolfrac.methods.stepping.fixed.history import CompressedHistory, FullHistory, History
 from dolfrac.methods.stepping.fixed.run import FixedStepRun
-from dolfrac.scalar.kernels import FrequencyRange, PowerSum
+from dolfrac.scalar.kernels import ChangingPower, FrequencyRange, Powers, PowerSum
 from dolfrac.scalar.schemes.bdf import BDFScheme
 from dolfrac.scalar.schemes.l1 import L1Scheme
 from dolfrac.scalar.schemes.scheme import SAME_STEP, Grid, Scheme
@@ -89,7 +89,7 @@ class L1(FixedStepMethod):
 
     On the grid tₙ = T (n / steps)^grading its order is min(grading, 2 - α), for rough data too.
     For α = 1 it is backward Euler. It never reads the source at t = 0. It takes Caputo and
-    Riemann-Liouville orders up to 1, and α is the highest of them.
+    Riemann-Liouville orders up to 1, also those that change in time, and α is the highest of them.
 
     Args:
         steps: The number of steps to T = `max(times)`. Leave it out if `grid` is given.
@@ -163,7 +163,12 @@ class L1(FixedStepMethod):
 
 def l1_applies(system: System) -> bool:
     """Whether L1 has a formula for every derivative."""
-    return all(isinstance(P, PowerSum) and P.highest <= 1 for P in system.kernels)
+    return all(isinstance(P, Powers) and P.highest <= 1 for P in system.kernels)
+
+
+def bdf_applies(system: System) -> bool:
+    """Whether BDF has a formula for every derivative."""
+    return not any(isinstance(P, ChangingPower) for P in system.kernels)
 
 
 # BDF3 and BDF4 are A(θ)-stable with θ = 86° and 73°. Their fractional powers are stable for every
@@ -206,6 +211,8 @@ class BDF(FixedStepMethod):
 
     def scheme(self, system: System, end: float | None) -> Scheme:
         """The formula on its grid up to `end`."""
+        if not bdf_applies(system):
+            raise ValueError("BDF takes no order α(t); use Adaptive() or L1(steps, grading)")
         limit = _ALWAYS_STABLE_UP_TO.get(self.order, np.inf)
         if system.highest > 2 * limit:
             self._warn("waves", 2 * limit)

@@ -124,7 +124,7 @@ class _TransposedSums:
         self._scheme = scheme
         self._steps = steps
         compressed = CompressedHistory(scheme, MPI.COMM_SELF, 0)
-        self._rates, self._amplitudes = compressed.rates, compressed.amplitudes
+        self._rates, self._amplitudes_at = compressed.rates, compressed.amplitudes_at
         self._modes = np.zeros((len(self._rates), shape[1]))
         self._recent = np.zeros((BLOCK + scheme.lag, *shape))
         self._open((steps - 1) // BLOCK * BLOCK)
@@ -157,7 +157,8 @@ class _TransposedSums:
             old_anchor = min(anchor + BLOCK, self._steps)
             self._modes *= decay(self._rates * grid.elapsed(old_anchor, anchor))[:, None]
             decays = decay(np.outer(grid.elapsed(leaving, anchor), self._rates))
-            weights = (decays[:, None] * self._amplitudes).reshape(-1, len(self._rates))
+            amplitudes = self._amplitudes_at(leaving).transpose(1, 0, 2)
+            weights = (decays[:, None] * amplitudes).reshape(-1, len(self._rates))
             self._modes += weights.T @ self._recent[lag : lag + len(leaving)].reshape(
                 len(weights), -1
             )
