@@ -3,7 +3,9 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
+
+from dolfrac.checks import Array
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -38,3 +40,17 @@ def errors_of_callbacks() -> Iterator[None]:
         raise
     finally:
         del _raised[earlier:]
+
+
+class ArrayFunction:
+    """A function of arrays, as the context of a matrix or a preconditioner of PETSc's."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self._function = function
+
+    @petsc_callback
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        """PETSc's entry point."""
+        y.array_w[:] = self._function(x.array_r.copy())
+
+    apply = mult

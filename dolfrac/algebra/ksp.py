@@ -8,7 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfrac.algebra.blocks import attach_modes, null_space, set_up_blocks
-from dolfrac.algebra.matrix import Matrix
+from dolfrac.algebra.callbacks import ArrayFunction, errors_of_callbacks
+from dolfrac.algebra.matrix import ImplicitMatrix, Matrix
 from dolfrac.algebra.options import (
     BY_BLOCKS,
     OWN_PREFIX,
@@ -69,7 +70,8 @@ class Ksp:
         self._given = given or ()
         self._prefix = OWN_PREFIX if given is None else PREFIX
         self._fresh = True
-        self._scale = 1.0 if options["pc_type"] in ("jacobi", "none") else _unit_scale(matrix)
+        has_pivots = options["pc_type"] not in ("jacobi", "none", "python")
+        self._scale = _unit_scale(matrix) if has_pivots else 1.0
         scaled = matrix if self._scale == 1 else matrix.scaled(self._scale)
         by_blocks = BY_BLOCKS in options
         if layout.gauge is not None and by_blocks:
@@ -100,7 +102,9 @@ class Ksp:
                 if is_by_degree and layout.prolongation:
                     _define_levels(layout.prolongation(), ksp.getPC())
                 ksp.setFromOptions()
-                if by_blocks:
+                if isinstance(matrix, ImplicitMatrix):
+                    ksp.getPC().setPythonContext(ArrayFunction(matrix.approximate_inverse()))
+                elif by_blocks:
                     set_up_blocks(layout, ksp.getPC())
                 elif ksp.getPC().getType() == "fieldsplit" and len(layout.fields) > 1:
                     _define_splits(layout, self._mat, ksp.getPC())
@@ -224,7 +228,8 @@ class Ksp:
         x = np.empty_like(b) if guess is None else np.array(guess)
         cause = None
         try:
-            self.matrix.apply(self.ksp.solve, b, x)
+            with errors_of_callbacks():
+                self.matrix.apply(self.ksp.solve, b, x)
         except PETSc.Error as error:
             cause = error
         reason = self.ksp.getConvergedReason()

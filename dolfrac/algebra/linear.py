@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from dolfrac.algebra import factor_cache
 from dolfrac.algebra.callbacks import petsc_callback
 from dolfrac.algebra.ksp import Ksp
-from dolfrac.algebra.matrix import Matrix
+from dolfrac.algebra.matrix import ImplicitMatrix, Matrix
 from dolfrac.algebra.options import Options, candidates
 from dolfrac.algebra.scaling import Scaling, field_scaling
 from dolfrac.algebra.system import DofLayout
@@ -61,7 +61,11 @@ class LinearSolver:
 
     def release(self) -> None:
         """Let go of the factors."""
-        if self.ksp is not None and self._lasting:
+        if (
+            self.ksp is not None
+            and self._lasting
+            and not isinstance(self.ksp.matrix, ImplicitMatrix)
+        ):
             factor_cache.keep(self.ksp, self._settings)
         elif self.ksp is not None:
             self.ksp.destroy()
@@ -74,12 +78,25 @@ class LinearSolver:
 
     def solve(self, matrix: Matrix, b: Array, guess: Array | None = None) -> Array:
         """Return A⁻¹b in the layout's gauge, or raise `ConvergenceError`."""
+        if isinstance(matrix, ImplicitMatrix):
+            return self._solve_implicit(matrix, b, guess)
         if len(self._layout.fields) == 1:
             return self._solve(matrix, b, guess)
         scaled, (rows, columns) = self._equilibrated(matrix)
         load = self._balanced(rows * b)
         x = columns * self._solve(scaled, load, None if guess is None else guess / columns)
         return x if self._layout.gauge is None else self._layout.gauge.centred(x)
+
+    def _solve_implicit(self, matrix: ImplicitMatrix, b: Array, guess: Array | None) -> Array:
+        """A⁻¹b. What counts are the sparse solves and factorisations within the products."""
+        solves, factorisations = self.solves, self.factorisations
+        x = self._solve(matrix, b, guess)
+        more_solves, more_factorisations = matrix.take_counts()
+        self.solves, self.factorisations = (
+            solves + more_solves,
+            factorisations + more_factorisations,
+        )
+        return x
 
     def _balanced(self, load: Array) -> Array:
         return load if self._layout.gauge is None else self._layout.gauge.balanced(load)

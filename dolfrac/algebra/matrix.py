@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import weakref
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from dolfrac.algebra.callbacks import ArrayFunction
 from dolfrac.checks import Array
 from dolfrac.parallel import anywhere, largest, reduce
 
@@ -277,6 +278,35 @@ class Matrix:
         return self.symmetric and not anywhere(self.comm, (self.diagonal <= 0).any())
 
 
+class ImplicitMatrix(Matrix):
+    """A matrix that is known by its `product` with a vector. `sizes` are as PETSc gives them."""
+
+    sparse: Matrix
+    """A part of the matrix, whose products can be had to more digits."""
+
+    def __init__(self, comm: MPI.Intracomm, sizes: Any, product: Callable[[Array], Array]) -> None:
+        self._product = product
+        mat = PETSc.Mat().createPython(sizes, ArrayFunction(product), comm=comm)
+        mat.setUp()
+        super().__init__(comm, mat)
+
+    def __matmul__(self, x: Array) -> Array:
+        return self._product(x)
+
+    def products(self, vectors: Array) -> Array:
+        """The product with each row of `vectors`, as rows."""
+        rows = [self @ np.ascontiguousarray(x) for x in vectors]
+        return np.reshape(rows, (len(vectors), self.rows))
+
+    def approximate_inverse(self, others: Sequence[Matrix] = ()) -> Callable[[Array], Array]:
+        """A preconditioner for this matrix, with the moduli of `others` added."""
+        raise NotImplementedError
+
+    def take_counts(self) -> tuple[int, int]:
+        """The solves and factorisations that products have taken since the last call."""
+        raise NotImplementedError
+
+
 class SplitMatrix(NamedTuple):
     """The free rows of a matrix, split into its free and its Dirichlet columns."""
 
@@ -314,6 +344,10 @@ class AccurateProduct:
 
     def __init__(self, matrix: Matrix) -> None:
         self._comm = matrix.comm
+        self._rest: Callable[[Array], Array] | None = None
+        if isinstance(matrix, ImplicitMatrix):
+            self._rest = matrix.plus([(-1.0, matrix.sparse)]).__matmul__
+            matrix = matrix.sparse
         pointers, columns, values = matrix.mat.getValuesCSR()
         self._slices = [
             Matrix.from_csr(matrix.comm, (pointers, columns, part), matrix.rows)
@@ -322,7 +356,8 @@ class AccurateProduct:
 
     def __call__(self, x: Array) -> Array:
         """A x, in which the products of the leading bits have no rounding."""
-        return accurate_product(self._slices, x, largest(self._comm, x))
+        product = accurate_product(self._slices, x, largest(self._comm, x))
+        return product if self._rest is None else product + self._rest(x)
 
 
 def accurate_product(slices: list[Any], x: Array, top: Any) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfrac.algebra.matrix import Matrix
+from dolfrac.algebra.matrix import ImplicitMatrix, Matrix
 from dolfrac.algebra.system import DofLayout
 from dolfrac.checks import brief
 from dolfrac.compat import option_was_used
@@ -67,6 +67,14 @@ def warn_of_unused(names: Iterable[str]) -> None:
 
 
 MASS_OPTIONS: Options = {"ksp_type": "cg", "pc_type": "jacobi"}
+# An `ImplicitMatrix` brings its own preconditioner. Its products are dear, so GMRES never restarts.
+_IMPLICIT: Options = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 500,
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+    "ksp_max_it": 500,
+    "pc_type": "python",
+}
 
 # With this option the preconditioner gets a matrix of its own, which `Ksp` thins out.
 _THINNED: Options = {"pc_use_amat": False}
@@ -209,17 +217,26 @@ def default_options(layout: DofLayout, matrix: Matrix, solves: float) -> Options
 
 def candidates(layout: DofLayout, matrix: Matrix, solves: float, user: Options) -> list[Options]:
     """The solvers to try in turn: the user's options, each time with defaults that suit them."""
+    if isinstance(matrix, ImplicitMatrix):
+        if ignored := [name for name in user if _is_choice(name)]:
+            warn(f"this equation with Power chooses its own solvers, and does not use {ignored}")
+        return [_IMPLICIT | {name: user[name] for name in user if not _is_choice(name)}]
     chain = _whole_matrix_solvers(layout, matrix, solves, user)
     if _takes_blocks(layout, matrix, solves, user):
         chain = [_block_options(layout, matrix), *(_within_memory(layout, c) for c in chain)]
     return [options | user for options in chain]
 
 
+def _is_choice(option: str) -> bool:
+    """Whether an option chooses or tunes a solver, and does not just set a tolerance or watch."""
+    return option == "ksp_type" or not option.startswith("ksp_")
+
+
 def _takes_blocks(layout: DofLayout, matrix: Matrix, solves: float, user: Options) -> bool:
     """Whether to try `blocks` first. The user may ask for a field split, and set tolerances."""
     if not layout.blocks or (layout.nodal and not layout.blocks[0].is_displacement):
         return False
-    choices = {name for name in user if name == "ksp_type" or not name.startswith("ksp_")}
+    choices = set(filter(_is_choice, user))
     if user.get("pc_type") == "fieldsplit":
         return choices == {"pc_type"}
     return not choices and default_options(layout, matrix, solves)["ksp_type"] != "preonly"

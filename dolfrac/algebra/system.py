@@ -17,7 +17,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfrac.algebra.gauge import Gauge
-from dolfrac.algebra.matrix import Matrix, SplitMatrix
+from dolfrac.algebra.matrix import ImplicitMatrix, Matrix, SplitMatrix
 from dolfrac.checks import Array
 from dolfrac.parallel import anywhere, largest, reduce, require_finite
 from dolfrac.scalar.kernels import FrequencyRange, InitialData, Kernel, PowerSum
@@ -236,6 +236,11 @@ class System:
         return self.stiffness is not None and not self.storages
 
     @property
+    def has_powers(self) -> bool:
+        """Whether a linear system has fractional powers of an operator in K."""
+        return self.stiffness is not None and isinstance(self.stiffness.free, ImplicitMatrix)
+
+    @property
     def highest(self) -> float:
         """The highest order."""
         return max(kernel.highest for kernel in self.kernels)
@@ -266,30 +271,34 @@ class System:
 
         It needs one field and a symmetric K.
         """
-        if len(self.layout.fields) > 1 or not self.symmetric:
+        if len(self.layout.fields) > 1 or not self.symmetric or self.has_powers:
             return None
         if self.mass_multiples is not None:
             return np.array([(multiple, 0.0) for multiple in self.mass_multiples])
         assert self.stiffness is not None
-        comm = self.layout.comm
-        x = np.random.default_rng(comm.rank).uniform(-1, 1, self.mass.size)
-        images = np.array([self.mass @ x, self.stiffness @ x])
-        sizes = np.array([largest(comm, image) or 1.0 for image in images])
-        rows = []
-        for A in self.matrices:
-            image = A @ x
-            allowed = _SAME_MATRIX * A.free.row_sizes
-            # A multiple of one matrix must not get a trace of the other.
-            for used in np.array([[1, 0], [0, 1], [1, 1]]):
-                units = images * (used / sizes)[:, None]
-                gram, overlaps = reduce(comm, units @ units.T), reduce(comm, units @ image)
-                row = comm.bcast(np.linalg.lstsq(gram, overlaps, rcond=None)[0] * used / sizes)
-                if not anywhere(comm, (np.abs(image - row @ images) > allowed).any()):
-                    rows.append(row)
-                    break
-            else:
-                return None
-        return np.array(rows)
+        rows = [combination_of(A, [self.mass, self.stiffness]) for A in self.matrices]
+        return None if any(row is None for row in rows) else np.array(rows)
+
+
+def combination_of(matrix: Any, parts: list[Any]) -> Array | None:
+    """The numbers c with A = Σ cᵢ partᵢ, if there are such. Collective.
+
+    The matrices are all split, or all square.
+    """
+    square = matrix.free if isinstance(matrix, SplitMatrix) else matrix
+    comm, length = square.comm, getattr(matrix, "size", square.rows)
+    x = np.random.default_rng(comm.rank).uniform(-1, 1, length)
+    image, images = matrix @ x, np.array([part @ x for part in parts])
+    sizes = np.array([largest(comm, each) or 1.0 for each in images])
+    allowed = _SAME_MATRIX * square.row_sizes
+    # A multiple of one matrix must not get a trace of another.
+    for used in [*np.eye(len(parts)), np.ones(len(parts))]:
+        units = images * (used / sizes)[:, None]
+        gram, overlaps = reduce(comm, units @ units.T), reduce(comm, units @ image)
+        row = comm.bcast(np.linalg.lstsq(gram, overlaps, rcond=None)[0] * used / sizes)
+        if not anywhere(comm, (np.abs(image - row @ images) > allowed).any()):
+            return row
+    return None
 
 
 @dataclass(frozen=True)
