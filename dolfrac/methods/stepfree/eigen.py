@@ -67,6 +67,8 @@ class Eigen(SpectralMethod):
 
     def expand(self, system: System, times: Array, options: Options) -> Expansion:
         """The solution to `rtol` over the window of `times`."""
+        if system.has_powers:
+            raise ValueError("Eigen takes no Power; use Krylov")
         if system.stiffness is not None and not system.stiffness.free.symmetric:
             raise ValueError("Eigen needs a symmetric operator, and this one is not; use Krylov")
         if system.mass_multiples is None or not system.layout.nodal:

@@ -18,6 +18,7 @@ from dolfrac.methods.stepfree.expansion import Expansion, InitialValueProblem
 from dolfrac.methods.stepfree.galerkin.direct import general_expansion
 from dolfrac.methods.stepfree.galerkin.rational_krylov import GalerkinExpansion
 from dolfrac.methods.stepfree.lanczos.all_modes import AllModesExpansion, has_few_modes
+from dolfrac.methods.stepfree.lanczos.powers import PowerExpansion, symbol_of_powers
 from dolfrac.methods.stepfree.lanczos.shift_invert import LanczosExpansion, lanczos_applies
 from dolfrac.methods.stepfree.lanczos.two_matrices import two_matrix_form
 from dolfrac.scalar.kernels import Kernel
@@ -49,6 +50,10 @@ class Krylov(SpectralMethod):
 def _expansion(ivp: InitialValueProblem) -> Expansion:
     if lanczos_applies(ivp.system):
         return AllModesExpansion(ivp) if has_few_modes(ivp) else LanczosExpansion(ivp)
+    if symbol := symbol_of_powers(ivp):
+        # A single shift is slow on a strongly graded mesh, and then the rounding shows too.
+        with contextlib.suppress(ConvergenceError):
+            return PowerExpansion(ivp, symbol)
     if form := two_matrix_form(ivp):
         # Each load has its own basis here. If their responses cancel, a shared one does better.
         with contextlib.suppress(ConvergenceError):

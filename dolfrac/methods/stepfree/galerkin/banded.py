@@ -195,10 +195,10 @@ class WholeSpace:
     ) -> "WholeSpace | None":
         """The whole space of a small system on one rank.
 
-        None for a system that is large, has no load, has a gauge, or has the user's own solver.
+        None for a system that is large, or has no load, a gauge, a power or the user's own solver.
         """
         layout = system.layout
-        is_small = layout.comm.size == 1 and layout.size <= _MOST_UNKNOWNS
+        is_small = layout.comm.size == 1 and layout.size <= _MOST_UNKNOWNS and not system.has_powers
         if options or layout.gauge or not is_small or not len(transform.loads):
             return None
         space = cls(system, transform, np.array([A.dense() for A in transform.matrices]))

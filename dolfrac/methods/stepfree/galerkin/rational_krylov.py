@@ -24,6 +24,7 @@ from dolfrac.algebra.definite import is_positive_definite
 from dolfrac.algebra.linear import LinearSolver
 from dolfrac.algebra.matrix import Matrix
 from dolfrac.algebra.orthogonal import orthogonalise
+from dolfrac.algebra.power_matrix import PowerMatrix
 from dolfrac.algebra.system import System
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
@@ -416,8 +417,12 @@ def is_stable(system: System, transform: LaplaceSystem, rate: float) -> bool:
                 return False
     if system.semidefinite:
         return True
-    lift = np.zeros(stiffness.rows)
-    return is_positive_definite(system.layout, transform.matrix(rate).symmetric_part(lift))
+    matrix = transform.matrix(rate)
+    if isinstance(matrix, PowerMatrix):
+        if not matrix.has_nonnegative_terms:
+            return False
+        matrix = matrix.sparse
+    return is_positive_definite(system.layout, matrix.symmetric_part(np.zeros(stiffness.rows)))
 
 
 def random_vectors(

@@ -43,7 +43,7 @@ _MOST_VECTORS = 500
 
 def lanczos_applies(system: System) -> bool:
     """Whether a linear system is subdiffusion, which `LanczosExpansion` always takes."""
-    return system.subdiffusion is not None and system.constant_boundary
+    return system.subdiffusion is not None and system.constant_boundary and not system.has_powers
 
 
 class ScalarForm(NamedTuple):
