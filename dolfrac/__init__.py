@@ -22,6 +22,7 @@ from dolfrac.model.data.measures import CurveDelta, FacetDelta, PointDelta, Surf
 from dolfrac.model.data.piecewise_linear import PiecewiseLinear
 from dolfrac.model.equation.dt import Dt
 from dolfrac.model.equation.orders import RiemannLiouville
+from dolfrac.model.equation.power import Power
 from dolfrac.model.problem import Problem
 from dolfrac.model.space.evaluation import evaluate
 from dolfrac.output.series import Writer, write, write_sensors
@@ -52,6 +53,7 @@ __all__ = [
     "Outflow",
     "PiecewiseLinear",
     "PointDelta",
+    "Power",
     "Problem",
     "Refine",
     "RiemannLiouville",

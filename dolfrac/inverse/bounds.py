@@ -48,16 +48,21 @@ def parse_bounds(controls: Controls, given: Any) -> Array:
 def keep_within_orders(
     bounds: Array, start: Array, discretisation: Discretisation, own: OwnControls
 ) -> None:
-    """Narrow, in place, the bounds of each control that is an order to its admissible range."""
+    """Narrow, in place, the bounds of each order and each exponent of a power to its range."""
     members = own.controls.members if own.controls else []
+
+    def narrow(value: Any, most: float, time: Any = None) -> None:
+        for place in (own.places[m.place] for m in members if _is_order(m.given, value, time)):
+            limits = np.minimum(start[place], _OFF_THE_END), np.maximum(start[place], most)
+            bounds[:, place] = bounds[:, place].clip(*limits)
+
+    for power in discretisation.equation.powers:
+        narrow(power.exponent, 1.0)
     for derivative in discretisation.derivatives:
         for order, riemann_liouville, _ in derivative.order.summands:
             time = derivative.order.time
             highest = derivative.highest_order if time is None else 1.0
-            most = 1 - _OFF_THE_END if riemann_liouville else highest
-            for place in (own.places[m.place] for m in members if _is_order(m.given, order, time)):
-                limits = np.minimum(start[place], _OFF_THE_END), np.maximum(start[place], most)
-                bounds[:, place] = bounds[:, place].clip(*limits)
+            narrow(order, 1 - _OFF_THE_END if riemann_liouville else highest, time)
 
 
 def _is_order(control: Any, order: Any, time: Any) -> bool:

@@ -21,7 +21,8 @@ from petsc4py import PETSc
 
 from dolfrac.algebra.gauge import Gauge
 from dolfrac.algebra.matrix import SplitMatrix
-from dolfrac.algebra.system import Forcing, System, TimeLevel
+from dolfrac.algebra.power_matrix import PowerTerm, with_powers
+from dolfrac.algebra.system import Forcing, NonlinearTerm, System, TimeLevel
 from dolfrac.checks import Array
 from dolfrac.model.data.boundary import DirichletData
 from dolfrac.model.data.breakpoints import Breakpoints
@@ -36,6 +37,7 @@ from dolfrac.model.equation.mass import Mass, MassSelector, mass_multiples
 from dolfrac.model.equation.operators import FormAction, MatrixAssembler, NonlinearForm
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.parsing import ParsedEquation, parse_equation
+from dolfrac.model.equation.power import CompiledPower, OperatorWithPowers
 from dolfrac.model.equation.storage import Storage
 from dolfrac.model.equation.structure import is_diagonal, is_pointwise, sum_of_squares_test
 from dolfrac.model.space.unknowns import Unknowns
@@ -143,10 +145,12 @@ class Discretisation:
         self.u = next((storage.u for storage in equation.storages), u)
         """The Function that stands for u in the nonlinear forms, if there are any."""
         self._storage_parts = [part for s in equation.storages for part in (s.factor, s.form)]
-        if definition.projection == "ritz" and (u is not None or not unknowns.layout.nodal):
+        if definition.projection == "ritz" and (
+            u is not None or equation.powers or not unknowns.layout.nodal
+        ):
             raise ValueError(
-                "projection='ritz' needs a linear operator on one Lagrange field; use "
-                "projection='l2'"
+                "projection='ritz' needs a linear operator on one Lagrange field, and no Power; "
+                "use projection='l2'"
             )
         can_lump = any(map(is_diagonal, bilinear_forms)) or any(map(is_pointwise, structures))
         if definition.mass == "lumped" and not can_lump:
@@ -161,7 +165,9 @@ class Discretisation:
         # The left side. Errors name the argument that the user wrote.
         operator_name = "operator" if definition.alpha else "equation"
         storage_name = "storage" if definition.alpha else "equation"
-        self._assembler = MatrixAssembler(unknowns, operator_name, operator, u, derivative_forms)
+        self._assembler = MatrixAssembler(
+            unknowns, operator_name, operator, u, derivative_forms + equation.power_forms
+        )
         self.linear_derivatives = [
             Derivative(placeholder, form, self._assembler, storage_name, definition.mass)
             for placeholder, form in equation.derivatives
@@ -176,6 +182,14 @@ class Discretisation:
         self._masses = MassSelector(self._assembler, self.derivatives, definition.mass)
         self._stiffness = Cached(unknowns.comm, inputs_of(operator), self._assembler.operator)
         self._nonlinear = None if u is None else NonlinearForm(operator, u, self._assembler, clock)
+        self.powers = [CompiledPower(p, self._assembler, definition.mass) for p in equation.powers]
+        of_powers = [read for power in self.powers for read in power.terms.inputs]
+        self._linear_operator = self._stiffness
+        if self.powers:
+            inputs = self._stiffness.inputs + of_powers
+            self._linear_operator = Cached(
+                unknowns.comm, inputs, lambda: with_powers(self._stiffness(), self._power_terms())
+            )
         self._rigid_action = FormAction(unknowns, operator)
         self._starts: dict[Cached[SplitMatrix], _ProjectedStart] = {}
         orders = [e for derivative in self.derivatives for e in derivative.order.expressions]
@@ -197,6 +211,7 @@ class Discretisation:
             others=[
                 operator,
                 *bilinear_forms,
+                *equation.power_forms,
                 *self._storage_parts,
                 *self.boundary.expressions,
                 *loads,
@@ -209,7 +224,7 @@ class Discretisation:
         self._constant_operator = (
             self._constant_matrices
             and self.u is None
-            and not any(map(clock.appears_in, [operator, *orders]))
+            and not any(map(clock.appears_in, [operator, *equation.power_forms, *orders]))
         )
         self.reason_for_stepping = self._find_reason_for_stepping(operator_name)
 
@@ -222,7 +237,9 @@ class Discretisation:
             return "the expression under Dt is not linear in u, or depends on time"
         if self._nonlinear is not None:
             return f"the {operator_name} is nonlinear"
-        if self.clock.appears_in(self.equation.operator.form):
+        if any(
+            map(self.clock.appears_in, [self.equation.operator.form, *self.equation.power_forms])
+        ):
             return f"the {operator_name} depends on time"
         if any(derivative.order.time is not None for derivative in self.derivatives):
             return "an order changes in time"
@@ -284,6 +301,7 @@ class Discretisation:
             self.boundary.data,
             [derivative.form for derivative in self.derivatives],
             self._storage_parts,
+            [list(power) for power in self.equation.powers],
             [order.expressions for order in orders],
             [holders_of(line, domain) for factor in factors for line in factor.lines],
         ]
@@ -342,12 +360,14 @@ class Discretisation:
             terms = linear + [term for _, term in stored]
             matrices = tuple(term.matrix() for term in terms)
             mass = self._mass()
-            stiffness = None if self._nonlinear else self._stiffness()
+            self._power_terms()
+            stiffness = None if self._nonlinear else self._linear_operator()
             start = self._start(mass)
             free_values, initial_load = start.initial.fixed(mass.matrix().free)
             boundary_values = self.boundary.at(0.0)
             velocity = self._used_velocity(terms, start.velocity()) if start.velocity else None
-            semidefinite = stiffness is not None and not anywhere(comm, not self._is_squares())
+            is_sparse = stiffness is not None and not self.powers
+            semidefinite = is_sparse and not anywhere(comm, not self._is_squares())
             multiples = mass_multiples(matrices, mass.matrix())
             has_derivative = (
                 np.ones(len(initial_load), dtype=bool) if multiples else self.reached(matrices)
@@ -480,11 +500,20 @@ class Discretisation:
         loads = [factor(t) * term.load() for factor, term in self.sources]
         return TimeLevel(
             matrices=tuple([term.matrix() for term in terms]),
-            operator=self._nonlinear.at(t) if self._nonlinear else self._stiffness(),
+            operator=self._operator_at(t),
             load=sum(loads[1:], loads[0]) if loads else None,
             boundary=self.boundary.at(t),
             storages=tuple([storage.at(t, node) for storage, node in storages]),
         )
+
+    def _operator_at(self, t: float) -> SplitMatrix | NonlinearTerm:
+        if self._nonlinear is None:
+            return self._linear_operator()
+        local = self._nonlinear.at(t)
+        return OperatorWithPowers(local, self._power_terms()) if self.powers else local
+
+    def _power_terms(self) -> list[tuple[PowerTerm, PowerTerm]]:
+        return [power.terms() for power in self.powers]
 
     def _separated(
         self, stiffness: SplitMatrix | None, first: float, last: float, rtol: float

@@ -13,7 +13,7 @@ from dolfrac.geometry.subdivision import Subdivision
 from dolfrac.model.discretisation import ProblemDefinition
 from dolfrac.model.equation.dt import Placeholder
 from dolfrac.model.equation.orders import Order, Summand
-from dolfrac.model.equation.parsing import Operator, ParsedEquation
+from dolfrac.model.equation.parsing import Operator, ParsedEquation, PowerForm
 from dolfrac.model.equation.storage_forms import StorageForm
 from dolfrac.model.space.fields import Field, degree_of, fields_of
 from dolfrac.model.symbolic.clock import Clock
@@ -157,6 +157,7 @@ def _equation(transfer: Transfer, equation: ParsedEquation) -> ParsedEquation:
             for storage in storages
         ],
         operator=Operator(transfer.data(form), transfer.data(old_u), transfer.data(load)),
+        powers=tuple(PowerForm(*map(transfer.data, power)) for power in equation.powers),
         conserving=conserving and (lambda: _equation(transfer, conserving())),
     )
 

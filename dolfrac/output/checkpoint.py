@@ -15,10 +15,12 @@ import numpy as np
 from dolfinx import fem
 
 from dolfrac.algebra.matrix import SplitMatrix
+from dolfrac.algebra.power_matrix import PowerMatrix
 from dolfrac.checks import Array
 from dolfrac.errors import warn
 from dolfrac.methods.base import Run
 from dolfrac.model.discretisation import AssembledSystem
+from dolfrac.model.equation.power import OperatorWithPowers
 from dolfrac.model.equation.storage import StorageAtTime
 from dolfrac.model.space.fields import fields_of, is_nodal
 from dolfrac.model.space.unknowns import Unknowns
@@ -258,6 +260,11 @@ def _moments(order: FileOrder, operator: Any, state: Array) -> _Moments:
         rough = evaluate(state * (1 + _NEAR_STATE * noise))
         smooth = evaluate(state)
         size = np.abs(rough).sum() / _NEAR_STATE
+    if isinstance(operator, OperatorWithPowers) or isinstance(
+        getattr(operator, "free", None), PowerMatrix
+    ):
+        # The solves within a power repeat no more exactly than a projection does.
+        size *= _SAME_START / _SAME_SUM
     weights = noise[: len(rough)]
     return _Moments(*reduce(order.comm, [size, weights @ rough, weights @ smooth, smooth.sum()]))
 

@@ -83,6 +83,8 @@ class OutflowMeter:
     """A compiled `Outflow`. All calls are collective."""
 
     def __init__(self, discretisation: Discretisation, name: str, outflow: Outflow) -> None:
+        if discretisation.powers:
+            raise ValueError(f"{name} is an Outflow, and the nonlocal Power has no flux at a wall")
         self._name = name
         self._outflow = outflow
         self._unknowns = discretisation.unknowns

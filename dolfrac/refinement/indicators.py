@@ -23,13 +23,13 @@ from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
 from dolfrac.geometry.cells import owned_cells
 from dolfrac.integration import Integrated
-from dolfrac.model.equation.operators import NonlinearOperator
 from dolfrac.model.equation.storage import StorageAtTime
 from dolfrac.model.space.fields import fields_of
 from dolfrac.parallel import reduce
 from dolfrac.refinement.comparison import Comparison, Functional
 from dolfrac.refinement.embedding import shared_among_cells
 from dolfrac.scalar.floats import ROUNDOFF
+from dolfrac.sensitivity.steps.linearisation import linearised_operator
 
 MOST_LUCK = 10.0
 """The factor by which, about once in ten, a sum of errors is smaller than their sizes suggest."""
@@ -78,12 +78,8 @@ class _Stationary:
 
     @functools.cached_property
     def _operator(self) -> SplitMatrix:
-        operator = self._now.operator
-        if isinstance(operator, NonlinearOperator):
-            with self._clock.restored():
-                return operator.linearised(self.state)
-        assert isinstance(operator, SplitMatrix)
-        return operator
+        with self._clock.restored():
+            return linearised_operator(self._now, self.state)
 
     def _terms(self, t: float) -> list[tuple[float, SplitMatrix]]:
         return [(1.0, self._operator), *self._derivatives(t)]

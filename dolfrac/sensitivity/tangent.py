@@ -38,6 +38,7 @@ from dolfrac.sensitivity.data import (
 )
 from dolfrac.sensitivity.forms import MatrixChange, Slopes, matrix_change
 from dolfrac.sensitivity.maps import MINUS, Map, chain, total
+from dolfrac.sensitivity.powers import PowerChange
 
 # The derivative of tᵖ by p has a limit at 0, and no value. This time stands for that.
 _START = 1e-300
@@ -142,6 +143,8 @@ class TangentProblem:
         yield from self._term(
             None, matrix_change(unknowns, controls, discretisation.equation.operator.form)
         )
+        for power in discretisation.powers:
+            yield from self._term(None, PowerChange(unknowns, controls, power))
         for derivative in discretisation.derivatives:
             if derivative.varying is not None:
                 yield from self._of_varying(derivative)

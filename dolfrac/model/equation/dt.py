@@ -11,13 +11,16 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
+from dolfrac import checks
 from dolfrac.checks import brief
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.structure import is_affine, vanishes_with
+from dolfrac.model.space.fields import is_nodal
 from dolfrac.model.symbolic.cached import inputs_of
 from dolfrac.model.symbolic.clock import Clock
 from dolfrac.model.symbolic.forms import estimated_degree, require_mesh
 from dolfrac.model.symbolic.rewriting import substituted
+from dolfrac.model.symbolic.separation import space_free
 
 # UFL drops the derivatives of a coefficient beyond its degree. No form takes this many.
 _STAND_IN_DEGREE = 4
@@ -43,6 +46,14 @@ class Operand(NamedTuple):
     """Whether the expression is linear in u and free of time."""
 
 
+class PowerPlaceholder(NamedTuple):
+    """What stands in a form for Lˢu, with s and L as the user gave them."""
+
+    exponent: Any
+    operator: Any
+    value: ufl.Coefficient
+
+
 class Recorder:
     """The derivatives that an equation or a reading in `u` takes.
 
@@ -55,11 +66,12 @@ class Recorder:
         self.clock = clock
         self.placeholders: list[Placeholder] = []
         self.operands: list[Operand] = []
+        self.powers: list[PowerPlaceholder] = []
 
     @property
     def unknowns(self) -> list[ufl.Coefficient]:
-        """The Function u, followed by all coefficients that stand for a derivative."""
-        rates = [placeholder.rate for placeholder in self.placeholders]
+        """The Function u, followed by all coefficients that stand for a derivative or a power."""
+        rates = [p.rate for p in self.placeholders] + [power.value for power in self.powers]
         return [self._u, *rates, *(operand.stand_in for operand in self.operands)]
 
     def derivative(self, expression: Any, order: Order) -> Any:
@@ -78,6 +90,25 @@ class Recorder:
             rate = self._coefficient(_STAND_IN_DEGREE, expression.ufl_shape)
             self.operands.append(Operand(expression, placeholder, rate, linear))
         return rate if placeholder.weight is None else placeholder.weight * rate
+
+    def power(self, u: Any, exponent: Any, operator: Any) -> ufl.Coefficient:
+        """What stands for Lˢu."""
+        if self._keeps_operands:
+            raise ValueError("Power works only in an equation, and not in a sensor or a field")
+        if u is not self._u or not is_nodal(self._u.function_space):
+            raise ValueError("Power takes the u of equation(u, v) itself, in one Lagrange field")
+        if isinstance(exponent, ufl.core.expr.Expr):
+            if exponent.ufl_shape or not space_free(exponent) or self.clock.appears_in(exponent):
+                raise ValueError("the exponent of Power must be one number, free of x, u and time")
+            require_mesh(self._u.function_space.mesh, "the exponent of Power", exponent)
+        else:
+            exponent = checks.real_number("the exponent of Power", exponent)
+        for known in self.powers:
+            if known.operator is operator and str(known.exponent) == str(exponent):
+                return known.value
+        value = ufl.Coefficient(self._u.function_space)
+        self.powers.append(PowerPlaceholder(exponent, operator, value))
+        return value
 
     def _coefficient(self, degree: int, shape: tuple[int, ...] = ()) -> ufl.Coefficient:
         mesh = self._u.function_space.mesh
@@ -101,6 +132,8 @@ class Recorder:
         if not isinstance(expression, ufl.core.expr.Expr):
             raise TypeError(f"Dt takes a UFL expression in u, got {brief(expression)}")
         coefficients = extract_coefficients(expression)
+        if {power.value for power in self.powers} & {*coefficients}:
+            raise ValueError("Dt cannot act on Power")
         if {*self.unknowns[1:]} & {*coefficients}:
             raise ValueError("Dt cannot act on Dt; add the orders, or give the inner one a field")
         if self._u not in coefficients:
@@ -139,15 +172,16 @@ def recording(recorder: Recorder | None) -> Iterator[None]:
         _recorder.reset(token)
 
 
-def derivative(expression: Any, order: Order) -> Any:
-    """`Dt` for an order that is parsed already."""
+def current_recorder(name: str) -> Recorder:
+    """The recorder of the equation that is being written. `name` is the function that needs it."""
     recorder = _recorder.get()
     if recorder is None:
         raise ValueError(
-            "Dt works only inside the function that is given as Problem(V, equation=...), as a "
-            "sensor or as a field, and not in an operator or a form that is built beforehand"
+            f"{name} works only inside the function that is given as Problem(V, equation=...), "
+            "and not in an operator or a form that is built beforehand; a sensor or a field may "
+            "hold Dt too"
         )
-    return recorder.derivative(expression, order)
+    return recorder
 
 
 def Dt(expression: Any, order: Any = 1) -> Any:
@@ -171,6 +205,6 @@ def Dt(expression: Any, order: Any = 1) -> Any:
         may depend on x and on time. It may depend on u only in front of `Dt(u)` of order 1. In
         front of a storage, it must be a sum of terms g(t) · h(x).
     """
-    recorder = _recorder.get()
-    time = recorder.clock.time if recorder else None
-    return derivative(expression, Order.parse("the order of Dt", order, time))
+    recorder = current_recorder("Dt")
+    parsed = Order.parse("the order of Dt", order, recorder.clock.time)
+    return recorder.derivative(expression, parsed)

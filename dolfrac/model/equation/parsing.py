@@ -10,7 +10,14 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from dolfrac.checks import brief
-from dolfrac.model.equation.dt import Operand, Placeholder, Recorder, derivative, recording
+from dolfrac.model.equation.dt import (
+    Operand,
+    Placeholder,
+    PowerPlaceholder,
+    Recorder,
+    current_recorder,
+    recording,
+)
 from dolfrac.model.equation.orders import Order
 from dolfrac.model.equation.storage_forms import (
     NOT_LINEAR_IN_DT,
@@ -44,6 +51,16 @@ class Operator(NamedTuple):
     load: ufl.Form | None = None
 
 
+class PowerForm(NamedTuple):
+    """A term B Lˢu."""
+
+    exponent: Any
+    operator: ufl.Form
+    """The bilinear form of L."""
+    form: ufl.Form
+    """The bilinear form of B."""
+
+
 class ParsedEquation(NamedTuple):
     """The left side of an equation, split into linear derivatives, storages and the operator."""
 
@@ -55,12 +72,19 @@ class ParsedEquation(NamedTuple):
     """The Constants and Functions that the user wrote under `Dt`, in the bilinear forms."""
     conserving: "Callable[[], ParsedEquation] | None" = None
     """With coefficients under `Dt`, a call for the equation with their terms as storages."""
+    powers: tuple[PowerForm, ...] = ()
 
     @property
     def forms(self) -> list[ufl.Form]:
-        """The operator, and all that stands under a derivative."""
+        """The operator, the forms of the powers, and all that stands under a derivative."""
         derivatives = [form for _, form in self.derivatives]
-        return [self.operator.form, *derivatives, *(storage.form for storage in self.storages)]
+        stored = [storage.form for storage in self.storages]
+        return [self.operator.form, *self.power_forms, *derivatives, *stored]
+
+    @property
+    def power_forms(self) -> list[ufl.Form]:
+        """The forms of L and of B, for each power."""
+        return [form for power in self.powers for form in (power.operator, power.form)]
 
 
 def parse_equation(
@@ -71,18 +95,48 @@ def parse_equation(
     recorder = Recorder(u, clock)
     with recording(recorder):
         residual = checked_residual(V, "equation(u, v)", equation, u, ufl.TestFunction(V))
-    if not {*recorder.unknowns[1:]} & {*residual.coefficients()}:
+    rates = {*recorder.unknowns[1:]} - {power.value for power in recorder.powers}
+    if not rates & {*residual.coefficients()}:
         raise ValueError("equation(u, v) has no time derivative; write one with dolfrac.Dt")
     linear = [operand for operand in recorder.operands if operand.linear]
+    powers = tuple(
+        _power_form(power, residual, recorder)
+        for power in recorder.powers
+        if power.value in residual.coefficients()
+    )
     with collective(V.mesh.comm):
-        parsed = _parsed(residual, recorder, linear, clock)
+        parsed = _parsed(residual, recorder, linear, clock, powers)
     if not parsed.under_derivatives:
         return parsed
-    return parsed._replace(conserving=functools.partial(_parsed, residual, recorder, [], clock))
+    return parsed._replace(
+        conserving=functools.partial(_parsed, residual, recorder, [], clock, powers)
+    )
+
+
+def _power_form(power: PowerPlaceholder, residual: ufl.Form, recorder: Recorder) -> PowerForm:
+    """The forms of one power in a residual. Collective."""
+    u, *_ = unknowns = recorder.unknowns
+    V = u.function_space
+    operator = _operator(_applied_operator(V, power.operator, u, ufl.TestFunction(V)), u)
+    if (
+        operator.u is not None
+        or operator.load is not None
+        or recorder.clock.appears_in(operator.form)
+    ):
+        raise ValueError("the operator of Power must be linear in u, and free of time")
+    if not is_affine(_integrals_with(power.value, residual), power.value, unknowns):
+        raise ValueError("the equation must be linear in Power, with a factor that is free of u")
+    return PowerForm(
+        power.exponent, operator.form, _coefficient_of(power.value, residual, unknowns)
+    )
 
 
 def _parsed(
-    residual: ufl.Form, recorder: Recorder, as_matrices: list[Operand], clock: Clock
+    residual: ufl.Form,
+    recorder: Recorder,
+    as_matrices: list[Operand],
+    clock: Clock,
+    powers: tuple[PowerForm, ...],
 ) -> ParsedEquation:
     """Split a residual into its terms. Operands of `Dt` not in `as_matrices` become storages."""
     u, *rates = unknowns = recorder.unknowns
@@ -116,6 +170,7 @@ def _parsed(
         storages=storages,
         operator=_operator(_without(residual, rates), u),
         under_derivatives=[found for o in as_matrices for found in watched(o.expression, u)],
+        powers=powers,
     )
 
 
@@ -195,7 +250,7 @@ def short_form(
     """ρ ∂ₜᵅu + L u as a function of (u, v). Calling it is collective."""
 
     def equation(u: fem.Function, v: ufl.Argument) -> ufl.Form:
-        rate = ufl.inner(derivative(u, alpha), v)
+        rate = ufl.inner(current_recorder("Dt").derivative(u, alpha), v)
         with recording(None):
             rest = _applied_operator(V, operator, u, v)
         if storage is None:

@@ -28,6 +28,7 @@ from dolfrac.sensitivity.controls import Control, Controls
 from dolfrac.sensitivity.data import dirichlet_changes, product_changes, term_change
 from dolfrac.sensitivity.forms import LoadChange, Slopes
 from dolfrac.sensitivity.maps import Map, chain, total
+from dolfrac.sensitivity.powers import PowerChange
 
 # A scheme is differentiated by its order with five points this far apart. Truncation and rounding
 # then both stay below 1e-10.
@@ -102,6 +103,7 @@ class EquationChanges:
         self._of_operator = self._action(
             operator, lambda: controls.derivatives(self._applied(operator, u is None), 1)
         )
+        self._of_powers = [PowerChange(unknowns, controls, p) for p in discretisation.powers]
         self._steady_sources = list(self._of_sources(moving=False))
         boundary = discretisation.boundary
         self._steady_values = (
@@ -157,7 +159,8 @@ class EquationChanges:
 
         self._clock.set(t)
         sources = _at_time([*self._steady_sources, *self._of_sources(moving=True)], t)
-        return total([self._of_operator.at(prepare), chain(sources, maps.MINUS)])
+        of_powers = [change(state[None]) for change in self._of_powers if change]
+        return total([self._of_operator.at(prepare), *of_powers, chain(sources, maps.MINUS)])
 
     def of_boundary(self, t: float) -> Map | None:
         """The change of the Dirichlet values at a time, as a state."""
