@@ -48,6 +48,8 @@ HARD_SEEDS += [10071, 10248]
 HARD_SEEDS += [10564, 10817, 10938, 11004]
 # Chaos amplifies what the iteration leaves, and the companion must not leave the same.
 HARD_SEEDS += [21173]
+# The solution and its companion are waves that cross just at the reading.
+HARD_SEEDS += [30476]
 
 
 @pytest.mark.parametrize("seed", [*range(4 * len(FAMILIES)), *HARD_SEEDS])
@@ -60,10 +62,11 @@ def test_rtol_is_met(seed):
     assert error < 3 and estimate <= 1 and not warned
 
 
-@pytest.mark.xfail(strict=True, reason="both degrees make the same error in the step over a kink")
+@pytest.mark.xfail(strict=True, reason="both degrees make the same error in one step")
+@pytest.mark.parametrize("seed", [11347, 30623])
 @pytest.mark.slow
-def test_rtol_is_met_where_the_companion_agrees_by_chance():
-    error, _, warned = outcome(Draw(11347))
+def test_rtol_is_met_where_the_companion_agrees_by_chance(seed):
+    error, _, warned = outcome(Draw(seed))
     assert error < 3 or warned
 
 

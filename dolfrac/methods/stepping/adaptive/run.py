@@ -573,6 +573,10 @@ class AdaptiveRun:
         if not len(places):
             return 0.0
         errors = self.companion.errors(history, after.companion[0], places)
+        if self.formula.waves and self._times is not None:
+            # The distance of two waves passes through zero at other times than their errors do.
+            at_start = self.companion.errors(history, after.companion[0], np.zeros(1))
+            errors = np.maximum(errors, at_start)
         if self._times is None:
             # An oscillation passes through zero, where no relative error can be small.
             sizes = root_mean_square(self._norms(history.at(radau, radau.stages)))
