@@ -130,7 +130,7 @@ class Ksp:
         if self.ksp.getPC().getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_MEMORY:
             self.destroy()
             raise MemoryError(
-                "the iterative solver does not converge, and the factors do not fit in memory. "
+                "no iterative solver has served, and the factors do not fit in memory. "
                 "Check that the problem has a single solution. Then take shorter steps, a coarser "
                 "mesh or more memory, or name a solver in petsc_options"
             )

@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -12,11 +14,11 @@ from dolfrac.algebra.callbacks import petsc_callback
 from dolfrac.algebra.ksp import Ksp
 from dolfrac.algebra.matrix import ImplicitMatrix, Matrix
 from dolfrac.algebra.options import Options, candidates
-from dolfrac.algebra.scaling import Scaling, field_scaling
+from dolfrac.algebra.scaling import Scaling, block_sizes, field_scaling
 from dolfrac.algebra.system import DofLayout
 from dolfrac.checks import Array
 from dolfrac.errors import ConvergenceError
-from dolfrac.parallel import anywhere, largest
+from dolfrac.parallel import anywhere, largest, reduce
 from dolfrac.progress import count_solve
 
 # A stable factorisation leaves a residual of at most this fraction of a row times the solution.
@@ -58,6 +60,7 @@ class LinearSolver:
         self._verified = False
         self._scaling: Scaling | None = None
         self._scaled: tuple[Matrix, Matrix] | None = None
+        self._block_sizes: tuple[Matrix, Array] | None = None
 
     def release(self) -> None:
         """Let go of the factors."""
@@ -69,7 +72,7 @@ class LinearSolver:
             factor_cache.keep(self.ksp, self._settings)
         elif self.ksp is not None:
             self.ksp.destroy()
-        self.ksp = None
+        self.ksp = self._block_sizes = None
 
     @property
     def layout(self) -> DofLayout:
@@ -194,8 +197,10 @@ class LinearSolver:
         """Solve, and refine unless the solver itself vouches for the accuracy."""
         x = ksp.solve(b, guess)
         comm = self._layout.comm
-        if self._verified if ksp.direct else self._tested(ksp) and self._is_borne_out(ksp, b, x):
+        if ksp.direct and self._verified:
             return x
+        if not ksp.direct and self._tested(ksp):
+            return x if len(self._layout.fields) == 1 else self._with_small_fields(ksp, b, x)
         for attempt in range(_MOST_CORRECTIONS):
             residual = self._balanced(b - ksp.matrix @ x)
             size = largest(comm, x)
@@ -218,13 +223,26 @@ class LinearSolver:
         tested = ksp.ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.CONVERGED_ITS
         return tested and rtol <= self.rtol and atol == 0
 
-    def _is_borne_out(self, ksp: Ksp, b: Array, x: Array) -> bool:
-        """Whether the residual agrees with a test that saw it only through a field split."""
-        if ksp.preconditioner != "fieldsplit":
-            return True
+    def _with_small_fields(self, ksp: Ksp, b: Array, x: Array) -> Array:
+        """Refine until each field's equation holds to the size of its own terms.
+
+        An iteration is tested on all fields together, so a small one can be all error.
+        """
+        layout = self._layout
+        if self._block_sizes is None or self._block_sizes[0] is not ksp.matrix:
+            self._block_sizes = ksp.matrix, block_sizes(layout, ksp.matrix)
         allowed = max(_RESIDUAL_SLACK * self.rtol, _BACKWARD_ERROR)
-        residual = self._balanced(b - ksp.matrix @ x)
-        return _is_backward_stable(ksp.matrix, residual, allowed * largest(self._layout.comm, x))
+        for _ in range(_MOST_CORRECTIONS):
+            residual = self._balanced(b - ksp.matrix @ x)
+            local = [[np.abs(y[f]).max(initial=0.0) for f in layout.fields] for y in (residual, x)]
+            residuals, sizes = reduce(layout.comm, local, MPI.MAX)
+            if (residuals <= allowed * (self._block_sizes[1] @ sizes)).all():
+                return x
+            x += ksp.solve(residual)
+        # A field that is truly zero has only become ever smaller.
+        if not _is_backward_stable(ksp.matrix, residual, allowed * sizes.max()):
+            raise ConvergenceError(f"{ksp} leaves a large residual; change petsc_options")
+        return x
 
 
 def _is_backward_stable(matrix: Matrix, residual: Array, error: float) -> bool:

@@ -191,13 +191,16 @@ def _is_beyond_factors(layout: DofLayout) -> bool:
     return bool(layout.size > _MOST_FACTORISED[layout.dim] * layout.comm.size**0.5)
 
 
+def _factors_fit(layout: DofLayout) -> bool:
+    """Whether the factors of a mixed space are likely to fit in memory. Collective."""
+    factor_bytes = _FACTOR_BYTES_3D * layout.size ** (4 / 3) / layout.comm.size
+    return layout.dim < 3 or has_memory(layout.comm, factor_bytes)
+
+
 def _multigrid_wins(layout: DofLayout, matrix: Matrix, solves: float) -> bool:
     if layout.blocks and not layout.nodal:
-        if layout.dim < 3:
-            return _is_beyond_factors(layout)
-        factor_bytes = _FACTOR_BYTES_3D * layout.size ** (4 / 3) / layout.comm.size
-        is_faster = layout.size > _UNKNOWNS_PER_SOLVE_BY_BLOCKS * max(solves, 3)
-        return is_faster or _is_beyond_factors(layout) or not has_memory(layout.comm, factor_bytes)
+        is_faster = layout.dim == 3 and layout.size > _UNKNOWNS_PER_SOLVE_BY_BLOCKS * max(solves, 3)
+        return is_faster or _is_beyond_factors(layout) or not _factors_fit(layout)
     if layout.dim == 3:
         is_high = _has_high_degree(layout, matrix)
         least = _UNKNOWNS_PER_SOLVE_3D_HIGH_DEGREE if is_high else _UNKNOWNS_PER_SOLVE_3D
@@ -221,10 +224,23 @@ def candidates(layout: DofLayout, matrix: Matrix, solves: float, user: Options) 
         if ignored := [name for name in user if _is_choice(name)]:
             warn(f"this equation with Power chooses its own solvers, and does not use {ignored}")
         return [_IMPLICIT | {name: user[name] for name in user if not _is_choice(name)}]
-    chain = _whole_matrix_solvers(layout, matrix, solves, user)
+    chain = [options | user for options in _whole_matrix_solvers(layout, matrix, solves, user)]
+    if not layout.nodal and _is_plain_split(user):
+        tolerances = {name: user[name] for name in user if name != "pc_type"}
+        direct = _whole_matrix_solvers(layout, matrix, solves, tolerances)
+        chain = [*([] if layout.blocks else chain), *(options | tolerances for options in direct)]
     if _takes_blocks(layout, matrix, solves, user):
-        chain = [_block_options(layout, matrix), *(_within_memory(layout, c) for c in chain)]
-    return [options | user for options in chain]
+        return [_block_options(layout, matrix) | user, *(_within_memory(layout, c) for c in chain)]
+    return (
+        chain
+        if layout.nodal or _factors_fit(layout)
+        else [_within_memory(layout, c) for c in chain]
+    )
+
+
+def _is_plain_split(user: Options) -> bool:
+    """Whether the user has chosen a field split, and left the rest to dolfrac."""
+    return user.get("pc_type") == "fieldsplit" and [*filter(_is_choice, user)] == ["pc_type"]
 
 
 def _is_choice(option: str) -> bool:
@@ -236,10 +252,9 @@ def _takes_blocks(layout: DofLayout, matrix: Matrix, solves: float, user: Option
     """Whether to try `blocks` first. The user may ask for a field split, and set tolerances."""
     if not layout.blocks or (layout.nodal and not layout.blocks[0].is_displacement):
         return False
-    choices = set(filter(_is_choice, user))
-    if user.get("pc_type") == "fieldsplit":
-        return choices == {"pc_type"}
-    return not choices and default_options(layout, matrix, solves)["ksp_type"] != "preonly"
+    if any(map(_is_choice, user)):
+        return _is_plain_split(user)
+    return default_options(layout, matrix, solves)["ksp_type"] != "preonly"
 
 
 def _block_options(layout: DofLayout, matrix: Matrix) -> Options:
@@ -258,7 +273,7 @@ def _within_memory(layout: DofLayout, options: Options) -> Options:
     """Make MUMPS give up after its analysis, if the factors would not fit."""
     if options.get("pc_factor_mat_solver_type") != "mumps":
         return options
-    return options | {"mat_mumps_icntl_23": memory_per_rank(layout.comm) // 10**6}
+    return {"mat_mumps_icntl_23": memory_per_rank(layout.comm) // 10**6} | options
 
 
 def _whole_matrix_solvers(

@@ -205,6 +205,49 @@ def test_a_body_that_nothing_holds_is_still_refused(as_if_large, method):
         dolfrac.solve(rubber(cube(), 1e-3, held=False), 0.5, method)
 
 
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_a_small_field_gets_its_own_digits():
+    """Biot's equations with the total pressure for a third field, nearly incompressible."""
+    domain = box("triangle", 6)
+    W = mixed(domain, element(domain), element(domain, degree=2, shape=(2,)), element(domain))
+
+    def equation(w, r):
+        (p, u, z), (q, v, y) = ufl.split(w), ufl.split(r)
+        solid = 2 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) - z * ufl.div(v) + v[0]
+        fluid = Dt(p - z, 0.8) / 1e8 * q + 1e4 * ufl.inner(ufl.grad(p), ufl.grad(q))
+        return (solid - (ufl.div(u) + (z - p) / 1e8) * y + fluid) * ufl.dx
+
+    left = tag_facets(domain, lambda x: np.isclose(x[0], 0)).indices
+    bcs = [dolfrac.dirichlet(W.sub(1), 0, left), dolfrac.dirichlet(W.sub(0), 0, left)]
+    problem = dolfrac.Problem(W, equation=equation, bcs=bcs)
+    solutions = (dolfrac.solve(problem, 0.5, BDF(2, 5), petsc_options=o) for o in (SPLIT, None))
+    assert difference(*solutions, 0.5) < 1e-8
+
+
+@pytest.mark.slow
+def test_a_wholly_fixed_pressure_and_complex_shifts():
+    domain = box("triangle", 6)
+    W = mixed(domain, element(domain, degree=2, shape=(2,)), element(domain))
+    x = ufl.SpatialCoordinate(domain)
+
+    def equation(w, r):
+        (u, p), (v, q) = ufl.split(w), ufl.split(r)
+        viscous = (1 + x[0]) * ufl.inner(ufl.grad(u), ufl.grad(v))
+        return (ufl.inner(Dt(u, 0.7), v) + viscous - p * ufl.div(v) + q * ufl.div(u)) * ufl.dx
+
+    walls = dolfrac.dirichlet(W.sub(0), 0)
+    everywhere = fem.dirichletbc(0.0, np.ravel(W.sub(1).collapse()[1]).astype(np.int32), W.sub(1))
+    for bcs in [walls], [walls, everywhere]:
+        source = ufl.as_vector([x[1] ** 2, 0, 0])
+        problem = dolfrac.Problem(W, equation=equation, bcs=bcs, source=source)
+        by_blocks, direct = (
+            dolfrac.frequency_response(problem, [[0.3, 0.4]], [1.0], petsc_options=options)
+            for options in (SPLIT, None)
+        )
+        np.testing.assert_allclose(by_blocks, direct, atol=1e-8 * np.abs(direct).max())
+
+
 def random_porous_solid(seed):
     """Biot's or Brinkman's equations in any units, with rough coefficients and either sign."""
     rng = np.random.default_rng(seed)

@@ -57,8 +57,9 @@ class Unknowns:
 
     @cached_property
     def blocks(self) -> tuple[FieldBlock, ...]:
-        """The fields in groups for multigrid, or nothing unless that suits them all."""
-        return blocks_of(self.V, self.free)
+        """The fields that are not wholly fixed, in groups for multigrid, if that suits all."""
+        blocks = blocks_of(self.V, self.free)
+        return tuple(b for b in blocks if anywhere(self.comm, self._fields[b.fields].any()))
 
     @cached_property
     def constants(self) -> dict[int, Array]:
