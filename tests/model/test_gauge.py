@@ -168,3 +168,15 @@ def test_interpolated_walls_may_miss_their_balance_a_little():
     exact, stepped = (solve(problem, 1, method)(1) for method in (Krylov(), Adaptive(1e-8)))
     assert 1e-6 < abs(integral(div(ufl.split(exact)[0]), W.mesh)) < 1e-2
     assert relative(stepped, exact) < 1e-8
+
+
+def test_a_brief_leak_is_an_error_without_steps():
+    domain = box("triangle", 4)
+    W = mixed(domain, element(domain, degree=2, shape=(2,)), element(domain))
+    t, x = fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)
+    pulse = ufl.conditional(ufl.And(t > 0.51, t < 0.5101), 1, 0)
+    problem = dolfrac.Problem(
+        W, equation=stokes, bcs=[dolfrac.dirichlet(W.sub(0), pulse * x)], time=t
+    )
+    with pytest.raises(ValueError, match=r"not compatible at t = 0\.51"):
+        dolfrac.solve(problem, [0.1, 1])

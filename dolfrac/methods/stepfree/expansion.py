@@ -56,7 +56,9 @@ class InitialValueProblem(NamedTuple):
         first, last = times[[0, -1]] if len(times) else (_INSTANT, _INSTANT)
         forcings = system.separated(first, last, rtol)
         if system.layout.gauge is not None:
-            require_compatible(system, forcings, survey_times(first, last))
+            edges = system.breakpoints(first, last)
+            pulses = (edges[1:] + edges[:-1])[edges[1:] <= last] / 2
+            require_compatible(system, forcings, np.union1d(survey_times(first, last), pulses))
         return cls(system, forcings, times, rtol, options)
 
     def with_kernels(self, kernels: Sequence[Kernel]) -> "InitialValueProblem":
