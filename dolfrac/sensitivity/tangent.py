@@ -233,12 +233,20 @@ def _single(temporal: TemporalFactor, load: Map | None) -> TangentSource:
     return TangentSource(temporal, lambda _: load)
 
 
+def _at_start(factor: TimeFactor) -> float:
+    """The value at t = 0, before any switch, or else the limit there. Collective."""
+    try:
+        return factor(0.0)
+    except ValueError:
+        return factor(_START)
+
+
 def start_changes(system: AssembledSystem, controls: Controls) -> tuple[Map | None, Map | None]:
     """The maps from the controls to the initial value and the velocity. The clock must be at 0."""
     discretisation = system.discretisation
     unknowns = discretisation.unknowns
     on_walls = dirichlet_changes(controls, discretisation.boundary)
-    fixed = total(chain(values, maps.times(g(_START))) for g, values in on_walls)
+    fixed = total(chain(values, maps.times(_at_start(g))) for g, values in on_walls)
     projector = discretisation.projector()
     definition = discretisation.definition
     initial = start_change(
