@@ -16,12 +16,17 @@ from dolfrac.scalar.schemes.scheme import lagrange_weights
 _RELATIVE_LENGTH = 2.0
 
 
+def short_step(age: float, degree: int, rtol: float) -> float:
+    """The longest step that gives the derivatives to rtol, at an age since the last breakpoint."""
+    return age * min(_RELATIVE_LENGTH * rtol ** (1 / degree), 1 / 2)
+
+
 def length_for_rates(length: float, ahead: float, age: float, degree: int, rtol: float) -> float:
     """A length up to this one, of a step that is short if it reaches a reading.
 
     The reading lies `ahead` of the step's start, and has that `age` since the last breakpoint.
     """
-    short = age * min(_RELATIVE_LENGTH * rtol ** (1 / degree), 1 / 2)
+    short = short_step(age, degree, rtol)
     return min(length, max(short, ahead - short / 2)) if length >= ahead else length
 
 

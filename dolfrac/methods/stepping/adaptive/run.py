@@ -26,7 +26,12 @@ from dolfrac.methods.stepping.adaptive.equations import (
 from dolfrac.methods.stepping.adaptive.global_error import Companion
 from dolfrac.methods.stepping.adaptive.history import CollocationHistory
 from dolfrac.methods.stepping.adaptive.local_error import ErrorScales, Forecast, LocalError
-from dolfrac.methods.stepping.adaptive.rates import length_for_rates, rate_error, rates_between
+from dolfrac.methods.stepping.adaptive.rates import (
+    length_for_rates,
+    rate_error,
+    rates_between,
+    short_step,
+)
 from dolfrac.methods.stepping.adaptive.relaxation import ToleranceRelaxation, is_local
 from dolfrac.methods.stepping.adaptive.stalls import StallDetector, reason_for_vanishing
 from dolfrac.methods.stepping.adaptive.step_length import StepLength
@@ -211,7 +216,7 @@ class AdaptiveRun:
                 for S in added
             ]
 
-        current = shorter.current
+        current, self.resolves_rates = shorter.current, shorter.resolves_rates
         histories, companion = map(with_storages, (current.histories, current.companion))
         self.resume(
             current._replace(histories=histories, companion=companion),
@@ -255,8 +260,21 @@ class AdaptiveRun:
 
     def rates_at(self, t: float) -> Array:
         """The `derivative_terms` at a time in the last step, by interpolation."""
-        place = max(1 - (self.t - t) / self.current.histories[0].length, 0)
-        return rates_between(self.formula, self._rates, place)
+        length = self.current.histories[0].length
+        if self._times is None and not self.resolves_rates:
+            self.resolves_rates = True
+            if length > self._longest_for_rates(self.before):
+                warn(
+                    "the last step was not chosen to give Dt to rtol, as all later ones will be; "
+                    "ask for the field once after the first step"
+                )
+        return rates_between(self.formula, self._rates, max(1 - (self.t - t) / length, 0))
+
+    def _longest_for_rates(self, t: float) -> float:
+        """The longest step from t that gives the derivatives to rtol, wherever errors count."""
+        age = t - self.interval_after(t).start
+        tolerance = self._tolerance.of_step(0)
+        return max(short_step(age, self.degree, tolerance), _SOON * self.end / 2 - age)
 
     def restarter(self) -> Callable[..., "AdaptiveRun"]:
         """What starts a run with the same steps."""
@@ -320,7 +338,9 @@ class AdaptiveRun:
         tolerance = self._tolerance.of_step(state.step)
         control = StepLength(self.formula, t, interval, reading, self.end, tolerance)
         length = control.fitted(state.proposal or control.first)
-        if self.resolves_rates:
+        if self.resolves_rates and self._times is None:
+            length = control.fitted(min(length, self._longest_for_rates(t)))
+        elif self.resolves_rates:
             ahead, age = reading - t, reading - interval.start
             length = control.fitted(length_for_rates(length, ahead, age, self.degree, tolerance))
         failure: NoSolutionError | None = None
@@ -525,7 +545,7 @@ class AdaptiveRun:
             forecast=forecast,
         )
         estimate = max(self.error_estimate, self._error(after, solved))
-        if self.resolves_rates and nearby is not None:
+        if self.resolves_rates and self._times is not None and nearby is not None:
             estimate = max(estimate, self._error_of_rates(after, solved, other, nearby.increments))
         return after._replace(error_estimate=estimate)
 
