@@ -79,6 +79,7 @@ def integrate(
         method = method or _default_method(system, steps, times[-1])
         if system.frequencies not in (None, method.frequencies(times)):
             system = discretisation.assemble(method.frequencies(times))
+        discretisation.check_walls()
         seconds = time.perf_counter() - started
         if isinstance(method, SpectralMethod):
             with counting_solves(system.layout.comm, type(method).__name__, progress):

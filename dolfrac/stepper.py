@@ -63,6 +63,7 @@ class Stepper:
         self._options = options
         with one_blas_thread(), self._clock.restored():
             system = discretisation_of(problem).assemble(method.frequencies_up_to(end))
+            system.discretisation.check_walls()
             self._unknowns = system.discretisation.unknowns
             self._run = method.start(system, end, options)
         self._stepped: Run | None = None

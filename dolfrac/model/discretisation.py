@@ -40,6 +40,7 @@ from dolfrac.model.equation.parsing import ParsedEquation, parse_equation
 from dolfrac.model.equation.power import CompiledPower, OperatorWithPowers
 from dolfrac.model.equation.storage import Storage
 from dolfrac.model.equation.structure import is_diagonal, is_pointwise, sum_of_squares_test
+from dolfrac.model.equation.wall_jump import warn_of_jump_at_walls
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached, inputs_of, reader, terminals, watched
 from dolfrac.model.symbolic.clock import Clock
@@ -408,6 +409,24 @@ class Discretisation:
                 system = _with_gauge(system, gauge)
         self._assembler.release()
         return system
+
+    @functools.cached_property
+    def check_walls(self) -> Callable[[], None]:
+        """A call that warns of a jump at the walls at t = 0, once for any Dirichlet values."""
+        unknowns, initial = self.unknowns, self.definition.initial
+        forms = [derivative.form for derivative in self.derivatives]
+
+        def check() -> None:
+            warn_of_jump_at_walls(unknowns, forms, initial, self.boundary.at(0.0))
+
+        cached = Cached(unknowns.comm, self.boundary.at_start.inputs, check)
+
+        def at_start() -> None:
+            with self.clock.restored():
+                self.clock.set(0.0)
+                cached()
+
+        return at_start
 
     @functools.cached_property
     def _is_squares(self) -> Callable[[], bool]:

@@ -194,6 +194,7 @@ def test_a_stepper_has_fields(name, folder):
         while stepper.t < 0.5:
             before = stepper.t
             stepper.advance()
+            force()
         writer.write(stepper.field(strain), stepper.t)
     between = (before + stepper.t) / 2
     stepper.save(folder / "bar.h5")
@@ -285,6 +286,55 @@ def test_what_has_no_derivative_in_time_is_refused():
     other = solve(clamped(space("interval"), 0.5, initial=1), 1).with_alpha(0.3)
     with pytest.raises(ValueError, match="with_alpha"):
         other.field(lambda u: Dt(u, 0.5), 1)
+
+
+def pulled_bar(displacement, **data):
+    """A Kelvin-Voigt bar whose right end is displaced by a function of the time."""
+    V = space("interval", 4)
+    t, [x] = fem.Constant(V.mesh, 0.0), ufl.SpatialCoordinate(V.mesh)
+    bcs = [dolfrac.dirichlet(V, displacement(t) * x)]
+
+    def equation(u, v):
+        return kelvin_voigt(u) * v.dx(0) * dx
+
+    return Problem(V, equation=equation, bcs=bcs, time=t, **data)
+
+
+def kelvin_voigt(u):
+    return u.dx(0) + Dt(u.dx(0), 0.5)
+
+
+@pytest.mark.parallel
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [dolfrac.Krylov(), Adaptive()])
+def test_a_sudden_displacement_must_be_written_as_one(method):
+    with pytest.warns(UserWarning, match=r"conditional\(t > 0"):
+        solve(pulled_bar(lambda t: 1.0), 1, method)
+    with pytest.warns(UserWarning, match="strain at the wall"):
+        dolfrac.Stepper(pulled_bar(lambda t: 1.0), Adaptive(), end=1)
+    held = solve(pulled_bar(lambda t: 1.0, initial=lambda x: x[0]), 1, method)
+    assert held.sample([lambda u: kelvin_voigt(u) * dx])[0] == pytest.approx(1)
+    sizes = []
+
+    def sudden(t):
+        sizes.append(fem.Constant(t.ufl_domain(), 2.0))
+        return sizes[0] * ufl.conditional(t > 0, 1, 0)
+
+    solution = solve(pulled_bar(sudden), 1, method)
+    assert solution.sample([lambda u: kelvin_voigt(u) * dx])[0] == pytest.approx(2 + 2 / np.pi**0.5)
+    assert solution.gradient(sizes, [[0.5]], [1], [[1]]) == pytest.approx([0.5], rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_stepper_holds_derivatives_to_its_tolerance_once_asked():
+    stepper = dolfrac.Stepper(pulled_bar(lambda t: t), Adaptive(1e-6), end=1)
+    for t in stepper:
+        [stress] = dolfrac.evaluate(stepper.field(kelvin_voigt), [[0.3]])
+        assert t < 1e-4 or stress == pytest.approx(t + 2 * (t / np.pi) ** 0.5, rel=2e-6)
+    late = dolfrac.Stepper(pulled_bar(lambda t: t), Adaptive(1e-6), end=1)
+    list(late)
+    with pytest.warns(UserWarning, match="once after the first step"):
+        late.field(kelvin_voigt)
 
 
 if __name__ == "__main__":
