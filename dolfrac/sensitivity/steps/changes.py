@@ -19,7 +19,7 @@ from dolfrac.model.equation.operators import row_sums
 from dolfrac.model.equation.storage import Storage
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.forms import with_fixed_degrees
-from dolfrac.model.symbolic.numeric import constant_value
+from dolfrac.model.symbolic.numeric import constant_value, evaluate_tree, scalar_tree
 from dolfrac.model.symbolic.rewriting import substituted
 from dolfrac.scalar.kernels import ABOVE_ONE, ChangingPower, Kernel, PowerSum
 from dolfrac.sensitivity import maps
@@ -334,8 +334,10 @@ def _at_time(terms: Sequence[tuple[TimeFactor, Map]], t: float) -> Map | None:
 def _scalar_change(controls: Controls, scalar: Any, load: Array) -> Map | None:
     """The change of scalar · load, for an expression in Constants."""
 
-    def slopes(control: Control, slope: Any) -> list[float]:
-        return [constant_value(slope)[0] for _ in control.units()]
+    def slopes(control: Control, slope: Any) -> Array:
+        tree = controls.remembered((scalar_tree, slope), lambda: scalar_tree(slope))
+        units = np.eye(control.array.size).reshape(*control.array.shape, -1)
+        return evaluate_tree(tree, {control.direction: units}) + np.zeros(control.array.size)
 
     pairs = controls.derivatives(scalar)
     return total(c.spanning(np.outer(slopes(c, slope), load)) for c, slope in pairs)
