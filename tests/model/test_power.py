@@ -18,7 +18,6 @@ import dolfrac
 from dolfrac import BDF, L1, Adaptive, Dt, Krylov, PointDelta, Power, Problem, Stepper, solve
 
 from support.campaign import report
-from support.green import talbot
 from support.problems import Mode, box, element, laplacian, mixed, space, start
 from support.references import Dense, gathered, integral, ml, rate
 
@@ -88,16 +87,15 @@ class RandomCase:
     def error(self, method):
         solution, dense = solve(self.problem, self.times, method), self.dense
         held = dense.M @ dense.values(solution(0))
+        return max(dense.error(solution(t), self.exact(held, t)) for t in self.times)
 
-        def transform(z):
-            right = z ** (self.alpha - 1) * held + self.load / z
-            return np.linalg.solve(z**self.alpha * dense.M + self.matrix, right)
-
-        return max(dense.error(solution(t), self.exact(transform, held, t)) for t in self.times)
-
-    def exact(self, transform, held, t):
+    def exact(self, held, t):
         if self.alpha < 1:
-            return talbot(transform, t)
+            values, modes = scipy.linalg.eig(self.matrix, self.dense.M)
+            first, steady = np.linalg.solve(self.dense.M @ modes, np.transpose([held, self.load])).T
+            z = -values * t**self.alpha
+            of_load = t**self.alpha * ml(z, self.alpha, 1 + self.alpha)
+            return (modes @ (ml(z, self.alpha) * first + of_load * steady)).real
         rows = np.linalg.solve(self.dense.M, np.column_stack([-self.matrix, self.load, held]))
         generator = np.vstack([rows[:, :-1], np.zeros(len(held) + 1)])
         return (scipy.linalg.expm(t * generator) @ np.append(rows[:, -1], 1))[:-1]
