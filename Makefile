@@ -19,7 +19,7 @@ demo:
 	$(RUN) plot mpiexec -n 2 python demos/square_delta.py
 
 demos:
-	for name in square_delta corner ring sphere tracer allen_cahn zener cylinder pulse cahn_hilliard \
+	for name in square_delta corner ring sphere tracer allen_cahn zener cylinder pulse ageing levy cahn_hilliard \
 		breakthrough spill initial_state leak potential reaction control infiltration impedance pumping battery; do \
 		$(RUN) demos mpiexec -n 2 python demos/$$name.py || exit 1; done
 
@@ -61,7 +61,7 @@ package:
 
 benchmarks:
 	for name in poisson ranks textbook steps nonlinear sources curve splitting equations fisher \
-		loops refine inverse gradients experiments storage spectrum solvers blocks work_precision jobs defaults; do \
+		loops refine inverse gradients experiments storage spectrum solvers blocks changing_orders powers work_precision jobs defaults; do \
 		$(RUN) dev python benchmarks/$$name.py || exit 1; done
 
 # Needs uv.

@@ -2,6 +2,7 @@
 
 import csv
 
+import ageing
 import allen_cahn
 import battery
 import breakthrough
@@ -13,6 +14,7 @@ import impedance
 import infiltration
 import initial_state
 import leak
+import levy
 import numpy as np
 import paper
 import paper_examples
@@ -243,3 +245,16 @@ def test_cylinder(folder):
     result = cylinder.main(folder, cells=4)
     assert result.values == pytest.approx([cylinder.ORDER, cylinder.PERMEABILITY], rel=0.1, abs=0)
     assert result.misfit < 1.25 and has_picture(folder / "cylinder.png")
+
+
+@pytest.mark.slow
+def test_ageing(folder):
+    assert ageing.main(folder) < 0.1 and has_picture(folder / "ageing.png")
+
+
+@pytest.mark.slow
+def test_levy(folder):
+    assert levy.main(folder, cells=24).values == pytest.approx(
+        [levy.EXPONENT, levy.ORDER], abs=0.01
+    )
+    assert has_picture(folder / "levy.png")

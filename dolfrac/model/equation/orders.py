@@ -1,5 +1,6 @@
 """Orders as users give them, and the kernels that they stand for at present."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -133,8 +134,14 @@ class Order(NamedTuple):
         def values(times: Array) -> Array:
             return evaluate_tree(tree, {self.time: times}) + np.zeros(np.shape(times))
 
+        # A step asks for the same times twice, and a long broken line is slow to evaluate.
+        @functools.lru_cache(maxsize=1)
+        def orders(packed: bytes) -> Array:
+            times = np.frombuffer(packed)
+            return changing_orders(self.name, values(times), times)
+
         def terms_at(times: Array) -> list[tuple[Array, float]]:
-            return [(changing_orders(self.name, values(times), times), 1.0)]
+            return [(orders(np.asarray(times, float).tobytes()).reshape(np.shape(times)), 1.0)]
 
         highest = 1.0
         if frequencies is not None:
