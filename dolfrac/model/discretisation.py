@@ -414,7 +414,11 @@ class Discretisation:
     def check_walls(self) -> Callable[[], None]:
         """A call that warns of a jump at the walls at t = 0, once for any Dirichlet values."""
         unknowns, initial = self.unknowns, self.definition.initial
-        forms = [derivative.form for derivative in self.derivatives]
+        forms = [
+            derivative.form
+            for derivative in self.derivatives
+            if not all(summand.riemann_liouville for summand in derivative.order.summands)
+        ]
 
         def check() -> None:
             warn_of_jump_at_walls(unknowns, forms, initial, self.boundary.at(0.0))

@@ -1,7 +1,8 @@
 """Dirichlet values that differ from the initial value, where a gradient stands under `Dt`.
 
 u(0) takes the Dirichlet values on the walls. Under a mass matrix that matters less as the mesh gets
-finer. Under a gradient it is a strain at the wall that never gets smaller, and that no user means.
+finer. Under a gradient it is a strain at the wall that never gets smaller, and that a sudden load
+does not mean. Rough data beside walls at zero do mean it, so those draw no warning.
 """
 
 from typing import Any
@@ -28,6 +29,8 @@ def warn_of_jump_at_walls(
 ) -> None:
     """Warn if one of the bilinear `forms` differentiates the jump from `initial` to `walls`."""
     comm, V = unknowns.comm, unknowns.V
+    if not anywhere(comm, walls.any()):
+        return
     forms = [form for form in map(_of_gradients, forms) if form is not None]
     if not forms or not (initial is None or has_point_values(initial)):
         return
@@ -35,7 +38,7 @@ def warn_of_jump_at_walls(
     if initial is not None:
         nodal = interpolant(V, "initial", pointwise_data(V, "initial", initial, "interpolate"))
         given = nodal().x.array[unknowns.order]
-    jump = walls - given[len(unknowns.free) :]
+    jump = (walls - given[len(unknowns.free) :]) * (walls != 0)
     jump[np.abs(jump) <= _SAME_VALUE * largest(comm, np.append(given, walls))] = 0
     if not anywhere(comm, jump.any()):
         return
