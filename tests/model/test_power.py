@@ -379,6 +379,7 @@ def test_refusals():
     for term, message in [
         (with_extra(lambda u: u.dx(0)), "must be symmetric"),
         (with_extra(lambda u: -u), "must be non-negative"),
+        (with_extra(lambda u: 1e-12 * u), "lost in the rounding"),
         (with_extra(lambda u: u**3), "must be linear in u"),
         (with_extra(lambda u: t * u), "free of time"),
         (lambda u: Power(u, 1.2), r"lie in \(0, 1\]"),

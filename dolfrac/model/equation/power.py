@@ -9,7 +9,7 @@ from dolfrac import checks
 from dolfrac.algebra.matrix import SplitMatrix
 from dolfrac.algebra.power_matrix import PowerTerm, with_powers
 from dolfrac.algebra.rigid import rigid_motions
-from dolfrac.algebra.spectral_power import SpectralPower
+from dolfrac.algebra.spectral_power import ZERO_ENERGY, SpectralPower
 from dolfrac.algebra.system import Pencil, combination_of
 from dolfrac.checks import Array
 from dolfrac.methods.stepfree.lanczos.growth import is_semidefinite
@@ -21,9 +21,11 @@ from dolfrac.model.equation.structure import has_mass, sum_of_squares_test
 from dolfrac.model.symbolic.cached import Cached, inputs_of
 from dolfrac.model.symbolic.numeric import constant_value
 from dolfrac.model.symbolic.separation import ONE
-from dolfrac.parallel import anywhere, collective, require_same
+from dolfrac.parallel import anywhere, collective, reduce, require_same
 
 _OPERATOR = "the operator of Power"
+# An eigenvalue must be this many times one that counts as zero.
+_CLEAR_OF_ZERO = 4.0
 
 
 def Power(u: Any, s: Any, operator: Any = None) -> Any:
@@ -79,7 +81,22 @@ class CompiledPower:
             raise ValueError(
                 f"{_OPERATOR} must be non-negative, and this one has an eigenvalue < 0"
             )
+        self._require_resolved_constants(pencil)
         return pencil, rigid_motions(pencil, self._action, np.inf).null
+
+    def _require_resolved_constants(self, pencil: Pencil) -> None:
+        """Refuse a reaction that the form has, and that is lost in the rounding of K."""
+        motions, comm = self._action.motions(), pencil.layout.comm
+        products = self._action.products(transposed=False) if len(motions) else motions
+        for z, product in zip(motions, products, strict=True):
+            is_constant = not anywhere(comm, ((z != 0) & (z != 1)).any())
+            energy, mass = reduce(comm, [z @ product, z @ (pencil.mass @ z)])
+            if is_constant and 0 < energy <= _CLEAR_OF_ZERO * ZERO_ENERGY * pencil.top * mass:
+                raise ValueError(
+                    f"{_OPERATOR} has the eigenvalue {energy / mass:.2g}, which is lost in the "
+                    "rounding of its matrix, though its power is not small; coarsen the mesh, or "
+                    "raise the reaction or leave it out"
+                )
 
     def _new_power(self) -> SpectralPower:
         with collective(self._unknowns.comm):

@@ -30,6 +30,9 @@ from dolfrac.scalar.laplace import Response
 # this ratio, one factorisation for each pole costs less.
 _WIDEST_SPECTRUM = 1e8
 _MOST_VECTORS = 600
+# The best shift is the geometric mean of the extreme eigenvalues, which is measured to be this many
+# times that of the pencil's rough guesses.
+_SHIFT_FACTOR = 4.0
 # A basis is compared with one that has this fraction of its vectors, and at least so many fewer.
 _SMALLER, _FEWER = 0.85, 4
 # The factors are chosen for this many solves for each load.
@@ -147,7 +150,7 @@ class PowerExpansion(Expansion):
             for forcing in loads
         ]
         masses.release()
-        self._shift = float(np.sqrt(pencil.bottom) * np.sqrt(pencil.highest))
+        self._shift = _SHIFT_FACTOR * float(np.sqrt(pencil.bottom) * np.sqrt(pencil.highest))
         self._matrix = pencil.stiffness.shifted(self._shift, pencil.mass)
         expected = _EXPECTED_SOLVES * len(loads)
         self._solver = LinearSolver(layout, ivp.options, _SOLVE_RTOL, expected, lasting=True)
@@ -211,12 +214,12 @@ class PowerExpansion(Expansion):
     def _with_size(self, basis: _Basis, response: Response, size: int) -> tuple[Array, Array]:
         """By time: the coefficients from the first vectors, and the norm of their rounding."""
         values, parts = basis.ritz_pairs(size, self._shift)
-        highest = self._symbol.power.pencil.highest
-        values = np.where(values > ZERO_ENERGY * highest, values, 0.0)
+        top = self._symbol.power.pencil.top
+        values = np.where(values > ZERO_ENERGY * top, values, 0.0)
         eigenvalues, sizes = self._symbol.eigenvalues(values), row_norms(parts)
         y, terms = response.evaluate(eigenvalues)
-        # The factors hold each eigenvalue to the rounding of the highest, and the load its own.
-        moved = self._symbol.eigenvalues(values + ROUNDOFF * highest * (values > 0))
+        # The factors hold each eigenvalue to the rounding of a high one, and the load its own.
+        moved = self._symbol.eigenvalues(values + ROUNDOFF * top * (values > 0))
         errors = ROUNDING * terms + np.abs(response(moved) - y)
         if response.misfit is not None:
             errors += np.abs(response.misfit(eigenvalues))
