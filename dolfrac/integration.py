@@ -73,7 +73,7 @@ def integrate(
         if isinstance(likely, SpectralMethod) and reason:
             raise ValueError(
                 f"{type(method).__name__} cannot solve this problem, because "
-                f"{reason}; use Adaptive(), L1(steps) or BDF(order, steps)"
+                f"{reason}; use Adaptive(), L1(steps) or, for a constant order, BDF(order, steps)"
             )
         system = discretisation.assemble(likely.frequencies(times))
         method = method or _default_method(system, steps, times[-1])

@@ -28,7 +28,8 @@ from dolfrac.output import checkpoint_file, saved_runs
 from dolfrac.output.checkpoint_file import FileOrder
 from dolfrac.output.saved_runs import SavedState
 from dolfrac.parallel import largest, reduce, require_same
-from dolfrac.scalar.kernels import InitialData
+from dolfrac.scalar.floats import power_of_two
+from dolfrac.scalar.kernels import ChangingPower, InitialData
 
 # The range of a varying order, and the values of a Symbol, repeat to this fraction.
 _SAME_ORDER = 1e-12
@@ -176,8 +177,15 @@ _SAME_SUM = 1e-12
 _SAME_START = 1e-9
 # A nonlinear operator is probed this close to the state, where it is surely defined.
 _NEAR_STATE = 1e-3
+# An order that changes is compared at this many past times, a prime that avoids round ones.
+_PAST_ORDERS = 1009
 
-_NAMES = {"mass": "storage or mass", "operator": "operator or coefficient", "velocity": "velocity"}
+_NAMES = {
+    "mass": "storage or mass",
+    "operator": "operator or coefficient",
+    "velocity": "velocity",
+    "order": "order α(t)",
+}
 
 
 class _Moments(NamedTuple):
@@ -226,6 +234,13 @@ def fingerprints(order: FileOrder, run: Run, state: SavedState) -> dict[str, Any
         z = np.array([1 / (state.t or run.end)])
         symbols = np.array([P.symbol(z)[0].real for P in system.kernels])
         moments["mass"] = [[_combined(symbols, terms)] for terms in moments["mass"]]
+    if changing := [P for P in system.kernels if isinstance(P, ChangingPower) and state.t]:
+        past = state.t * (np.arange(_PAST_ORDERS) + 0.5) / _PAST_ORDERS
+        weights = np.vander(past / state.t, 3).T
+        with system.parameters.applied():
+            moments["order"] = [
+                [_Moments(_PAST_ORDERS, *weights @ P.terms_at(past)[0][0]) for P in changing]
+            ]
     if any(kernel.start == InitialData.VELOCITY for kernel in system.kernels):
         velocity = 0 * system.initial if system.velocity is None else system.velocity
         # A projection repeats less exactly than a sum does.
@@ -264,7 +279,7 @@ def _moments(order: FileOrder, operator: Any, state: Array) -> _Moments:
         getattr(operator, "free", None), PowerMatrix
     ):
         # The solves within a power repeat no more exactly than a projection does.
-        size *= _SAME_START / _SAME_SUM
+        size = power_of_two(largest(order.comm, rough)) * len(rough) * _SAME_START / _SAME_SUM
     weights = noise[: len(rough)]
     return _Moments(*reduce(order.comm, [size, weights @ rough, weights @ smooth, smooth.sum()]))
 

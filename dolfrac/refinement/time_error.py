@@ -59,7 +59,8 @@ class TimeSolver:
 
     def checked_times(self, original: Discretisation, sensors: Any) -> Array:
         """The times at which errors count, if the sensors have finite readings."""
-        require_finite_readings(original.assemble(Krylov().frequencies(self.times)), sensors)
+        likely = Adaptive() if original.reason_for_stepping else Krylov()
+        require_finite_readings(original.assemble(likely.frequencies(self.times)), sensors)
         return times_with_values(original, self.times)
 
     def error(self, result: Integrated, times: Array, sensors: Any) -> float:

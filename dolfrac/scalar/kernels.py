@@ -183,11 +183,10 @@ class ChangingPower(Kernel):
     start = InitialData.VALUE
 
     def __init__(
-        self, terms_at: Callable[[Array], Sequence[tuple[Any, Any]]], highest: float, identity: Any
+        self, terms_at: Callable[[Array], Sequence[tuple[Any, Any]]], highest: float
     ) -> None:
         self.terms_at = terms_at
         self._highest = highest
-        self._identity = identity
 
     def at(self, t: float) -> PowerSum:
         """The derivative of constant order that agrees with this one at a time."""
@@ -203,8 +202,8 @@ class ChangingPower(Kernel):
         return self._highest
 
     def identity(self) -> Any:
-        """What tells this kernel from others, for a checkpoint."""
-        return self._identity
+        """The kind of order. The history does not depend on its values."""
+        return "changing"
 
 
 Powers = PowerSum | ChangingPower

@@ -215,7 +215,7 @@ def test_restart(folder, method, in_space):
         list(run)
     np.testing.assert_allclose(resumed.u.x.array, whole.u.x.array, rtol=1e-10)
     if not in_space:
-        with pytest.raises(ValueError, match="another order"):
+        with pytest.warns(UserWarning, match="another order"):
             stepper(0.2).load(folder / "run")
 
 
@@ -259,6 +259,17 @@ def test_an_order_is_fitted_up_to_one():
     options = {"sigma": 1e-4, "weight": 1e-3, "method": L1(40), "check_mesh": False}
     dolfrac.fit(problem, [line], [[0.5]], grid[1:], data, **options)
     assert line.values == pytest.approx(truth, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_refine_reads_the_order_only_up_to_the_end():
+    V = space("interval", 4)
+    t, [x] = fem.Constant(V.mesh, 0.0), ufl.SpatialCoordinate(V.mesh)
+    shape = ufl.sin(np.pi * x)
+    source = (lambda t: t ** (0.6 - 0.5 * t) * rgamma(1.6 - 0.5 * t) + np.pi**2 * t, shape)
+    problem = Problem(V, 0.4 + 0.5 * t, bcs=[dolfrac.zero_dirichlet(V)], source=source, time=t)
+    solution = solve(problem, 1, refine=dolfrac.Refine(1e-4, sensors=[[0.3]]))
+    assert solution.sample([[0.3]])[0] == pytest.approx(np.sin(0.3 * np.pi), rel=1e-4)
 
 
 @pytest.mark.parallel

@@ -27,9 +27,6 @@ from dolfrac.scalar.kernels import (
 )
 from dolfrac.scalar.signal_fitting import survey_times
 
-# An order that changes is known again by its values here, of which some suit any unit of time.
-_IDENTIFYING_TIMES = 0.7 * np.geomspace(1e-9, 1e9, 19)
-
 
 @dataclass(frozen=True)
 class RiemannLiouville:
@@ -131,14 +128,13 @@ class Order(NamedTuple):
         """The kernel of α(t). That is checked at once, for the times of the frequency range."""
         tree = scalar_tree(self.summands[0].order)
 
-        def values(times: Array) -> Array:
-            return evaluate_tree(tree, {self.time: times}) + np.zeros(np.shape(times))
-
         # A step asks for the same times twice, and a long broken line is slow to evaluate.
         @functools.lru_cache(maxsize=1)
         def orders(packed: bytes) -> Array:
             times = np.frombuffer(packed)
-            return changing_orders(self.name, values(times), times)
+            return changing_orders(
+                self.name, evaluate_tree(tree, {self.time: times}) + 0 * times, times
+            )
 
         def terms_at(times: Array) -> list[tuple[Array, float]]:
             return [(orders(np.asarray(times, float).tobytes()).reshape(np.shape(times)), 1.0)]
@@ -147,8 +143,7 @@ class Order(NamedTuple):
         if frequencies is not None:
             [(surveyed, _)] = terms_at(survey_times(1 / frequencies.high, 1 / frequencies.low))
             highest = float(surveyed.max())
-        identity = {"changing": np.nan_to_num(values(_IDENTIFYING_TIMES)).tolist()}
-        return ChangingPower(terms_at, highest, identity)
+        return ChangingPower(terms_at, highest)
 
 
 def changing_orders(name: str, values: Array, times: Any) -> Array:

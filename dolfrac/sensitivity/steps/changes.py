@@ -43,7 +43,7 @@ def order_derivative(kernel: Kernel) -> Kernel:
             [(alpha, _)] = kernel.terms_at(times)
             return _differences(alpha)
 
-        return ChangingPower(terms_at, kernel.highest, None)
+        return ChangingPower(terms_at, kernel.highest)
     terms = _differences(np.array(kernel.highest))
     return PowerSum(tuple((float(a), float(w)) for a, w in terms), kernel.start)
 
