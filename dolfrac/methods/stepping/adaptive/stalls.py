@@ -13,6 +13,8 @@ _MOST_FAILURES = 30
 _HEADWAY_IN_TOLERANCES = 300.0
 # or it or the time has moved on by this fraction.
 _HEADWAY = 0.01
+# A change within this fraction of the time is no headway, but what rounding makes of such steps.
+_INSTANT = 1e-12
 # The pace of a solve is taken over this many steps.
 _PACE_STEPS = 5000
 # A solve stops if at its pace it would need more steps than this, which take days.
@@ -53,7 +55,7 @@ class StallDetector:
         then, old_state = self._first_failure
         change, size = self._norms(np.array([state - old_state, state]))
         moved = (change > self._headway * (size + self._norms.floor)).all()
-        return bool(moved) or t - then > _HEADWAY * self._end
+        return (bool(moved) and t - then > _INSTANT * t) or t - then > _HEADWAY * self._end
 
     def check_pace(self, step: int, t: float) -> None:
         """Refuse to go on with a solve that would never end."""
