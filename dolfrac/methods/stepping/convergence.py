@@ -138,6 +138,10 @@ class Convergence:
         noise = rounding_sample(self._step, factors, increments)
         return self.size <= ROUNDING_SAFETY * self._step.stages**0.5 * self.length(noise)
 
+    def field_residuals(self, residuals: Array) -> Array:
+        """The norm of the residual of each field's equation, at its worst stage."""
+        return self._norms.of_loads(residuals).max(axis=0)
+
     def residual_length(self, factors: SharedFactors) -> Callable[[Array], float]:
         """A norm for the residuals of all stages that is free of the equations' units."""
         norms = self._norms

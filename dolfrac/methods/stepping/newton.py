@@ -98,6 +98,7 @@ class Newton:
             raise ConvergenceError("the equation is not finite")
         last_size = least_size = least_residual = np.inf
         residual_length = None
+        least_of_fields = np.full(len(step.system.layout.fields), np.inf)
         idle = 0
         while True:
             jacobian = StepJacobian.of(step, x, earlier)
@@ -122,6 +123,11 @@ class Newton:
                 best, least_residual, idle = x, length, 0
             elif not (is_escaping or convergence.allow_rounding(factors.blocks[-1], x)):
                 idle += 1
+            if len(least_of_fields) > 1:
+                # While one field is far off, its rounding can be all the residual of the others.
+                of_fields = convergence.field_residuals(residuals)
+                idle = 0 if (of_fields < STALLED * least_of_fields).any() else idle
+                least_of_fields = np.minimum(least_of_fields, of_fields)
 
             if damping == 1 and contraction < _NEARLY_LINEAR and not mu:
                 # The correction that is left may do, without a new Jacobian.
