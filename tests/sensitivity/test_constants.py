@@ -79,8 +79,8 @@ def fed_through_the_boundary(p):
         cells = storage * Dt(u, order) * v + inner(stress, grad(v)) + inner(drift, grad(u)) * v
         return cells * dx + robin * u * v * ufl.ds
 
-    source = p.constant(3) ** 2 * p.v * ufl.ds + kappa * p.v * dx
-    return Problem(p.V, equation=equation, bcs=[p.wall(p.constant(1) * robin)], source=source)
+    source, held = p.constant(3) ** 2 * p.v * ufl.ds + kappa * p.v * dx, p.constant(1) * robin
+    return Problem(p.V, equation=equation, bcs=[p.wall(held)], initial=held, source=source)
 
 
 @pytest.mark.parametrize("kind", ["times", "frequencies"])
