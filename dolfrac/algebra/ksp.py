@@ -39,6 +39,12 @@ _PRECONDITIONER_FILL = 5
 _FACTOR_FILL = 60
 # The codes with which MUMPS says that its workspace, the system's memory or its limit is too small.
 _MUMPS_OUT_OF_MEMORY = (-9, -13, -19)
+# Its codes for a workspace that delayed pivots have outgrown, and the option for its margin.
+_MUMPS_OUT_OF_WORKSPACE = (-8, -9)
+_WORKSPACE = "mat_mumps_icntl_14"
+# The margin then grows by this factor, until it is so many percent of MUMPS's estimate.
+_WORKSPACE_GROWTH = 4
+_MOST_WORKSPACE = 10_000
 # These iterations compute each residual anew, so it cannot fall below its own rounding.
 _ON_TRUE_RESIDUALS = ("richardson", "chebyshev")
 # An iteration that has not lowered its residual for this many steps has reached that level.
@@ -92,12 +98,31 @@ class Ksp:
             if "mat_mumps_cntl_7" not in self._given:
                 cutoff = self._scale * options.get("mat_mumps_cntl_7", 0.0)
                 self._options = options | {"mat_mumps_cntl_7": cutoff}
+        self._set_up(layout, rtol)
+        while larger := self._larger_workspace():
+            self.destroy()
+            self._options = self._options | {_WORKSPACE: larger}
+            self._set_up(layout, rtol)
+        if "mat_mumps_icntl_23" in options and "mat_mumps_icntl_23" not in self._given:
+            self._require_room()
+        ksp = self.ksp
+        ksp.getPC().setReusePreconditioner(True)
+        if ksp.getType() in _ON_TRUE_RESIDUALS:
+            ksp.addConvergenceTest(_StagnationTest())
+        self.direct = ksp.getType() == "preonly"
+        """Whether the preconditioner is applied once, with no iteration."""
+        self.preconditioner: str = ksp.getPC().getType()
+
+    def _set_up(self, layout: DofLayout, rtol: float) -> None:
+        """Create PETSc's solver, and its factors or preconditioner."""
+        matrix, options = self.matrix, self._options
+        by_blocks = BY_BLOCKS in options
         self.ksp = ksp = PETSc.KSP().create(layout.comm)
         ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(self._mat, self._pc_mat)
         ksp.setTolerances(rtol=rtol, atol=0.0, divtol=_DIVERGENCE, max_it=10_000)
         try:
-            with options_set(self._prefix, self._options):
+            with options_set(self._prefix, options):
                 is_by_degree = options["pc_type"] == "mg" and layout.nodal and not by_blocks
                 if is_by_degree and layout.prolongation:
                     _define_levels(layout.prolongation(), ksp.getPC())
@@ -116,14 +141,17 @@ class Ksp:
             raise ConvergenceError(
                 f"PETSc could not set up the linear solver {options}; check petsc_options"
             ) from error
-        if "mat_mumps_icntl_23" in options and "mat_mumps_icntl_23" not in self._given:
-            self._require_room()
-        ksp.getPC().setReusePreconditioner(True)
-        if ksp.getType() in _ON_TRUE_RESIDUALS:
-            ksp.addConvergenceTest(_StagnationTest())
-        self.direct = ksp.getType() == "preonly"
-        """Whether the preconditioner is applied once, with no iteration."""
-        self.preconditioner: str = ksp.getPC().getType()
+
+    def _larger_workspace(self) -> int | None:
+        """The margin to try next, if MUMPS has run out of a workspace that nobody has fixed."""
+        pc = self.ksp.getPC()
+        is_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+        if not is_mumps or _WORKSPACE in self._given or "mat_mumps_icntl_23" in self._options:
+            return None
+        factors = pc.getFactorMatrix()
+        margin = max(factors.getMumpsIcntl(14), 1)
+        has_run_out = factors.getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE
+        return _WORKSPACE_GROWTH * margin if has_run_out and margin < _MOST_WORKSPACE else None
 
     def _require_room(self) -> None:
         """Refuse factors that MUMPS has given up for the limit on its memory."""

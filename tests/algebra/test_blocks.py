@@ -208,7 +208,10 @@ def test_a_body_that_nothing_holds_is_still_refused(as_if_large, method):
 @pytest.mark.slow
 @pytest.mark.parallel
 def test_a_small_field_gets_its_own_digits():
-    """Biot's equations with the total pressure for a third field, nearly incompressible."""
+    """Biot's equations with the total pressure for a third field, nearly incompressible.
+
+    On several ranks, its delayed pivots also outgrow the first workspace of MUMPS.
+    """
     domain = box("triangle", 6)
     W = mixed(domain, element(domain), element(domain, degree=2, shape=(2,)), element(domain))
 
