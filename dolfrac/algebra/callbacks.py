@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -43,10 +44,14 @@ def errors_of_callbacks() -> Iterator[None]:
 
 
 class ArrayFunction:
-    """A function of arrays, as the context of a matrix or a preconditioner of PETSc's."""
+    """A function of arrays, as the context of a matrix or a preconditioner of PETSc's.
+
+    The caller keeps the `function` alive. PETSc must not own it: parallel objects that are dropped
+    while PETSc collects its garbage, such as the factors behind a product, are never freed.
+    """
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
-        self._function = function
+        self._function = weakref.proxy(function)
 
     @petsc_callback
     def mult(self, _: Any, x: Any, y: Any) -> None:

@@ -128,7 +128,8 @@ class Ksp:
                     _define_levels(layout.prolongation(), ksp.getPC())
                 ksp.setFromOptions()
                 if isinstance(matrix, ImplicitMatrix):
-                    ksp.getPC().setPythonContext(ArrayFunction(matrix.approximate_inverse()))
+                    self._inverse = matrix.approximate_inverse()
+                    ksp.getPC().setPythonContext(ArrayFunction(self._inverse))
                 elif by_blocks:
                     set_up_blocks(layout, ksp.getPC())
                 elif ksp.getPC().getType() == "fieldsplit" and len(layout.fields) > 1:

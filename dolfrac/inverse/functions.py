@@ -176,6 +176,7 @@ class GaussNewton:
             tao.solve()
         reason, count = tao.getConvergedReason(), tao.getIterationNumber()
         tao.destroy()
+        hessian.destroy()
         self.x = self._unit * y.array_r
         return reason, count
 
@@ -203,6 +204,7 @@ class GaussNewton:
         finally:
             self._barrier = 0 * barrier
             ksp.destroy()
+            hessian.destroy()
         return found
 
     @petsc_callback
@@ -236,6 +238,7 @@ class GaussNewton:
         return PETSc.Vec().createWithArray(finite, (len(finite), None), comm=self._comm)
 
     def _matrices(self) -> tuple[Any, Any]:
+        """The Hessian and its preconditioner. The first owns `self`, so it must be destroyed."""
         unit = self._vector(self._unit)
         self._preconditioner = self._objective.preconditioner()
         self._preconditioner.diagonalScale(unit, unit)
