@@ -5,6 +5,8 @@ Dirichlet columns of K, that is the power of u less the L-harmonic extension of 
 Nothing is factorised before it is needed, and nothing twice. All calls are collective.
 """
 
+import weakref
+from collections import defaultdict, deque
 from collections.abc import Callable
 from functools import cached_property
 
@@ -33,6 +35,11 @@ _ROUGH_RTOL = 1e-8
 _EXPECTED_SOLVES = 500
 # By dimension, the most unknowns on a rank for which some twenty sets of factors fit.
 _MOST_FACTORISED = {1: float("inf"), 2: 5e5, 3: 4e4}
+# Only so many powers keep their factors. Each holds about 100 communicators, and MPICH has 2,048.
+_MOST_WITH_FACTORS = 10
+
+_with_factors: dict[int, deque[weakref.ref["SpectralPower"]]] = defaultdict(deque)
+"""By communicator, the latest powers that have factorised, in one order on all its ranks."""
 
 
 class SpectralPower:
@@ -110,9 +117,19 @@ class SpectralPower:
     @cached_property
     def _resolvents(self) -> list[Callable[[Array], Array]]:
         layout = self.pencil.layout
+        latest = _with_factors[self.pencil.mass.comm.py2f()]
+        latest.append(weakref.ref(self))
+        if len(latest) > _MOST_WITH_FACTORS and (oldest := latest.popleft()()):
+            oldest._drop_factors()
         fit = layout.size <= _MOST_FACTORISED[layout.dim] * layout.comm.size**0.5
         expected = _EXPECTED_SOLVES if fit else 1
         return [self._resolvent(pole, ACCURACY, expected) for pole in self.rule.poles.tolist()]
+
+    def _drop_factors(self) -> None:
+        """Leave the factors to PETSc's garbage. Not collective: other ranks may have lost it."""
+        vars(self).pop("_resolvents", None)
+        for solver in self._solvers:
+            solver.ksp = None
 
     def _resolvent(self, shift: float, rtol: float, expected: float) -> Callable[[Array], Array]:
         solver = LinearSolver(self.pencil.layout, {}, rtol, expected, own=True)

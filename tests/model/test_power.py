@@ -4,6 +4,7 @@
 """
 
 import sys
+from collections import deque
 
 import numpy as np
 import pytest
@@ -350,6 +351,22 @@ def test_gradients_by_the_exponent_the_factor_the_operator_and_the_data(method, 
             sums.append(solve(problem, times, method).sample(sensors).sum())
         values[...] = before
         assert expected == pytest.approx(np.dot([1, -8, 8, -1], sums) / (12 * h), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+@pytest.mark.parametrize("kept", [1, 40])
+def test_many_exponents_do_not_use_up_the_communicators(kept):
+    """The factors of 28 powers would take all of MPICH's."""
+    mode = Mode()
+    s = fem.Constant(mode.V.mesh, 0.5)
+    mode.phi.x.array[:] += 1
+    problem = fractional(mode.V, 0.6, s, bcs=[dolfrac.dirichlet(mode.V, 1.0)], initial=mode.phi)
+    solutions = deque(maxlen=kept)
+    for s.value in np.linspace(0.3, 0.9, 40):
+        solutions.append(solve(problem, 0.1))
+        exact = 1 + ml(-(mode.value**s.value) * 0.1**0.6, 0.6).real
+        assert solutions[-1].sample([[0.5]]) == pytest.approx(exact, rel=1e-9)
 
 
 @pytest.mark.slow
