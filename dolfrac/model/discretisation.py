@@ -44,6 +44,7 @@ from dolfrac.model.equation.wall_jump import warn_of_jump_at_walls
 from dolfrac.model.space.unknowns import Unknowns
 from dolfrac.model.symbolic.cached import Cached, inputs_of, reader, terminals, watched
 from dolfrac.model.symbolic.clock import Clock
+from dolfrac.model.symbolic.forms import with_fixed_degrees
 from dolfrac.model.transfer.transfer import Transfer
 from dolfrac.parallel import anywhere, shared_comm
 from dolfrac.scalar.kernels import FrequencyRange, InitialData, Kernel, Symbol
@@ -166,8 +167,10 @@ class Discretisation:
         # The left side. Errors name the argument that the user wrote.
         operator_name = "operator" if definition.alpha else "equation"
         storage_name = "storage" if definition.alpha else "equation"
+        # A residual and its Jacobian share their quadrature degrees, which are slow to find.
+        fixed = operator if u is None else with_fixed_degrees(operator)
         self._assembler = MatrixAssembler(
-            unknowns, operator_name, operator, u, derivative_forms + equation.power_forms
+            unknowns, operator_name, fixed, u, derivative_forms + equation.power_forms
         )
         self.linear_derivatives = [
             Derivative(placeholder, form, self._assembler, storage_name, definition.mass)
@@ -182,7 +185,7 @@ class Discretisation:
         self.derivatives = [*self.linear_derivatives, *self._storages]
         self._masses = MassSelector(self._assembler, self.derivatives, definition.mass)
         self._stiffness = Cached(unknowns.comm, inputs_of(operator), self._assembler.operator)
-        self._nonlinear = None if u is None else NonlinearForm(operator, u, self._assembler, clock)
+        self._nonlinear = None if u is None else NonlinearForm(fixed, u, self._assembler, clock)
         self.powers = [CompiledPower(p, self._assembler, definition.mass) for p in equation.powers]
         of_powers = [read for power in self.powers for read in power.terms.inputs]
         self._linear_operator = self._stiffness
