@@ -57,16 +57,12 @@ def substituted(expression: Any, mapping: Mapping[Any, Any]) -> Any:
     if has_exact_type(expression, classes.CoefficientDerivative):
         # The derivative is meant at the old coefficients.
         expression = expand_derivatives(expression)
-    return _Substitution(mapping).applied_to(expression)
+    new = {old: ufl.as_ufl(value) for old, value in mapping.items()}
 
+    def replaced(node: Any, *operands: Any) -> Any:
+        return new[node] if node in new else rebuilt(node, *operands)
 
-class _Substitution(Rewriter):
-    def __init__(self, mapping: Mapping[Any, Any]) -> None:
-        super().__init__()
-        self._mapping = {old: ufl.as_ufl(new) for old, new in mapping.items()}
-
-    def expr(self, node: Any, *operands: Any) -> Any:
-        return self._mapping[node] if node in self._mapping else rebuilt(node, *operands)
+    return map_integrand_dags(replaced, expression)
 
 
 def with_real_numbers(expression: Any) -> Any:
