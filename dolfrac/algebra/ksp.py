@@ -103,6 +103,10 @@ class Ksp:
             self.destroy()
             self._options = self._options | {_WORKSPACE: larger}
             self._set_up(layout, rtol)
+        if by_blocks:
+            # Its set-up has dropped many matrices, which several ranks free only when told to.
+            PETSc.garbage_cleanup(layout.comm)
+            return_freed_memory()
         if "mat_mumps_icntl_23" in options and "mat_mumps_icntl_23" not in self._given:
             self._require_room()
         ksp = self.ksp
