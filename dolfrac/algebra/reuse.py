@@ -55,6 +55,11 @@ class ReusingSolver(LinearSolver):
         self.reset_scaling()
         self.wasted = 0.0
 
+    def require_regular(self, matrix: Matrix) -> None:
+        """Refuse a singular matrix, and keep the factors of a regular one for its solves."""
+        self._matrix = matrix
+        super().require_regular(matrix)
+
     def solve(self, matrix: Matrix, b: Array, guess: Array | None = None) -> Array:
         """A⁻¹b. While the factors of an earlier matrix serve, they precondition a Krylov method."""
         if self.ksp is not None and matrix is not self._matrix:

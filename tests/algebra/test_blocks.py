@@ -16,6 +16,7 @@ from dolfrac.algebra import ksp as ksp_module
 from dolfrac.algebra import matrix as matrix_module
 from dolfrac.algebra import options as choice
 from dolfrac.algebra.linear import LinearSolver
+from dolfrac.algebra.reuse import ReusingSolver
 from dolfrac.methods.stepfree.galerkin.transform import LaplaceSystem
 from dolfrac.model.problem import discretisation_of
 from dolfrac.parallel import largest
@@ -174,6 +175,16 @@ def test_factors_that_would_not_fit_are_not_tried_first(monkeypatch):
     system = system_of(stokes(cube(2), 1))
     layout = system.layout._replace(size=10**5)
     assert choice.BY_BLOCKS in choice.candidates(layout, system.stiffness.free, 10**4, {})[0]
+
+
+@pytest.mark.parametrize("options", [SPLIT, {}])
+def test_the_check_for_a_singular_matrix_costs_no_set_up(options):
+    system = system_of(biot(cube(2), 1e-8))
+    matrix = LaplaceSystem(system, []).matrix(1.0)
+    solver = ReusingSolver(system.layout, options, 1e-8, 1)
+    solver.require_regular(matrix)
+    solver.solve(matrix, np.ones(matrix.rows))
+    assert solver.factorisations == 1
 
 
 @pytest.mark.parallel
