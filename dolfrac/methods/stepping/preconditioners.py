@@ -120,11 +120,11 @@ class SharedFactors:
         fields = self._system.layout.fields
         identity = np.eye(weights.shape[-1])
         matrices = []
-        for stiffness, shares in zip(*self._rayleigh_quotients(x[: len(load)], load), strict=True):
-            if np.isnan(stiffness):
+        for quotient, shares in zip(*self._rayleigh_quotients(x[: len(load)], load), strict=True):
+            if np.isnan(quotient):
                 matrices.append(identity)
                 continue
-            kappa = 1.0 if balanced else max(stiffness, _LEAST_STIFFNESS)
+            kappa = 1.0 if balanced else max(quotient - 1, _LEAST_STIFFNESS)
             stage_weights = (shares @ weights.reshape(len(shares), -1)).reshape(identity.shape)
             matrices.append((1 + kappa) * np.linalg.inv(kappa * identity + stage_weights))
         if len(fields) == 1:
@@ -142,11 +142,12 @@ class SharedFactors:
     def stiffness(self, step: Step, x: Array) -> Array:
         """For each field of x, the ratio of its stiffness to its mass term in a step, or NaN."""
         x = x[: step.free]
-        kappas, shares = self._rayleigh_quotients(x, self.matrix @ x)
+        # From P itself, a κ below rounding would be lost in 1 + κ.
+        kappas, shares = self._rayleigh_quotients(x, self.slopes.operator @ x)
         return kappas / (shares @ step.shifts)
 
     def _rayleigh_quotients(self, x: Array, load: Array) -> tuple[Array, Array]:
-        """For each field of x = P⁻¹ load: κ, and each Bₖ yₖ' as a fraction of the mass term."""
+        """For each field: x · load, and each x · Bₖ yₖ' x, over the mass term x · Σ σₖ Bₖ yₖ' x."""
         comm, fields = self._system.layout.comm, self._system.layout.fields
         _, terms, factors = self.slopes
         local_sizes = [np.abs(x * field).max(initial=0.0) for field in fields]
@@ -159,7 +160,7 @@ class SharedFactors:
         energies[:, 1:] *= factors
         # The sign of a field's equation is the user's choice.
         ratios = energies / (energies[:, 1:] @ self.shifts)[:, None]
-        return np.where(np.isfinite(ratios).all(axis=1), ratios[:, 0] - 1, np.nan), ratios[:, 1:]
+        return np.where(np.isfinite(ratios).all(axis=1), ratios[:, 0], np.nan), ratios[:, 1:]
 
 
 class StageFactors:

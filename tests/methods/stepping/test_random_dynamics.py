@@ -50,6 +50,8 @@ HARD_SEEDS += [10564, 10817, 10938, 11004]
 HARD_SEEDS += [21173]
 # The solution and its companion are waves that cross just at the reading.
 HARD_SEEDS += [30476]
+# The first steps of a wave are so short that its stiffness is below the rounding of its mass.
+HARD_SEEDS += [40590]
 
 
 @pytest.mark.parametrize("seed", [*range(4 * len(FAMILIES)), *HARD_SEEDS])
