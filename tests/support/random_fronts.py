@@ -3,6 +3,8 @@
 The references integrate the same lumped P1 elements by SciPy's method of lines.
 """
 
+import itertools
+
 import numpy as np
 import ufl
 from scipy.integrate import solve_ivp
@@ -19,6 +21,8 @@ SOILS = {
     "clay": (1.09, 0.8, 0.048),
 }
 PORE_SPACE = 0.35
+# LSODA can stall where a soil saturates. Then it gets a looser tolerance, still far below ours.
+MOST_CALLS, LOOSEST = 100_000, 0.9e-7
 
 
 def saturation(h, n, alpha):
@@ -46,8 +50,20 @@ def lines(unknown, capacity, conductivity, cells, first, top, gravity, times, rt
         return (flux[:-1] - flux[1:]) / masses / capacity(y)
 
     start = np.full(cells, float(first))
-    options = {"rtol": rtol, "atol": rtol / 100, "lband": 1, "uband": 1}
-    found = solve_ivp(slopes, (0, times[-1]), start, "LSODA", times, **options)
+    options = {"t_eval": times, "rtol": rtol, "atol": rtol / 100}
+    calls = itertools.count()
+
+    def limited(t, y):
+        if next(calls) > MOST_CALLS:
+            raise TimeoutError
+        return slopes(t, y)
+
+    try:
+        found = solve_ivp(limited, (0, times[-1]), start, "LSODA", lband=1, uband=1, **options)
+    except TimeoutError:
+        if rtol >= LOOSEST:
+            raise
+        return lines(unknown, capacity, conductivity, cells, first, top, gravity, times, 10 * rtol)
     assert found.success
     return {t: np.append(top, unknown(y))[None] for t, y in zip(times, found.y.T, strict=True)}
 

@@ -75,7 +75,8 @@ class Draw:
         step = 1e-6 if has_kinks or self.case.__name__ == "tabulated" else 2e-4
         values = {k: self.value(changes, k * step) for k in (0, 1, -1, 2, -2)}
         difference = (8 * (values[1] - values[-1]) - values[2] + values[-2]) / (12 * step)
-        size = np.abs(slopes).sum()
+        # A sensor in a corner cell can read nothing but the walls.
+        size = np.abs(slopes).sum() or 1.0
         remainders = [values[k] - values[0] - k * step * slopes.sum() for k in (2, 1)]
         # The readings are linear in some controls, and the remainder is then rounding.
         is_rounding = abs(remainders[1]) < 1e-11 * (abs(values[0]) + size)
@@ -91,10 +92,8 @@ class Draw:
         x = np.random.default_rng([self.rng.integers(99), COMM.rank]).normal(size=controls.size)
         y = self.rng.normal(size=self.weights.shape).reshape(len(self.times), -1)
         terms = jacobian.forward(x[None]) * y
-        return (
-            abs(terms.sum() - COMM.allreduce(x @ jacobian.backward(y[None])[0]))
-            / np.abs(terms).sum()
-        )
+        transposed = COMM.allreduce(x @ jacobian.backward(y[None])[0])
+        return abs(terms.sum() - transposed) / (np.abs(terms).sum() or 1.0)
 
     def distance_from_the_limit(self):
         """After `Adaptive`: the relative distance from differences of far tighter solves."""
