@@ -30,7 +30,7 @@ def assert_resumes(file):
     method = METHODS[method_name]()
     if isinstance(method, Adaptive):
         problem, rtol = PROBLEMS[problem_name](COMM), method.rtol
-        has_steps = problem_name in ("cubic", "smooth_sorption")
+        has_steps = problem_name in ("cubic", "sorption", "smooth_sorption")
         tighter = Adaptive(rtol / 100) if has_steps else dolfrac.Krylov(1e-11)
         expected = dolfrac.solve(problem, END, tighter).sample(POINTS)[0]
     else:
