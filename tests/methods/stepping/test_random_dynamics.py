@@ -69,7 +69,7 @@ def test_rtol_is_met(seed):
 @pytest.mark.slow
 def test_rtol_is_met_where_the_companion_agrees_by_chance(seed):
     error, _, warned = outcome(Draw(seed))
-    assert error < 3 or warned
+    assert error <= 1 or warned
 
 
 @pytest.mark.parametrize("seed", range(2 * len(random_storage.FAMILIES)))
