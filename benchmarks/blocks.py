@@ -1,6 +1,6 @@
 """The block preconditioner on Taylor-Hood elements in a cube: iterations, time and memory.
 
-The runs on 32³ cells take some minutes each, and 8 GB.
+The runs on 32³ cells take some minutes each, and 8 GiB.
 """
 
 import sys
@@ -63,12 +63,12 @@ def main() -> None:
     for name, options in ("blocks", None), ("MUMPS", FACTORS):
         seconds, gigabytes = child(__file__, 1, "steps", "biot", 16, options)
         print(
-            f"Two steps of Biot on 16³ by {name}: {seconds:.1f} s, {gigabytes:.2f} GB", flush=True
+            f"Two steps of Biot on 16³ by {name}: {seconds:.1f} s, {gigabytes:.2f} GiB", flush=True
         )
     for ranks in 1, 2:
         seconds, gigabytes = child(__file__, ranks, "steps", "biot", 32)
         verdict(
-            f"GB for two steps on 32³, on {ranks} ranks in {seconds:.0f} s", gigabytes, at_most=8
+            f"GiB for two steps on 32³, on {ranks} ranks in {seconds:.0f} s", gigabytes, at_most=8
         )
 
 
