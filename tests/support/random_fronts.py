@@ -3,6 +3,7 @@
 The references integrate the same lumped P1 elements by SciPy's method of lines.
 """
 
+import contextlib
 import itertools
 
 import numpy as np
@@ -22,7 +23,8 @@ SOILS = {
 }
 PORE_SPACE = 0.35
 # LSODA can stall where a soil saturates. Then it gets a looser tolerance, still far below ours.
-MOST_CALLS, LOOSEST = 100_000, 0.9e-7
+MOST_CALLS = 100_000
+RTOLS = (1e-10, 1e-9, 1e-8, 1e-7)
 
 
 def saturation(h, n, alpha):
@@ -37,7 +39,19 @@ def mualem(h, n, alpha):
     return S**0.5 * (1 - (1 - S ** (1 / m)) ** m) ** 2
 
 
-def lines(unknown, capacity, conductivity, cells, first, top, gravity, times, rtol=1e-10):
+def limited(slopes):
+    """The same right side, which raises `TimeoutError` after `MOST_CALLS`."""
+    calls = itertools.count()
+
+    def counted(t, y):
+        if next(calls) > MOST_CALLS:
+            raise TimeoutError
+        return slopes(t, y)
+
+    return counted
+
+
+def lines(unknown, capacity, conductivity, cells, first, top, gravity, times, rtols=RTOLS):
     """Nodal values by time, for capacity(y) y' = div(flux) with u = unknown(y)."""
     masses = np.append(np.ones(cells - 1), 0.5) / cells
     points = 0.5 + np.array([-1, 1]) / 12**0.5
@@ -50,20 +64,13 @@ def lines(unknown, capacity, conductivity, cells, first, top, gravity, times, rt
         return (flux[:-1] - flux[1:]) / masses / capacity(y)
 
     start = np.full(cells, float(first))
-    options = {"t_eval": times, "rtol": rtol, "atol": rtol / 100}
-    calls = itertools.count()
-
-    def limited(t, y):
-        if next(calls) > MOST_CALLS:
-            raise TimeoutError
-        return slopes(t, y)
-
-    try:
-        found = solve_ivp(limited, (0, times[-1]), start, "LSODA", lband=1, uband=1, **options)
-    except TimeoutError:
-        if rtol >= LOOSEST:
-            raise
-        return lines(unknown, capacity, conductivity, cells, first, top, gravity, times, 10 * rtol)
+    for rtol in rtols:
+        options = {"rtol": rtol, "atol": rtol / 100, "lband": 1, "uband": 1}
+        with contextlib.suppress(TimeoutError):
+            found = solve_ivp(limited(slopes), (0, times[-1]), start, "LSODA", times, **options)
+            break
+    else:
+        raise TimeoutError(f"LSODA stalls at each of the tolerances {rtols}")
     assert found.success
     return {t: np.append(top, unknown(y))[None] for t, y in zip(times, found.y.T, strict=True)}
 

@@ -130,7 +130,7 @@ def test_ponding_against_the_method_of_lines(soil, depth, method):
         straight = np.interp(h, [-1e-5, 0], [mualem(-1e-5, n, alpha), 1])
         return speed * np.where(h < -1e-5, mualem(h, n, alpha), straight)
 
-    [exact] = lines(lambda h: h, capacity, conductivity, 10, -1, depth, 1, [end], 1e-7)[end]
+    [exact] = lines(lambda h: h, capacity, conductivity, 10, -1, depth, 1, [end], [1e-7])[end]
     found = nodal(solve(problem, end, method), 10)
     gains = [
         np.trapezoid(saturation(h, n, alpha) - saturation(-1.0, n, alpha)) for h in (found, exact)
