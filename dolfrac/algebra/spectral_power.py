@@ -2,7 +2,8 @@
 
 It acts as Lˢu = G K u, where G = Σ cⱼ (K + pⱼM)⁻¹ ≈ Lˢ⁻¹M⁻¹ takes a load to free values. With the
 Dirichlet columns of K, that is the power of u less the L-harmonic extension of its boundary values.
-Nothing is factorised before it is needed, and nothing twice. All calls are collective.
+Nothing is factorised before it is needed, and the latest powers keep their factors. All calls are
+collective.
 """
 
 import weakref
